@@ -14,10 +14,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 
 from rlchest import Frame, demodulate, load_link, modulate, sweep
-from rlchest.links.bursts import FrontEnd, decode_bursts
-from rlchest.links.framing import Framer
 from rlchest.simulation.draws import draw
 from rlchest.simulation.fading import complex_normal
+from rlchest.transfer.bursts import FrontEnd, decode_bursts
+from rlchest.transfer.framing import Framer
 from rlchest.waveform.resample import Resampler
 
 

@@ -15,7 +15,7 @@ from peers.gr_trellis import GrTrellis
 from recorded import command_rate
 
 from rlchest import load_link
-from rlchest.jit import instruction_set
+from rlchest.runtime.jit import instruction_set
 from rlchest.simulation.workloads import detection, reception, turbo_decoding
 
 SNR_DB = -2

@@ -22,10 +22,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 import zmq
 
-from rlchest.links.bursts import demodulate
 from rlchest.links.catalogue import load_link
 from rlchest.links.link import Link
 from rlchest.simulation.workloads import traffic
+from rlchest.transfer.bursts import demodulate
 
 FRAMES = 64  # that are played on a loop
 PAUSE = 0.1  # seconds of nothing before each lone burst

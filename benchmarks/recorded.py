@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rlchest import load_link
-from rlchest.blocks.ends import Chunk, Outlet
+from rlchest.blocks.endpoints import Chunk, Outlet
 from rlchest.blocks.guard import Faults
 from rlchest.blocks.ports import Ports
 from rlchest.blocks.receiver import receiver

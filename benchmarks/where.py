@@ -11,9 +11,9 @@ from pathlib import Path
 
 from recorded import FRAMES, LINK, record
 
-from rlchest.links.bursts import FrontEnd, decode_bursts, largest_batch, warm_up
 from rlchest.recordings import open_recording
 from rlchest.simulation.workloads import traffic
+from rlchest.transfer.bursts import FrontEnd, decode_bursts, largest_batch, warm_up
 
 PARTS = {  # (file, function), with all that it calls
     "reading the recording": [("recording.py", "read")],

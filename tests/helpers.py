@@ -4,8 +4,8 @@ import numpy as np
 from hypothesis import strategies as st
 
 from rlchest import Frame, modulate
-from rlchest.links.framing import Framer
 from rlchest.simulation.radio import Impairments, RadioChannel
+from rlchest.transfer.framing import Framer
 
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from helpers import covariance, generators, hermitian, normal
-from rlchest.linalg import correlate, invert
-from rlchest.simd import exp2, load, log2, store
+from rlchest.runtime.linalg import correlate, invert
+from rlchest.runtime.simd import exp2, load, log2, store
 
 
 @numba.njit
@@ -49,9 +49,11 @@ def test_invert(rng, size, loading):
 
 def test_a_kernel_is_compiled_again_when_one_that_it_imports_changes(tmp_path):
     (tmp_path / "outer.py").write_text(
-        "from rlchest.jit import kernel\nfrom inner import inner\n@kernel\ndef outer():\n    return inner()\n"
+        "from rlchest.runtime.jit import kernel\nfrom inner import inner\n@kernel\ndef outer():\n    return inner()\n"
     )
     for value in (1, 22):
-        (tmp_path / "inner.py").write_text(f"from rlchest.jit import leaf\n@leaf\ndef inner():\n    return {value}\n")
+        (tmp_path / "inner.py").write_text(
+            f"from rlchest.runtime.jit import leaf\n@leaf\ndef inner():\n    return {value}\n"
+        )
         command = [sys.executable, "-c", "import outer; print(outer.outer())"]
         assert int(subprocess.check_output(command, cwd=tmp_path)) == value

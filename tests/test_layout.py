@@ -16,10 +16,12 @@ ROWS = [
     ["cli", "__main__"],
     ["blocks", "flowgraphs"],
     ["simulation", "recordings"],
-    ["links"],
+    ["transfer"],
+    ["links", "wifi"],
+    ["grid"],
     ["waveform", "estimation"],
     ["detection", "coding", "modulation"],
-    ["linalg", "simd", "jit", "arrays", "errors", "__init__", "__version__"],
+    ["runtime", "arrays", "errors", "__init__", "__version__"],
 ]
 ROW_OF = {name: row for row, names in enumerate(ROWS) for name in names}
 

@@ -25,7 +25,7 @@ class External:
         code = link.block_code
         sizes = [link.tx_antennas, link.rx_antennas, link.blocks, link.block_slots, code.size, code.iterations]
         return self._run(
-            "receiver", [*sizes, noise_var], received=received, pilots=link._pilots, places=lte_places(code)
+            "receiver", [*sizes, noise_var], received=received, pilots=link.pilots, places=lte_places(code)
         )
 
     def _run(self, work, parameters, **arrays):

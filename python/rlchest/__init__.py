@@ -14,9 +14,9 @@ _HOMES = {
     "InputError": "errors",
     "Link": "links.link",
     "load_link": "links.catalogue",
-    "Frame": "links.framing",
-    "modulate": "links.bursts",
-    "demodulate": "links.bursts",
+    "Frame": "transfer.framing",
+    "modulate": "transfer.bursts",
+    "demodulate": "transfer.bursts",
     "sweep": "simulation.sweep",
 }
 __all__ = list(_HOMES)

@@ -22,7 +22,7 @@ from blocks.wiring import (
     until,
 )
 from rlchest import demodulate
-from rlchest.blocks.ends import Chunk, Conveyor
+from rlchest.blocks.endpoints import Chunk, QueuedSource
 from rlchest.blocks.guard import Faults
 from rlchest.blocks.messages import pdu
 from rlchest.flowgraphs.running import chain
@@ -38,7 +38,7 @@ def heard(made):
 
 def pipe():
     """A source of bytes that stays open until it is closed."""
-    source = Conveyor(Faults("pipe"), [np.uint8], 4096)
+    source = QueuedSource(Faults("pipe"), [np.uint8], 4096)
     source.put(Chunk([np.frombuffer(DATA, np.uint8)]))
     return source
 

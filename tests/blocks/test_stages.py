@@ -10,7 +10,7 @@ from rlchest.blocks.frames import FrameStage
 from rlchest.blocks.synchroniser import received_stream
 from rlchest.flowgraphs.running import chain
 from rlchest.flowgraphs.stages import stage_receiver, wire_estimator
-from rlchest.links.framing import Framer
+from rlchest.transfer.framing import Framer
 
 ROOT = Path(__file__).parents[2]
 COUNT = 8

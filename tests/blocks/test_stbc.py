@@ -9,8 +9,8 @@ from gnuradio import blocks, gr, rlchest
 
 from blocks.wiring import Tap, collected, run_to_end, sinks
 from rlchest import InputError, demodulate, load_link
-from rlchest.links.framing import Framer
 from rlchest.simulation.radio import Impairments, RadioChannel
+from rlchest.transfer.framing import Framer
 
 FRAMES = 12
 

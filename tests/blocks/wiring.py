@@ -10,8 +10,8 @@ from gnuradio import blocks, gr, rlchest
 
 from rlchest import Frame, load_link, modulate
 from rlchest.blocks.guard import Faults, Part
-from rlchest.links.framing import Framer
 from rlchest.simulation.radio import Impairments, RadioChannel
+from rlchest.transfer.framing import Framer
 
 SMALL = load_link("mimo-2x4", blocks=4, block_slots=64)
 CAPACITY = Framer(SMALL).capacity

@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 
 from helpers import covariance, generators, hermitian, normal
 from rlchest.estimation.equaliser import mmse_equaliser
-from rlchest.estimation.evidence import from_pilots
 from rlchest.estimation.forgetting import RATES
 from rlchest.estimation.memory import ChannelMemory
+from rlchest.estimation.sufficient import from_pilots
 from rlchest.simulation.fading import parse_fading
 
 

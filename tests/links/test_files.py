@@ -10,11 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rlchest import Frame, InputError, load_link
-from rlchest.links import framing
-from rlchest.links.assembly import FileAssembler
-from rlchest.links.bursts import Report
-from rlchest.links.framing import Framer, Splitter
-from rlchest.links.workers import BatchWorkers
+from rlchest.runtime.threads import BatchWorkers
+from rlchest.transfer import framing
+from rlchest.transfer.assembly import FileAssembler
+from rlchest.transfer.bursts import Report
+from rlchest.transfer.framing import Framer, Splitter
 
 LINK = load_link(blocks=2, block_slots=64)
 FRAMER = Framer(LINK)

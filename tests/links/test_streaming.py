@@ -10,15 +10,15 @@ import pytest
 
 from helpers import over_the_air, random_frames
 from rlchest import load_link
-from rlchest.links.bursts import FrontEnd, decode_bursts
-from rlchest.links.processes import decoding_processes
+from rlchest.transfer.bursts import FrontEnd, decode_bursts
+from rlchest.transfer.processes import decoding_processes
 
 NEW_KERNELS = """
 import gc
 from numba.core.dispatcher import Dispatcher
 from helpers import over_the_air, random_frames
 from rlchest import demodulate, load_link
-from rlchest.links.bursts import warm_up
+from rlchest.transfer.bursts import warm_up
 
 def loaded():
     return {(each.__name__, str(kind)) for each in gc.get_objects() if type(each).__mro__[1:2] == (Dispatcher,)

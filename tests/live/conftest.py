@@ -11,9 +11,9 @@ from pathlib import Path
 import pytest
 
 from rlchest.cli.main import main
-from rlchest.links.bursts import modulate
 from rlchest.links.catalogue import load_link
-from rlchest.links.framing import Framer, Splitter
+from rlchest.transfer.bursts import modulate
+from rlchest.transfer.framing import Framer, Splitter
 
 soapy, uhd = pytest.importorskip("gnuradio.soapy"), pytest.importorskip("gnuradio.uhd")
 

@@ -13,9 +13,9 @@ from numpy.testing import assert_array_equal
 
 from radios import SoapySink, UsrpSink, UsrpSource
 from rlchest.flowgraphs import radios as opening
-from rlchest.links.bursts import demodulate
 from rlchest.links.catalogue import load_link
 from rlchest.recordings import open_recording
+from rlchest.transfer.bursts import demodulate
 from rlchest.waveform.resample import Resampler
 
 REAL = {"usrp_source": uhd.usrp_source, "usrp_sink": uhd.usrp_sink, "source": soapy.source, "sink": soapy.sink}

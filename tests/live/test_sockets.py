@@ -17,8 +17,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rlchest.errors import InputError
 from rlchest.flowgraphs.sending import Broadcast, cable
 from rlchest.flowgraphs.sockets import SampleOutlet, endpoint
-from rlchest.links.bursts import demodulate
 from rlchest.links.catalogue import load_link
+from rlchest.transfer.bursts import demodulate
 
 
 @pytest.mark.parametrize("address", ["5555", ":5555", "tcp://:5555", "127.0.0.1:5555", "tcp://127.0.0.1:5555"])

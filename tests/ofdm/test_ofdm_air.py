@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from rlchest import Frame, demodulate, load_link, modulate
-from rlchest.links.bursts import FrontEnd
-from rlchest.links.framing import Framer
 from rlchest.simulation.draws import random_messages
 from rlchest.simulation.radio import Impairments, RadioChannel
+from rlchest.transfer.bursts import FrontEnd
+from rlchest.transfer.framing import Framer
 
 
 def over_the_air(link, count, **impairments):
@@ -105,6 +105,6 @@ def test_the_refiner_block_decodes_what_the_library_does():
     np.testing.assert_allclose(telemetry.column("snr_db"), [report.snr_db for report in wanted])
 
     n, report = max(enumerate(wanted), key=lambda pair: (bool(pair[1].frame), pair[1].snr_db))
-    sent = link._data_symbols(Framer(link).pack([report.frame]))[0]
+    sent = link.data_symbols(Framer(link).pack([report.frame]))[0]
     shown = np.reshape(symbols.data(), (len(wanted), -1))[n]
     assert np.mean(shown.real * sent.real > 0) > 0.8

@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rlchest import Frame, InputError, demodulate, load_link, modulate, sweep
-from rlchest.links.framing import Framer
 from rlchest.simulation.draws import draw
 from rlchest.simulation.fading import complex_normal
 from rlchest.simulation.papers.ben_slimane import diversity_ber
 from rlchest.simulation.radio import Impairments, RadioChannel
+from rlchest.transfer.framing import Framer
 
 PRESETS = ["alamouti-2x1", "stbc-4x1"]
 ESTIMATORS = ["psam-fft", "psam-wiener", "em"]

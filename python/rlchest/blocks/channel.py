@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from rlchest.blocks.ends import Chunk
+from rlchest.blocks.endpoints import Chunk
 from rlchest.blocks.ports import Ports
 from rlchest.blocks.relay import Relay
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rlchest.blocks.ends import Chunk
+from rlchest.blocks.endpoints import Chunk
 from rlchest.blocks.messages import Fields, pdu
 from rlchest.blocks.relay import Relay
 from rlchest.errors import InputError

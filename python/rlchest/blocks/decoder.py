@@ -12,10 +12,10 @@ from rlchest.blocks.frames import FrameStage, Packet, Stream
 from rlchest.blocks.messages import pdu
 from rlchest.blocks.results import RESULT_PORTS, publish_reports
 from rlchest.errors import InputError
-from rlchest.links.bursts import Report
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
-from rlchest.links.framing import Framer
 from rlchest.links.link import Link
+from rlchest.transfer.bursts import Report
+from rlchest.transfer.framing import Framer
 
 
 def llr_stream(link: Link) -> Stream:

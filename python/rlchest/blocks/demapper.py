@@ -10,17 +10,17 @@ import numpy as np
 
 from rlchest.arrays import Complex, Index
 from rlchest.blocks.decoder import llr_stream
+from rlchest.blocks.estimator_registry import EstimatorRegistry
 from rlchest.blocks.frames import FrameStage, Packet, require_family
 from rlchest.blocks.messages import Fields, pdu
 from rlchest.blocks.results import SYMBOLS, equalised
-from rlchest.blocks.roll import Roll
 from rlchest.blocks.synchroniser import received_stream
 from rlchest.detection.posterior import Estimate, Posterior
 from rlchest.errors import InputError
-from rlchest.links.bursts import warm_up
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
 from rlchest.links.flat.stages import LocalStages, Request
 from rlchest.links.link import Link
+from rlchest.transfer.bursts import warm_up
 
 _batch_numbers = itertools.count()  # shared, so that no answer to another demapper or an earlier run can match
 
@@ -109,7 +109,7 @@ class demapper(FrameStage):
         self._timeout = timeout
 
     def begin(self) -> None:
-        self._roll = Roll(self)
+        self._roll = EstimatorRegistry(self)
 
     def hear(self, message: Any) -> None:
         self._roll.hear(message)

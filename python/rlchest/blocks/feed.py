@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from rlchest.blocks.ends import Chunk
+from rlchest.blocks.endpoints import Chunk
 from rlchest.blocks.messages import payload_of
 from rlchest.blocks.relay import Relay
-from rlchest.links.framing import Frame, Framer, Splitter
 from rlchest.links.link import Link
+from rlchest.transfer.framing import Frame, Framer, Splitter
 
 
 class Feed(Relay):

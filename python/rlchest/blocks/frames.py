@@ -8,12 +8,12 @@ import numpy as np
 import pmt
 from numpy.typing import NDArray
 
-from rlchest.blocks.ends import Chunk
+from rlchest.blocks.endpoints import Chunk
 from rlchest.blocks.messages import Fields, from_pmt, to_pmt
 from rlchest.blocks.relay import Relay
 from rlchest.errors import InputError
-from rlchest.links.bursts import largest_batch, warm_up
 from rlchest.links.link import AnyLink, Link
+from rlchest.transfer.bursts import largest_batch, warm_up
 
 LENGTH_KEY, FRAME_KEY = "packet_len", "frame"
 _MOST_STAGED_FRAMES = 128  # a message costs the same for one frame as for many

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rlchest.arrays import Complex, Index, Real
-from rlchest.blocks.ends import Mailbox
+from rlchest.blocks.endpoints import Mailbox
 from rlchest.blocks.frames import fingerprint, require_family
 from rlchest.blocks.guard import Faults, Stopped
 from rlchest.blocks.messages import Fields, addressee, pdu

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable
 
-from rlchest.blocks.ends import Chunk
+from rlchest.blocks.endpoints import Chunk
 from rlchest.blocks.frames import require_family, with_estimator
 from rlchest.blocks.results import RESULT_PORTS, SYMBOLS, equalised, publish_reports
 from rlchest.blocks.synchroniser import Listener
-from rlchest.links.bursts import Report, decode_bursts, largest_batch, receive_bursts
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
 from rlchest.links.link import Link
-from rlchest.links.processes import Decode
-from rlchest.links.workers import BatchWorkers, decoding_threads
+from rlchest.runtime.threads import BatchWorkers, decoding_threads
+from rlchest.transfer.bursts import Report, decode_bursts, largest_batch, receive_bursts
+from rlchest.transfer.processes import Decode
 from rlchest.waveform.finder import RawBurst
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rlchest.arrays import Complex
-from rlchest.blocks.ends import POLL, Chunk, Intake, Outlet
+from rlchest.blocks.endpoints import POLL, Chunk, Intake, Outlet
 from rlchest.blocks.guard import Faults
 from rlchest.blocks.ports import Ports
 from rlchest.errors import InputError

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from gnuradio import gr
 
-from rlchest.blocks.ends import Chunk, Conveyor, Intake, Mailbox
+from rlchest.blocks.endpoints import Chunk, Intake, Mailbox, QueuedSource
 from rlchest.blocks.guard import Faults, Stopped
 from rlchest.blocks.ports import buffer_items
 
@@ -43,7 +43,7 @@ class Relay(gr.hier_block2):
             for port in range(len(inputs)):
                 self.connect((self, port), (self.intake, port))
         self.outlets = [
-            Conveyor(self.faults, group, buffer_items(group), self.leaving, self._outlet_ended) for group in groups
+            QueuedSource(self.faults, group, buffer_items(group), self.leaving, self._outlet_ended) for group in groups
         ]
         ends = [
             (outlet, port) for outlet, group in zip(self.outlets, groups, strict=True) for port in range(len(group))
@@ -86,22 +86,22 @@ class Relay(gr.hier_block2):
             self.msg_connect(self.mailbox, port, self, port)
 
     @property
-    def _deserted(self) -> bool:
+    def _downstream_closed(self) -> bool:
         return self._needs_readers and self.outlets[0].ended
 
     def _take(self, inputs: Sequence[Any]) -> None:
-        if not self._deserted:
+        if not self._downstream_closed:
             with suppress(Stopped):  # the flowgraph may only be locked
                 self.take(inputs)
-        if self._deserted or self.faults.error:
+        if self._downstream_closed or self.faults.error:
             raise Stopped
 
     def _hear(self, message: Any) -> None:
-        if not self._deserted:
+        if not self._downstream_closed:
             self.hear(message)
 
     def _outlet_ended(self) -> None:
-        if self._deserted and not self._has_intake:
+        if self._downstream_closed and not self._has_intake:
             self.mailbox.finish()
 
     def _mailbox_ended(self, ended: bool) -> None:
@@ -109,7 +109,7 @@ class Relay(gr.hier_block2):
             self._end(ended)
 
     def _end(self, ended: bool) -> None:
-        self.faults.attempt(self.finish, ended and not self._deserted)
+        self.faults.attempt(self.finish, ended and not self._downstream_closed)
         if ended or self.faults.error:
             for outlet in self.outlets:
                 outlet.close()

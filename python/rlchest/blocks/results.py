@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.blocks.ends import Chunk, Mailbox
+from rlchest.blocks.endpoints import Chunk, Mailbox
 from rlchest.blocks.frames import Packet, Stream, chunk_of
 from rlchest.blocks.messages import pdu
-from rlchest.detection.mmse import separate
+from rlchest.detection.mmse import mmse_pic_equalise
 from rlchest.detection.posterior import Estimate
-from rlchest.links.bursts import Report
+from rlchest.transfer.bursts import Report
 
 RESULT_PORTS = ("pdus", "telemetry")
 SYMBOLS = Stream(np.complex64, 1, None)
@@ -40,6 +40,6 @@ def equalised(link: Any, received: Complex, channel: Complex, snr_db: Real) -> C
     noise_var = np.repeat(power * [link.noise_var(snr) for snr in np.nan_to_num(snr_db, nan=20.0)], blocks)
     estimate = Estimate(channel.reshape(-1, rx, tx), noise_var[:, None, None] * np.eye(rx))
     data = received[:, -blocks * link.block_slots :].reshape(frames * blocks, -1, rx)
-    matched, precision = separate(data, estimate, None)
+    matched, precision = mmse_pic_equalise(data, estimate, None)
     symbols = (matched / np.maximum(precision, 1e-30)).astype(np.complex64).reshape(frames, -1)
     return chunk_of(link, [Packet(each, {}) for each in symbols], SYMBOLS)

@@ -12,12 +12,12 @@ from rlchest.blocks.results import SYMBOLS
 from rlchest.blocks.synchroniser import received_stream
 from rlchest.blocks.transmitter import pilot_inserter
 from rlchest.detection.combiner import combine_codewords
-from rlchest.links.bursts import warm_up
 from rlchest.links.catalogue import load_link
 from rlchest.links.link import Link
 from rlchest.links.stbc.link import StbcLink
 from rlchest.links.stbc.receiver import estimate, soft_bits
 from rlchest.links.stbc.tracker import Track
+from rlchest.transfer.bursts import warm_up
 
 _PRESET = "alamouti-2x1"
 

@@ -9,9 +9,9 @@ from rlchest.blocks.clocks import Timeline
 from rlchest.blocks.frames import Packet, Stream, chunk_of
 from rlchest.blocks.ports import Ports
 from rlchest.blocks.relay import Relay
-from rlchest.links.bursts import FrontEnd, warm_up
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
 from rlchest.links.link import Link
+from rlchest.transfer.bursts import FrontEnd, warm_up
 from rlchest.waveform.finder import RawBurst
 
 

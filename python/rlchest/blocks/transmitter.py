@@ -7,14 +7,14 @@ import pmt
 
 from rlchest.arrays import Complex
 from rlchest.blocks.clocks import Schedule
-from rlchest.blocks.ends import Chunk
+from rlchest.blocks.endpoints import Chunk
 from rlchest.blocks.feed import Feed
 from rlchest.blocks.frames import LENGTH_KEY, FrameStage, Packet, Stream, chunk_of
 from rlchest.blocks.ports import Ports
-from rlchest.links.bursts import Modulator
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
-from rlchest.links.framing import Frame
 from rlchest.links.link import Link
+from rlchest.transfer.bursts import Modulator
+from rlchest.transfer.framing import Frame
 
 Clock = Callable[[], float]
 LEAD_TIME = 0.25  # seconds. gr-uhd opens several channels with an empty burst 0.15 s ahead; an earlier one is late.
@@ -101,7 +101,7 @@ class encoder(Feed):
         self.chunk(Frame(b""))  # compiles the kernels before samples flow
 
     def chunk(self, frame: Frame) -> Chunk:
-        (symbols,) = self.link._data_symbols(self._framer.pack([frame]))
+        (symbols,) = self.link.data_symbols(self._framer.pack([frame]))
         return chunk_of(self.link, [Packet(symbols, {"number": frame.sequence})], self._symbols)
 
 
@@ -113,7 +113,7 @@ class pilot_inserter(FrameStage):
         super().__init__("pilot inserter", link, symbol_stream(link), slot_stream(link))
 
     def process(self, packets: list[Packet]) -> Iterable[Packet]:
-        frames = self.link._insert_pilots(np.stack([packet.items[:, 0] for packet in packets]))
+        frames = self.link.insert_pilots(np.stack([packet.items[:, 0] for packet in packets]))
         return map(Packet.passing, packets, frames)
 
 

@@ -9,10 +9,10 @@ import numpy as np
 from rlchest.cli.console import note, print_json, reserve_standard_output
 from rlchest.cli.link_args import add_link_arguments, count, link_from, positive
 from rlchest.errors import InputError
-from rlchest.jit import instruction_set
 from rlchest.links.flat.link import FlatLink
 from rlchest.links.link import Link
-from rlchest.links.workers import usable_cores
+from rlchest.runtime.jit import instruction_set
+from rlchest.runtime.threads import usable_cores
 from rlchest.simulation.workloads import detection, reception, traffic, turbo_decoding
 
 _SYMBOLS = 1 << 21  # slots times antennas in the frames that are drawn
@@ -52,7 +52,7 @@ def run(args: argparse.Namespace) -> int:
     result |= {"cores": usable_cores(), "turbo_mbit_s": turbo_decoding().rate(args.seconds) / 1e6}
     if isinstance(link, FlatLink):
         result |= {
-            "detector": link._detector,
+            "detector": link.chosen_detector,
             "detector_mvec_s": detection(link, frames, snr_db).rate(args.seconds) / 1e6,
         }
     result["receivers"] = list(_receivers(links, frames, snr_db, args.seconds, args.threads))

@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from rlchest.cli.console import progress_bar, reserve_standard_output
-from rlchest.links.assembly import FileAssembler
-from rlchest.links.bursts import Report
 from rlchest.links.catalogue import load_link
 from rlchest.links.link import Link
 from rlchest.recordings import open_recording
 from rlchest.simulation.demo_picture import Outcome, demo_image, draw_outcomes
 from rlchest.simulation.radio import Impairments
+from rlchest.transfer.assembly import FileAssembler
+from rlchest.transfer.bursts import Report
 
 _ESTIMATORS = ("lmmse", "hard", "rl", "rl-subblock", "rl-em")
 _PICTURED = ("lmmse", "rl", "rl-em")

@@ -4,7 +4,7 @@ import argparse
 
 from rlchest.cli.link_args import add_set_argument, link_from
 from rlchest.links.catalogue import PRESETS, load_link, to_toml
-from rlchest.links.framing import Framer
+from rlchest.transfer.framing import Framer
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -4,10 +4,10 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
-from rlchest.links.bursts import FrontEnd, modulate, warm_up
 from rlchest.links.catalogue import load_link
-from rlchest.links.framing import Frame
 from rlchest.simulation.radio import Impairments, RadioChannel
+from rlchest.transfer.bursts import FrontEnd, modulate, warm_up
+from rlchest.transfer.framing import Frame
 
 
 def _waveform() -> None:

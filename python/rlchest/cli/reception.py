@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from rlchest.arrays import Complex
-from rlchest.links.assembly import FileAssembler
-from rlchest.links.bursts import Report
-from rlchest.links.diagnosis import Excerpt, likely_cause
 from rlchest.links.link import Link
 from rlchest.recordings import RecordingWriter
 from rlchest.recordings.atomic import is_stream, replacing
+from rlchest.transfer.assembly import FileAssembler
+from rlchest.transfer.bursts import Report
+from rlchest.transfer.diagnosis import Excerpt, likely_cause
 
 
 class _NothingToWrite(Exception):

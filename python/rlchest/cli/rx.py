@@ -16,11 +16,11 @@ from rlchest.cli.recording_args import add_recording_arguments, recording_from
 from rlchest.cli.status import status_line
 from rlchest.errors import InputError
 from rlchest.flowgraphs.signals import Stop, stop_on_signal
-from rlchest.links.assembly import DEFAULT_MAX_GAP
 from rlchest.links.link import Link
-from rlchest.links.processes import decoding_processes
 from rlchest.recordings import Recording, RecordingWriter
 from rlchest.recordings.limits import checked_channels
+from rlchest.transfer.assembly import DEFAULT_MAX_GAP
+from rlchest.transfer.processes import decoding_processes
 from rlchest.waveform.resample import check_rate
 
 _RANGES_SHOWN = 20

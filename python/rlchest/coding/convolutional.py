@@ -11,8 +11,8 @@ from rlchest.coding.lanes import from_lanes, to_lanes
 from rlchest.coding.sequences import permutation
 from rlchest.coding.trellis import bcjr, encode_parity, trellis
 from rlchest.errors import InputError
-from rlchest.jit import kernel
-from rlchest.simd import INT_LANES, zeroed
+from rlchest.runtime.jit import kernel
+from rlchest.runtime.simd import INT_LANES, zeroed
 
 _LONGEST_WORD = 256  # coded bits
 

@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 
 from rlchest.arrays import Bits, Index, Mask
-from rlchest.jit import kernel
+from rlchest.runtime.jit import kernel
 
 CRC_BITS = 16
 _POLYNOMIAL = 0x18005

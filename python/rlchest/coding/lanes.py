@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from rlchest.arrays import Index, Real
-from rlchest.jit import kernel, leaf
-from rlchest.simd import INT_LANES, interleave, load, maximum, minimum, store, zeroed
+from rlchest.runtime.jit import kernel, leaf
+from rlchest.runtime.simd import INT_LANES, interleave, load, maximum, minimum, store, zeroed
 
 # Max-log decoding is blind to scale, so each word is scaled to this mean magnitude and clipped at eight times
 # it: fine steps for weak bits, with room left in int16 for the state metrics.

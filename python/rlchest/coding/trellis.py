@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from rlchest.arrays import Bits, Index
-from rlchest.jit import kernel, leaf
-from rlchest.simd import Orders, load, load_like, max_of_rows, maximum, splat, stack, store, take
+from rlchest.runtime.jit import kernel, leaf
+from rlchest.runtime.simd import Orders, load, load_like, max_of_rows, maximum, splat, stack, store, take
 
 # With a step's two inputs summing to at most this, state metrics differ by at most three times as much, and
 # no sum in `bcjr` leaves int16.

@@ -12,8 +12,8 @@ from rlchest.coding.qpp import SIZES, qpp
 from rlchest.coding.sequences import permutation
 from rlchest.coding.trellis import BRANCH_LIMIT, bcjr, encode_parity, trellis
 from rlchest.errors import InputError
-from rlchest.jit import kernel, leaf
-from rlchest.simd import INT_LANES, if_greater, load, maximum, minimum, splat, store, zeroed
+from rlchest.runtime.jit import kernel, leaf
+from rlchest.runtime.simd import INT_LANES, if_greater, load, maximum, minimum, splat, store, zeroed
 
 _SYSTEMATIC, _PARITY = 0, 1
 _PRIOR_LIMIT = BRANCH_LIMIT - 2 * LEVEL_LIMIT

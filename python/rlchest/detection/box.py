@@ -7,8 +7,8 @@ is real, with each antenna's real and imaginary parts as neighbouring rows, and 
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.jit import kernel, leaf
-from rlchest.simd import FLOAT_LANES, if_greater, load_like, minimum, splat, store, zeroed
+from rlchest.runtime.jit import kernel, leaf
+from rlchest.runtime.simd import FLOAT_LANES, if_greater, load_like, minimum, splat, store, zeroed
 
 _RUN = 2 * FLOAT_LANES  # slots solved together
 _RHO = 0.3  # relative to a column's squared norm; from 0.2 to 0.4 converges fastest at 64 antennas

@@ -3,8 +3,8 @@
 import numpy as np
 
 from rlchest.arrays import Complex, Index, Mask, Real
-from rlchest.jit import kernel
 from rlchest.modulation.space_time import SpaceTimeCode
+from rlchest.runtime.jit import kernel
 
 
 def combine_codewords(

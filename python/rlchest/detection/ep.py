@@ -12,9 +12,9 @@ from rlchest.arrays import Complex, Real
 from rlchest.detection.matched import combine, matched_filter
 from rlchest.detection.posterior import Estimate, Posterior
 from rlchest.detection.scalar import demap
-from rlchest.jit import kernel, leaf
 from rlchest.modulation.constellation import Constellation
-from rlchest.simd import FLOAT_LANES, load, maximum, splat, stack, store, zeroed
+from rlchest.runtime.jit import kernel, leaf
+from rlchest.runtime.simd import FLOAT_LANES, load, maximum, splat, stack, store, zeroed
 
 _ITERATIONS = 10
 _STEP = 0.3  # the share of each update that is taken

@@ -13,9 +13,9 @@ from rlchest.detection.marginals import LN2, NEVER, load_priors, merge, own_term
 from rlchest.detection.matched import combine, matched_filter
 from rlchest.detection.posterior import Estimate, Posterior
 from rlchest.errors import InputError
-from rlchest.jit import kernel, leaf
 from rlchest.modulation.constellation import Constellation
-from rlchest.simd import FLOAT_LANES, exp2, if_greater, load, maximum, splat, store, zeroed
+from rlchest.runtime.jit import kernel, leaf
+from rlchest.runtime.simd import FLOAT_LANES, exp2, if_greater, load, maximum, splat, store, zeroed
 
 MOST_HYPOTHESES = 1 << 16
 

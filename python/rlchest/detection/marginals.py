@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from rlchest.arrays import Complex, Index, Real
-from rlchest.jit import leaf
-from rlchest.simd import load, log2, maximum, splat, store
+from rlchest.runtime.jit import leaf
+from rlchest.runtime.simd import load, log2, maximum, splat, store
 
 LN2 = np.float32(np.log(2))
 NEVER = -1e30

@@ -4,9 +4,9 @@ import numpy as np
 
 from rlchest.arrays import Complex, Real
 from rlchest.detection.posterior import Estimate
-from rlchest.jit import kernel, leaf
-from rlchest.linalg import cholesky, copy_loaded, divide, multiply
-from rlchest.simd import FLOAT_LANES, load, splat, store
+from rlchest.runtime.jit import kernel, leaf
+from rlchest.runtime.linalg import cholesky, copy_loaded, divide, multiply
+from rlchest.runtime.simd import FLOAT_LANES, load, splat, store
 
 
 def matched_filter(estimate: Estimate) -> tuple[Complex, Complex]:

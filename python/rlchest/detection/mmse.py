@@ -14,9 +14,9 @@ from rlchest.arrays import Complex, Real
 from rlchest.detection.posterior import Estimate, Posterior
 from rlchest.detection.scalar import demap
 from rlchest.errors import InputError
-from rlchest.jit import kernel
-from rlchest.linalg import cholesky, divide
 from rlchest.modulation.constellation import Constellation
+from rlchest.runtime.jit import kernel
+from rlchest.runtime.linalg import cholesky, divide
 
 _LEAST_SHARE = 1e-7  # of the noise in the filter's output; it caps a stream's SNR at 70 dB
 _TINY = 1e-30
@@ -40,7 +40,7 @@ def detect_mmse(
     if shapes != wanted:
         raise InputError(f"channel, noise and prior shaped {shapes} do not fit samples shaped {received.shape}")
     symbols = None if prior is None else constellation.moments(prior)
-    return demap(*separate(received, estimate, symbols), constellation, prior).as_posterior(moments)
+    return demap(*mmse_pic_equalise(received, estimate, symbols), constellation, prior).as_posterior(moments)
 
 
 def detect_sic(
@@ -59,12 +59,14 @@ def detect_sic(
     matched, precision = np.empty_like(mean), np.empty_like(variance)
     for stream in np.argsort(-np.sum(abs(estimate.channel) ** 2, axis=1), kind="stable").T:
         own = np.arange(pieces), slice(None), stream
-        matched[own], precision[own] = (each[own] for each in separate(received, estimate, (mean, variance)))
+        matched[own], precision[own] = (each[own] for each in mmse_pic_equalise(received, estimate, (mean, variance)))
         mean[own], variance[own] = demap(matched[own], precision[own], constellation, priors[own])[2:]
     return demap(matched, precision, constellation, prior).as_posterior(moments)
 
 
-def separate(received: Complex, estimate: Estimate, symbols: tuple[Complex, Real] | None) -> tuple[Complex, Real]:
+def mmse_pic_equalise(
+    received: Complex, estimate: Estimate, symbols: tuple[Complex, Real] | None
+) -> tuple[Complex, Real]:
     """Each stream alone, as the ``matched`` and ``precision`` that `demap` takes: (pieces, slots, tx).
 
     ``symbols`` holds the prior means and variances, in that shape.

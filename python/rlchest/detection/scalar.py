@@ -7,10 +7,10 @@ import numpy as np
 from rlchest.arrays import Complex, Real
 from rlchest.detection.marginals import LN2, NEVER, load_priors, own_terms, write_llrs, write_moments
 from rlchest.detection.posterior import Posterior
-from rlchest.jit import kernel
-from rlchest.linalg import correlate
 from rlchest.modulation.constellation import Constellation
-from rlchest.simd import FLOAT_LANES, exp2, if_greater, load, maximum, splat, store, zeroed
+from rlchest.runtime.jit import kernel
+from rlchest.runtime.linalg import correlate
+from rlchest.runtime.simd import FLOAT_LANES, exp2, if_greater, load, maximum, splat, store, zeroed
 
 
 class Beliefs(NamedTuple):

@@ -4,11 +4,11 @@ import numpy as np
 
 from rlchest.arrays import Complex
 from rlchest.detection.matched import whitened_filter
-from rlchest.estimation.evidence import pilot_sums
 from rlchest.estimation.lmmse import lmmse_channel
 from rlchest.estimation.noise import shrink_covariance
-from rlchest.jit import kernel
-from rlchest.linalg import invert, multiply, trace
+from rlchest.estimation.sufficient import pilot_sums
+from rlchest.runtime.jit import kernel
+from rlchest.runtime.linalg import invert, multiply, trace
 
 
 @kernel

@@ -4,10 +4,10 @@ import numpy as np
 
 from rlchest.arrays import Complex, Index, Real
 from rlchest.estimation.lmmse import lmmse_channel
-from rlchest.jit import kernel
-from rlchest.linalg import multiply
+from rlchest.runtime.jit import kernel
+from rlchest.runtime.linalg import multiply
 
-# Evidence d slots away has weight exp(-rate d). The error is flat near the best rate, so coarse steps do.
+# SufficientStatistics d slots away has weight exp(-rate d). The error is flat near the best rate, so coarse steps do.
 RATES = np.array([0, 1 / 1200, 1 / 450, 1 / 200, 1 / 100, 1 / 40])
 # How much better, in log-likelihood, forgetting must have predicted than a still channel before it is used.
 _STILL_BONUS = 4.0

@@ -1,12 +1,12 @@
-"""The linear estimate of a channel from `Evidence`."""
+"""The linear estimate of a channel from `SufficientStatistics`."""
 
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.estimation.evidence import Evidence
 from rlchest.estimation.noise import shrink_covariance
-from rlchest.jit import kernel, leaf
-from rlchest.linalg import cholesky, copy_loaded, divide, invert, multiply, trace
+from rlchest.estimation.sufficient import SufficientStatistics
+from rlchest.runtime.jit import kernel, leaf
+from rlchest.runtime.linalg import cholesky, copy_loaded, divide, invert, multiply, trace
 
 
 @leaf
@@ -21,7 +21,7 @@ def lmmse_channel(gram: Complex, cross: Complex, ridge: float, factor: Complex, 
     divide(channel, factor)
 
 
-def noise_to_channel(known: Evidence) -> tuple[Real, Complex]:
+def noise_to_channel(known: SufficientStatistics) -> tuple[Real, Complex]:
     """The ridge, and the inverse noise covariance, from known symbols: (frames,), (frames, rx, rx).
 
     The papers' ridge is the noise variance, for channel entries of unit variance. A radio has no such scale,

@@ -6,12 +6,12 @@ import numpy as np
 
 from rlchest.arrays import Complex, Index, Real
 from rlchest.detection.posterior import Estimate
-from rlchest.estimation.evidence import Evidence
 from rlchest.estimation.forgetting import RATES, RateLearner
 from rlchest.estimation.lmmse import lmmse_channel, noise_to_channel
 from rlchest.estimation.noise import shrink_covariance
-from rlchest.jit import kernel, leaf
-from rlchest.linalg import copy_loaded, invert, trace
+from rlchest.estimation.sufficient import SufficientStatistics
+from rlchest.runtime.jit import kernel, leaf
+from rlchest.runtime.linalg import copy_loaded, invert, trace
 
 
 class ChannelMemory:
@@ -21,9 +21,13 @@ class ChannelMemory:
     the block in question, at a rate learned for each frame.
     """
 
-    def __init__(self, known: Evidence, times: Real, *, least_squares: bool = False, tracking: bool = True) -> None:
+    def __init__(
+        self, known: SufficientStatistics, times: Real, *, least_squares: bool = False, tracking: bool = True
+    ) -> None:
         frames, _, tx = known.cross.shape
-        self.rows = Evidence(*(np.zeros((frames, len(times), *part.shape[1:]), part.dtype) for part in known))
+        self.rows = SufficientStatistics(
+            *(np.zeros((frames, len(times), *part.shape[1:]), part.dtype) for part in known)
+        )
         for part, value in zip(self.rows, known, strict=True):
             part[:, 0] = value
         ridge, precision = noise_to_channel(known)
@@ -32,7 +36,7 @@ class ChannelMemory:
         self._choice = np.zeros(frames, np.int64)
         self._learner = RateLearner(times, self.ridge, precision, tx) if tracking and len(times) > 2 else None
 
-    def record(self, frames: Index, blocks: Index, evidence: Evidence) -> None:
+    def record(self, frames: Index, blocks: Index, evidence: SufficientStatistics) -> None:
         """Replace these blocks' evidence."""
         for part, value in zip(self.rows, evidence, strict=True):
             part[frames, blocks + 1] = value

@@ -1,8 +1,8 @@
 """The noise covariance, learned from residuals."""
 
 from rlchest.arrays import Complex
-from rlchest.jit import leaf
-from rlchest.linalg import trace
+from rlchest.runtime.jit import leaf
+from rlchest.runtime.linalg import trace
 
 # White noise, sampled n times, strays from a multiple of I by trace^2 / n. Twice that still counts as white.
 _MARGIN = 2.0

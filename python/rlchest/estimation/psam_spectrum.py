@@ -9,7 +9,7 @@ import numpy as np
 
 from rlchest.arrays import Complex, Index, Real
 from rlchest.estimation.psam_bands import Bands
-from rlchest.jit import kernel, leaf
+from rlchest.runtime.jit import kernel, leaf
 
 _RIDGES = 10 ** (np.arange(20, -60, -2.5) / 10)  # the ratios of noise to channel power that are tried
 _RESIDUAL_FLOOR = 1e-5  # of the received power, below which float32 sums hold only rounding

@@ -7,8 +7,8 @@ import numpy as np
 from rlchest.arrays import Complex, Index, Real
 from rlchest.estimation.psam_bands import Bands
 from rlchest.estimation.psam_spectrum import Spectrum, inner, turned_planes
-from rlchest.jit import kernel, leaf
-from rlchest.linalg import cholesky, copy_loaded, divide
+from rlchest.runtime.jit import kernel, leaf
+from rlchest.runtime.linalg import cholesky, copy_loaded, divide
 
 
 def smooth(

@@ -8,18 +8,18 @@ is ``noise_var I`` throughout.
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.estimation.evidence import Evidence, from_guesses
 from rlchest.estimation.rule import Detected
-from rlchest.jit import kernel, leaf
-from rlchest.linalg import correlate, invert
+from rlchest.estimation.sufficient import SufficientStatistics, from_decisions
+from rlchest.runtime.jit import kernel, leaf
+from rlchest.runtime.linalg import correlate, invert
 
 
-def select_in_block(slots: Detected) -> Evidence:
+def select_in_block(slots: Detected) -> SufficientStatistics:
     """Judge each slot as if all the block's later slots will be used, with their expected symbols."""
     posterior = slots.posterior
     with_all = slots.information + correlate(posterior.mean, posterior.mean)
     chosen = _select(with_all, slots.ridge, posterior.decision, posterior.mean, posterior.variance)
-    return from_guesses(slots.received, chosen)
+    return from_decisions(slots.received, chosen)
 
 
 @leaf

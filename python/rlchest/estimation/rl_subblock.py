@@ -7,21 +7,21 @@ Systems" (theorem 1). The slots left after the backup samples are counted exactl
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.estimation.evidence import Evidence, from_guesses
 from rlchest.estimation.rl import gain, update_inverse
 from rlchest.estimation.rule import Detected
-from rlchest.jit import kernel, leaf
-from rlchest.linalg import copy_loaded, invert
+from rlchest.estimation.sufficient import SufficientStatistics, from_decisions
+from rlchest.runtime.jit import kernel, leaf
+from rlchest.runtime.linalg import copy_loaded, invert
 
 
-def select_in_subblock(slots: Detected) -> Evidence:
+def select_in_subblock(slots: Detected) -> SufficientStatistics:
     """Use a slot if the discounted sum of its gains, over the backup samples and to the end, is not negative.
 
     Backup samples stop at the sub-block's end, since later slots are not yet detected.
     """
     _, decision, mean, variance, _ = slots.posterior
     chosen = _select(slots.information, slots.ridge, decision, mean, variance, slots.backup_samples, slots.discount)
-    return from_guesses(slots.received, chosen)
+    return from_decisions(slots.received, chosen)
 
 
 @leaf

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from rlchest.arrays import Complex, Real
 from rlchest.detection.posterior import Posterior
-from rlchest.estimation.evidence import Evidence
+from rlchest.estimation.sufficient import SufficientStatistics
 
 
 class Detected(NamedTuple):
@@ -20,4 +20,4 @@ class Detected(NamedTuple):
     discount: float
 
 
-Rule = Callable[[Detected], Evidence]
+Rule = Callable[[Detected], SufficientStatistics]

@@ -4,7 +4,7 @@ import numpy as np
 
 from rlchest.arrays import Complex, Real
 from rlchest.estimation.noise import shrink_covariance
-from rlchest.jit import kernel
+from rlchest.runtime.jit import kernel
 
 
 @kernel

@@ -9,18 +9,18 @@ from pathlib import Path
 import numpy as np
 
 from rlchest.blocks.channel import fading_channel
-from rlchest.blocks.ends import POLL, Chunk, Outlet
+from rlchest.blocks.endpoints import POLL, Chunk, Outlet
 from rlchest.blocks.guard import Faults
 from rlchest.blocks.receiver import receiver
 from rlchest.blocks.recording import RecordingSink, RecordingSource, Tap
 from rlchest.blocks.transmitter import transmitter
 from rlchest.flowgraphs.running import chain, run
 from rlchest.flowgraphs.signals import Stop
-from rlchest.links.bursts import Report
 from rlchest.links.link import Link
-from rlchest.links.processes import decoding_processes
 from rlchest.recordings import Recording, RecordingWriter
 from rlchest.simulation.radio import Impairments
+from rlchest.transfer.bursts import Report
+from rlchest.transfer.processes import decoding_processes
 
 Progress = Callable[[int], None]  # gets the bytes or samples read so far
 _READ = 1 << 14

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rlchest.blocks.ends import Chunk, Outlet
+from rlchest.blocks.endpoints import Chunk, Outlet
 from rlchest.blocks.guard import Faults
 from rlchest.blocks.ports import Ports
 from rlchest.blocks.receiver import receiver

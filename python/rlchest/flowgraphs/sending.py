@@ -11,7 +11,7 @@ import numpy as np
 import pmt
 
 from rlchest.arrays import Complex
-from rlchest.blocks.ends import POLL, Chunk, Outlet
+from rlchest.blocks.endpoints import POLL, Chunk, Outlet
 from rlchest.blocks.guard import Faults
 from rlchest.blocks.transmitter import LEAD_TIME, TaggedBursts
 from rlchest.errors import InputError
@@ -20,9 +20,9 @@ from rlchest.flowgraphs.radios import Radio
 from rlchest.flowgraphs.running import chain, run
 from rlchest.flowgraphs.signals import Stop
 from rlchest.flowgraphs.sockets import SampleOutlet
-from rlchest.links.bursts import Modulator
-from rlchest.links.framing import Frame, Framer, Splitter
 from rlchest.links.link import Link
+from rlchest.transfer.bursts import Modulator
+from rlchest.transfer.framing import Frame, Framer, Splitter
 
 _CATCH_UP = 0.1  # seconds of lost time that a socket's sender makes good
 _PADDING = 1 << 19  # silent samples after the last burst; a Soapy driver may send only full buffers

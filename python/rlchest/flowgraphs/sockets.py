@@ -20,7 +20,7 @@ from zmq.utils.monitor import recv_monitor_message
 from rlchest.arrays import Complex
 from rlchest.errors import InputError
 from rlchest.flowgraphs.signals import Stop
-from rlchest.links.bursts import Report
+from rlchest.transfer.bursts import Report
 
 _Self = TypeVar("_Self", bound="_Socket")
 _POLL_MS = 50

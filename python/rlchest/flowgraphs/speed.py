@@ -4,13 +4,13 @@ import time
 from collections.abc import Iterator
 
 from rlchest.arrays import Complex
-from rlchest.blocks.ends import Chunk, Outlet
+from rlchest.blocks.endpoints import Chunk, Outlet
 from rlchest.blocks.guard import Faults
 from rlchest.blocks.ports import Ports
 from rlchest.blocks.receiver import receiver
 from rlchest.flowgraphs.running import chain, run
 from rlchest.links.link import Link
-from rlchest.links.processes import decoding_processes
+from rlchest.transfer.processes import decoding_processes
 
 
 def sustained_rate(link: Link, samples: Complex, seconds: float, threads: int | None = None) -> float:

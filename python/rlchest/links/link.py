@@ -100,7 +100,7 @@ class Link(ABC):
         if messages.shape[1:] != (self.blocks, self.message_bits):
             wanted = f"(frames, {self.blocks}, {self.message_bits})"
             raise InputError(f"{self.name} sends bits shaped {wanted}, not {messages.shape}")
-        return self._insert_pilots(self._data_symbols(messages))
+        return self.insert_pilots(self.data_symbols(messages))
 
     def receive(self, received: Complex, truth: Truth | None = None) -> Reception:
         """Estimate, detect and decode (frames, slots, rx), or the longer frames that the waveform hands on.
@@ -146,13 +146,13 @@ class Link(ABC):
     def _validate(self) -> None:
         """Refuse fields that are each in range but do not fit together."""
 
-    def _data_symbols(self, messages: Bits) -> Complex:
+    def data_symbols(self, messages: Bits) -> Complex:
         """Shapes: (frames, blocks, message_bits) -> (frames, symbols)."""
         coded = self.block_code.encode(messages.reshape(-1, self.message_bits))
         return self.constellation.map(coded.reshape(len(messages), self.blocks * coded.shape[1]))
 
     @abstractmethod
-    def _insert_pilots(self, symbols: Complex) -> Complex:
+    def insert_pilots(self, symbols: Complex) -> Complex:
         """Spread data symbols over antennas and slots, among the pilots: -> (frames, slots, tx)."""
 
     @abstractmethod

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from rlchest.arrays import Bits, Complex, Real
-from rlchest.jit import kernel
+from rlchest.runtime.jit import kernel
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rlchest.arrays import Complex, Index, Mask, Real
-from rlchest.jit import kernel
+from rlchest.runtime.jit import kernel
 
 
 @dataclass(frozen=True, eq=False)

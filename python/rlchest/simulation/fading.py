@@ -9,7 +9,7 @@ import numpy as np
 
 from rlchest.arrays import Complex, Real
 from rlchest.errors import InputError, unknown
-from rlchest.jit import kernel
+from rlchest.runtime.jit import kernel
 
 Shape = tuple[int, ...]  # (..., rx, tx)
 Process = Callable[[Real], Complex]  # rising times in slots -> (times, ..., rx, tx)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from rlchest.arrays import Complex
-from rlchest.jit import kernel
 from rlchest.links.flat.link import FlatLink
+from rlchest.runtime.jit import kernel
 from rlchest.simulation.draws import Draw, random_messages
 from rlchest.simulation.fading import complex_normal, parse_fading
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from rlchest.arrays import Complex, Real
 from rlchest.errors import InputError
-from rlchest.jit import kernel
 from rlchest.links.link import Link
+from rlchest.runtime.jit import kernel
 from rlchest.simulation.fading import Fading, Process, Shape
 
 # Each path's delay in ns and power in dB, and the Doppler shift in Hz if none is given.

@@ -18,7 +18,7 @@ def draw(link: OfdmLink, frames: int, rng: np.random.Generator, fading: str | No
     channel = _steered(link, channel, rng) if link.multi_user else channel
     channel = channel.reshape(frames, link.slots, *channel.shape[-2:])
     messages = random_messages(link, frames, rng)
-    symbols = link._layer_symbols(link._data_symbols(messages))
+    symbols = link.layer_symbols(link.data_symbols(messages))
     signal = through(channel, symbols)
     return Draw(messages, symbols, channel, channel[..., : link._own_layers], signal, complex_normal(rng, signal.shape))
 

@@ -11,7 +11,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from typing import Any, NamedTuple
 
 from rlchest.errors import InputError
-from rlchest.links.workers import usable_cores
+from rlchest.runtime.threads import usable_cores
 from rlchest.simulation.trials import Scores, Trial, score
 
 

@@ -6,8 +6,8 @@ from typing import Protocol
 import numpy as np
 
 from rlchest.arrays import Complex, Index
-from rlchest.jit import kernel
 from rlchest.links.link import Link
+from rlchest.runtime.jit import kernel
 from rlchest.simulation.fading import parse_fading
 from rlchest.simulation.multipath import DELAY_PROFILES, MultipathStream
 

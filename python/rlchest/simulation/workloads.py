@@ -10,12 +10,12 @@ from rlchest.arrays import Bits, Complex
 from rlchest.coding.turbo import TurboCode
 from rlchest.detection.posterior import Estimate
 from rlchest.detection.table import DETECTORS
-from rlchest.links.bursts import modulate
 from rlchest.links.flat.link import FlatLink
-from rlchest.links.framing import Frame, Framer
 from rlchest.links.link import Link
 from rlchest.simulation.draws import draw
 from rlchest.simulation.radio import Impairments, RadioChannel
+from rlchest.transfer.bursts import modulate
+from rlchest.transfer.framing import Frame, Framer
 
 
 class Workload(NamedTuple):
@@ -55,7 +55,7 @@ def detection(link: FlatLink, frames: int, snr_db: float) -> Workload:
     received = drawn.received(noise_var)[:, link.pilot_slots :].reshape(-1, link.block_slots, link.rx_antennas).copy()
     channel = drawn.reference.reshape(-1, link.rx_antennas, link.tx_antennas).copy()
     estimate = Estimate(channel, np.tile(noise_var * np.eye(link.rx_antennas, dtype=complex), (len(channel), 1, 1)))
-    detect = DETECTORS[link._detector]
+    detect = DETECTORS[link.chosen_detector]
     return Workload(
         lambda: detect(received, estimate, link.constellation, moments=False).llr > 0,
         link.block_code.encode(drawn.messages.reshape(-1, link.message_bits)),

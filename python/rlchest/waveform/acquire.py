@@ -3,8 +3,8 @@
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.jit import kernel, leaf
-from rlchest.linalg import cholesky, copy_loaded
+from rlchest.runtime.jit import kernel, leaf
+from rlchest.runtime.linalg import cholesky, copy_loaded
 from rlchest.waveform.cleaning import PADDING, remove_offset
 from rlchest.waveform.phase_line import vertex
 from rlchest.waveform.preamble import LEAD, LENGTH, PERIOD, REPEATS, SIGNS

@@ -9,8 +9,8 @@ import numpy as np
 from rlchest.arrays import Complex, Real
 from rlchest.detection.matched import combine
 from rlchest.estimation.equaliser import mmse_equaliser
-from rlchest.jit import kernel, leaf
-from rlchest.simd import FLOAT_LANES, load, splat, store, zeroed
+from rlchest.runtime.jit import kernel, leaf
+from rlchest.runtime.simd import FLOAT_LANES, load, splat, store, zeroed
 from rlchest.waveform.phase_line import follow_line
 
 _CHUNK = 2 * FLOAT_LANES  # slots that give one term of the line

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.fft
 
 from rlchest.arrays import Complex, Mask, Real
-from rlchest.jit import kernel, leaf
-from rlchest.simd import FLOAT_LANES, if_greater, load, splat, stack, store, zeroed
+from rlchest.runtime.jit import kernel, leaf
+from rlchest.runtime.simd import FLOAT_LANES, if_greater, load, splat, stack, store, zeroed
 from rlchest.waveform.phase_line import sums_by_slope, vertex
 
 PADDING = 128  # zeros after the cleaned samples, for filters to run into

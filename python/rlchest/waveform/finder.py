@@ -7,12 +7,12 @@ import numpy as np
 from rlchest.arrays import Complex
 from rlchest.waveform.acquire import sightings
 from rlchest.waveform.cleaning import cleaned, may_hold_tones
-from rlchest.waveform.interface import Sighting, Synchronised, Waveform
+from rlchest.waveform.interface import PreambleDetection, Synchronised, Waveform
 from rlchest.waveform.preamble import LEAD, LENGTH, WORDS, preamble
 from rlchest.waveform.search import GRAIN, OVERHANG
 
-_RIVALS = 2 * LENGTH  # of two sightings this many samples apart, the weaker is the other's sidelobe
-SHORTEST_REACH = GRAIN + OVERHANG + _RIVALS
+_SIDELOBE_WINDOW = 2 * LENGTH  # of two sightings this many samples apart, the weaker is the other's sidelobe
+SHORTEST_REACH = GRAIN + OVERHANG + _SIDELOBE_WINDOW
 _LONGEST_WINDOW = 8192
 _SEARCHED_ANTENNAS = 8  # more would cost time and find nothing new
 _PROBE = 1024  # samples; it shows a tone 17 dB under the signal
@@ -20,7 +20,7 @@ _PROBE = 1024  # samples; it shows a tone 17 dB under the signal
 
 class RawBurst(NamedTuple):
     samples: Complex  # (antennas, n), from `LEAD` before the burst
-    sighting: Sighting  # with its start counted in ``samples``
+    sighting: PreambleDetection  # with its start counted in ``samples``
     position: float  # of the start, in samples of the whole stream
 
     def synchronised(self, waveform: Waveform) -> Synchronised:
@@ -35,15 +35,15 @@ class BurstFinder:
 
     def __init__(self, waveform: Waveform, antennas: int) -> None:
         self._waveform = waveform
-        self._window = min((waveform.reach - OVERHANG - _RIVALS) // GRAIN * GRAIN, _LONGEST_WINDOW)
+        self._window = min((waveform.reach - OVERHANG - _SIDELOBE_WINDOW) // GRAIN * GRAIN, _LONGEST_WINDOW)
         self._antenna_step = -(-antennas // _SEARCHED_ANTENNAS)
         self._words = preamble(min(waveform.tx_antennas, WORDS))
         # Silence before the stream lets a burst start at its very first sample.
         self._buffer = np.zeros((antennas, 3 * LEAD), np.complex64)
         self._origin = -3 * LEAD  # the position of the buffer's first sample
         self._next_window = -LEAD
-        self._waiting: list[Sighting] = []
-        self._latest = Sighting(-np.inf, 0.0, 0.0)
+        self._waiting: list[PreambleDetection] = []
+        self._latest = PreambleDetection(-np.inf, 0.0, 0.0)
 
     def push(self, samples: Complex) -> list[RawBurst]:
         """Take (antennas, n) samples, as an array or a list of rows. Returns the bursts that they complete."""
@@ -62,7 +62,7 @@ class BurstFinder:
             sighting = self._waiting.pop(0)
             first = int(sighting.start) - LEAD
             samples = self._span(first, LEAD + self._waveform.reach)
-            bursts.append(RawBurst(samples, Sighting(sighting.start - first, *sighting[1:]), sighting.start))
+            bursts.append(RawBurst(samples, PreambleDetection(sighting.start - first, *sighting[1:]), sighting.start))
         keep_from = int(min([self._next_window, *(each.start for each in self._waiting)])) - 2 * LEAD
         keep_from = max(keep_from, self._origin)
         self._buffer, self._origin = buffer[:, keep_from - self._origin :], keep_from
@@ -86,11 +86,11 @@ class BurstFinder:
             else:
                 found = sightings(self._buffer, first - self._origin, self._window, step, self._words)
             for start, frequency, strength in found.tolist():
-                self._admit(Sighting(first + start, frequency, strength, tones))
+                self._admit(PreambleDetection(first + start, frequency, strength, tones))
 
-    def _admit(self, sighting: Sighting) -> None:
+    def _admit(self, sighting: PreambleDetection) -> None:
         apart = sighting.start - self._latest.start
-        if self._waiting and apart < _RIVALS:
+        if self._waiting and apart < _SIDELOBE_WINDOW:
             self._latest = self._waiting[-1] = max(self._latest, sighting, key=lambda each: each.strength)
         # A burst may start inside another that was cut short. But one far weaker is that burst's own data, which
         # matches the preamble by chance more often than noise does.

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 from rlchest.arrays import Complex
 
 
-class Sighting(NamedTuple):
+class PreambleDetection(NamedTuple):
     """A preamble that has been found."""
 
     start: float  # in samples: the peak of its first pulse
@@ -35,5 +35,5 @@ class Waveform(Protocol):
     def shape(self, symbols: Complex) -> Complex:
         """(frames, slots, tx) -> (tx, frames * burst_samples), with magnitudes under 1."""
 
-    def synchronise(self, samples: Complex, sighting: Sighting) -> Synchronised:
+    def synchronise(self, samples: Complex, sighting: PreambleDetection) -> Synchronised:
         """Take one burst from raw ``samples``, which start `preamble.LEAD` samples before it."""

@@ -9,7 +9,7 @@ from rlchest.arrays import Complex
 from rlchest.waveform.carrier import derotate
 from rlchest.waveform.cleaning import cleaned
 from rlchest.waveform.finder import SHORTEST_REACH
-from rlchest.waveform.interface import Sighting, Synchronised
+from rlchest.waveform.interface import PreambleDetection, Synchronised
 from rlchest.waveform.ofdm_grid import ResourceGrid
 from rlchest.waveform.preamble import LENGTH, PERIOD, preamble
 from rlchest.waveform.pulse import HALF_SPAN, PULSE
@@ -20,7 +20,7 @@ _SILENCE = 96  # after the last symbol: room for echoes, a fast clock and the fi
 _FULLEST = 0.71  # the share of the sample rate that the tones may fill
 _HEADROOM, _CREST = 0.95, 4.0  # one sample in e^16 would pass this crest factor, and is clipped
 _EARLY = 0.3  # the share of the prefix kept for paths that come early
-_DOUBT = PERIOD  # samples by which echoes may mislead the search for the preamble, either way
+_TIMING_MARGIN = PERIOD  # samples by which echoes may mislead the search for the preamble, either way
 _ALIAS = 1 / (2 * PERIOD)  # the carrier offsets that they may confuse are this far apart, in cycles a sample
 _PLAIN = 0.5  # pilots this coherent are not chance, and no alias is tried
 _CLOCK_STD = 40e-6
@@ -45,7 +45,7 @@ class Ofdm:
         self.symbol_time = self._period / self.sample_rate
         self.gain = _HEADROOM / _CREST / math.sqrt(power * grid.tones / self._size)
         length = _OPENING + grid.symbols * self._period
-        self.reach = max(int(length * (1 + MOST_DRIFT)) - HALF_SPAN + _DOUBT, SHORTEST_REACH)
+        self.reach = max(int(length * (1 + MOST_DRIFT)) - HALF_SPAN + _TIMING_MARGIN, SHORTEST_REACH)
         self.burst_samples = HALF_SPAN + self.reach + _SILENCE
         self._cycles = (np.arange(grid.tones) - (grid.tones - 1) / 2) / self._size  # of each tone, a sample
 
@@ -64,7 +64,7 @@ class Ofdm:
         samples[..., _OPENING:][..., : self._grid.symbols * self._period] = body.reshape(self.tx_antennas, frames, -1)
         return samples.reshape(self.tx_antennas, -1)
 
-    def synchronise(self, samples: Complex, sighting: Sighting) -> Synchronised:
+    def synchronise(self, samples: Complex, sighting: PreambleDetection) -> Synchronised:
         """The carrier offset is narrowed down by the preamble, the prefixes and the pilots in turn."""
         samples = cleaned(samples, _PROBE)
         first, frequency = self._by_prefixes(samples, sighting.start - HALF_SPAN + _OPENING, sighting.frequency)
@@ -96,7 +96,7 @@ class Ofdm:
 
     def _by_prefixes(self, samples: Complex, first: float, rough: float) -> tuple[float, float]:
         """The first symbol's time and the carrier offset, near those given, from what each prefix repeats."""
-        near = round(first) + np.arange(-_DOUBT, self._prefix + _DOUBT)
+        near = round(first) + np.arange(-_TIMING_MARGIN, self._prefix + _TIMING_MARGIN)
         places = self._period * np.arange(self._grid.symbols)[:, None] + near
         early, late = (samples.take(places + lag, axis=1, mode="clip").astype(complex) for lag in (0, self._size))
         power = np.maximum((abs(early) ** 2 + abs(late) ** 2).mean(axis=1) / 2, 1e-300)
@@ -105,7 +105,7 @@ class Ofdm:
         # Each antenna and place in the prefix counts by its SNR, which the last symbol's echoes lower.
         likeness = likeness[:, shift : shift + self._prefix]
         turn = np.sum(likeness * abs(likeness) / (1.01 - abs(likeness) ** 2)) * _turns(-rough * self._size)
-        return first + shift - _DOUBT, rough + float(np.angle(turn)) / (2 * np.pi * self._size)
+        return first + shift - _TIMING_MARGIN, rough + float(np.angle(turn)) / (2 * np.pi * self._size)
 
     def _coherence(self, slots: Complex) -> float:
         """How alike neighbouring pilots' channels are: near 1 if the tones are where they are taken to be."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.jit import kernel, leaf
+from rlchest.runtime.jit import kernel, leaf
 
 # The variances, in rad^2 a step, of the random walks that are tried on top of the straight line.
 _WANDERS = (0.0, 0.002, 0.01, 0.05, 0.25, 1.0)
@@ -87,7 +87,7 @@ def _size(value: complex) -> float:
 def _add_wander(evidence: Complex, anchor: float, tried: int, beliefs: Complex, phase: Real) -> None:
     """Add the phase that is left, under the random walk that explains it best.
 
-    A belief ``b`` is the density ``exp(Re(b exp(-j phase)))``. Evidence adds to it, and a step of the walk
+    A belief ``b`` is the density ``exp(Re(b exp(-j phase)))``. SufficientStatistics adds to it, and a step of the walk
     shrinks it (Colavolpe, Barbieri and Caire's Tikhonov recursion).
     """
     wander, best = 0.0, -np.inf

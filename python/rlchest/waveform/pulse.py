@@ -3,8 +3,8 @@
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.jit import leaf
-from rlchest.simd import FLOAT_LANES, load_like, splat, store
+from rlchest.runtime.jit import leaf
+from rlchest.runtime.simd import FLOAT_LANES, load_like, splat, store
 
 ROLLOFF = 0.35
 HALF_SPAN = 12  # samples on each side of the peak; the cut leaves interference under -45 dB

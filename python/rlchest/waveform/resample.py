@@ -6,8 +6,8 @@ import numpy as np
 
 from rlchest.arrays import Complex, Real
 from rlchest.errors import InputError
-from rlchest.jit import kernel
-from rlchest.simd import FLOAT_LANES, load, splat, store, zeroed
+from rlchest.runtime.jit import kernel
+from rlchest.runtime.simd import FLOAT_LANES, load, splat, store, zeroed
 
 # The bursts fill 0.68 of their native rate, and a carrier offset adds to that.
 _LEAST_RATIO, _MOST_RATIO = 0.72, 1000

@@ -8,8 +8,8 @@ nor correlation between antennas moves the threshold.
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.jit import kernel, leaf
-from rlchest.simd import FLOAT_LANES, if_greater, load, splat, store, zeroed
+from rlchest.runtime.jit import kernel, leaf
+from rlchest.runtime.simd import FLOAT_LANES, if_greater, load, splat, store, zeroed
 from rlchest.waveform.preamble import PERIOD, REPEATS, SIGNS
 from rlchest.waveform.pulse import MAIN_LOBE, RUN, energy_of, fir
 

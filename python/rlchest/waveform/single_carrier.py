@@ -3,12 +3,12 @@
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.jit import kernel
 from rlchest.modulation.constellation import Constellation
+from rlchest.runtime.jit import kernel
 from rlchest.waveform.carrier import derotate, track_carrier
 from rlchest.waveform.cleaning import cleaned, padded, remove_offset
 from rlchest.waveform.finder import SHORTEST_REACH
-from rlchest.waveform.interface import Sighting, Synchronised
+from rlchest.waveform.interface import PreambleDetection, Synchronised
 from rlchest.waveform.preamble import LENGTH, WORDS, preamble
 from rlchest.waveform.pulse import HALF_SPAN, MATCHED, PULSE, RUN, fir, matched_at
 from rlchest.waveform.timing import MOST_DRIFT, sample_symbols
@@ -50,7 +50,7 @@ class SingleCarrier:
         symbols = np.ascontiguousarray(symbols, np.complex64)
         return _shape(preamble(self.tx_antennas), symbols, self._taps, self.burst_samples)
 
-    def synchronise(self, samples: Complex, sighting: Sighting) -> Synchronised:
+    def synchronise(self, samples: Complex, sighting: PreambleDetection) -> Synchronised:
         samples = cleaned(samples, _PROBE) if sighting.tones else padded(samples)
         slots, clock_offset, residual = _synchronise(samples, *sighting[:2], self.slots, self.known, *self._line)
         return Synchronised(slots, (sighting.frequency + residual / 2) * self.sample_rate, 1e6 * clock_offset)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.jit import kernel, leaf
+from rlchest.runtime.jit import kernel, leaf
 from rlchest.waveform.phase_line import follow_line
 from rlchest.waveform.preamble import LENGTH
 from rlchest.waveform.pulse import MAIN_LOBE, MATCHED, RUN, matched_at

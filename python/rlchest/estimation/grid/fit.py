@@ -10,7 +10,7 @@ import numpy as np
 
 from rlchest.arrays import Complex, Real
 from rlchest.estimation.grid.prior import Prior
-from rlchest.jit import kernel
+from rlchest.runtime.jit import kernel
 
 
 class GridEstimate(NamedTuple):

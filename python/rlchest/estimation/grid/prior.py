@@ -11,7 +11,7 @@ import numpy as np
 from rlchest.arrays import Complex, Real
 from rlchest.estimation.grid.tiles import Tiling, in_tiles
 from rlchest.estimation.noise import shrink_covariance
-from rlchest.jit import kernel
+from rlchest.runtime.jit import kernel
 from rlchest.waveform.ofdm_grid import PILOT_SPACING
 
 # The widths that are tried, as standard deviations. At a spacing of 15 kHz they run from 35 ns to 2.3 us, and from

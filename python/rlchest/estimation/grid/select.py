@@ -13,7 +13,7 @@ from rlchest.arrays import Mask, Real
 from rlchest.estimation.grid.fit import GridEstimate, over_layers, solve, sums, unexplained
 from rlchest.estimation.grid.prior import Prior
 from rlchest.estimation.grid.rule import Decoding, Update
-from rlchest.jit import kernel
+from rlchest.runtime.jit import kernel
 
 # From one layer's prior, which elements are its pilots, and for each (data element, tile) its worth as a pilot
 # and the noise and interference on it: the ``count`` elements of each tile to use.

@@ -69,7 +69,7 @@ class FlatLink(Link):
 
     @cached_property
     def waveform(self) -> SingleCarrier:
-        return SingleCarrier(self.symbol_rate, self.slots, self._pilots, self.constellation)
+        return SingleCarrier(self.symbol_rate, self.slots, self.pilots, self.constellation)
 
     def noise_var(self, snr_db: float) -> float:
         """Eb/N0 is ``1 / (bits a symbol * noise_var)``; an antenna's SNR is ``tx / noise_var``."""
@@ -77,18 +77,18 @@ class FlatLink(Link):
         return float(signal * 10 ** (-snr_db / 10))
 
     @cached_property
-    def _pilots(self) -> Complex:
+    def pilots(self) -> Complex:
         """The first columns of the DFT matrix, so that ``G = pilot_slots I``: (pilot_slots, tx)."""
         turns = np.outer(np.arange(self.pilot_slots), np.arange(self.tx_antennas)) / self.pilot_slots
         return np.exp(-2j * np.pi * turns).astype(np.complex64)
 
     @property
-    def _detector(self) -> str:
+    def chosen_detector(self) -> str:
         return suited_detector(self.constellation, self.tx_antennas) if self.detector == "auto" else self.detector
 
-    def _insert_pilots(self, symbols: Complex) -> Complex:
+    def insert_pilots(self, symbols: Complex) -> Complex:
         frames = np.empty((len(symbols), self.slots, self.tx_antennas), np.complex64)
-        frames[:, : self.pilot_slots] = self._pilots
+        frames[:, : self.pilot_slots] = self.pilots
         frames[:, self.pilot_slots :] = symbols.reshape(frames[:, self.pilot_slots :].shape)
         return frames
 

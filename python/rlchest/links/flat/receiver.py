@@ -8,9 +8,9 @@ import numpy as np
 from rlchest.arrays import Complex, Index, Mask, Real
 from rlchest.detection.posterior import Estimate
 from rlchest.detection.table import ENUMERATING
-from rlchest.estimation.evidence import Evidence, from_pilots
 from rlchest.estimation.memory import ChannelMemory
 from rlchest.estimation.rule import Detected, Rule
+from rlchest.estimation.sufficient import SufficientStatistics, from_pilots
 from rlchest.estimation.table import ESTIMATORS, Estimator
 from rlchest.links.flat.stages import LocalStages, Request, Stages
 from rlchest.links.link import Reception, Truth
@@ -32,7 +32,7 @@ class FrameLoop:
         self, link: "FlatLink", received: Complex, stages: Stages | None = None, truth: Truth | None = None
     ) -> None:
         count, slots, rx = received.shape
-        known = link.waveform.known if slots > link.slots else link._pilots
+        known = link.waveform.known if slots > link.slots else link.pilots
         self.link, self._truth = link, truth
         self._estimator = ESTIMATORS.get(link.estimator, Estimator())
         self._data = received[:, len(known) :].reshape(count, link.blocks, link.block_slots, rx)
@@ -154,13 +154,13 @@ class FrameLoop:
             self.memory.record(*where, from_pilots(self._data[where], symbols))
         return ~passed
 
-    def _evidence(self, rule: Rule, request: Request) -> Evidence:
+    def _evidence(self, rule: Rule, request: Request) -> SufficientStatistics:
         frames, blocks = request.frames, request.blocks
         return rule(
             Detected(
                 self._data[frames, blocks, request.slots],
                 self._stages.posterior(request),
-                self.link._detector in ENUMERATING,
+                self.link.chosen_detector in ENUMERATING,
                 self.memory.information(frames, blocks),
                 self.memory.ridge[frames],
                 self.link.backup_samples,
@@ -179,12 +179,12 @@ class FrameLoop:
         for start in range(0, self.link.block_slots, length):
             estimates.append(self.memory.estimate(frames, blocks))
             new = self._evidence(rule, Request(frames, blocks, estimates[-1], slots=slice(start, start + length)))
-            total = new if total is None else Evidence(*map(np.add, total, new))
+            total = new if total is None else SufficientStatistics(*map(np.add, total, new))
             self.memory.record(frames, blocks, total)
         by_frame = (np.stack(parts, axis=1) for parts in zip(*estimates, strict=True))
         return Estimate(*(part.reshape(-1, *part.shape[2:]) for part in by_frame))
 
-    def _true_evidence(self, block: int) -> Evidence:
+    def _true_evidence(self, block: int) -> SufficientStatistics:
         assert self._truth
         first = self.link.pilot_slots + block * self.link.block_slots
         return from_pilots(self._data[:, block], self._truth.symbols[:, first : first + self.link.block_slots])

@@ -36,7 +36,7 @@ class LocalStages:
 
     def __init__(self, link: "FlatLink", data: Complex) -> None:
         self._link, self._data = link, data
-        self._detector = DETECTORS[link._detector]
+        self._detector = DETECTORS[link.chosen_detector]
 
     def posterior(self, request: Request, moments: bool = True) -> Posterior:
         received = self._data[request.frames, request.blocks, request.slots]

@@ -6,7 +6,7 @@ import numpy as np
 
 from rlchest.arrays import Complex, Mask, Real
 from rlchest.detection.exact import detect_map
-from rlchest.detection.mmse import detect_mmse, detect_sic, separate
+from rlchest.detection.mmse import detect_mmse, detect_sic, mmse_pic_equalise
 from rlchest.detection.posterior import Detector, Estimate
 from rlchest.detection.scalar import demap
 from rlchest.estimation.grid.fit import GridEstimate, Symbols, over_layers, solve, sums
@@ -57,7 +57,7 @@ class GridFrame:
         """The detector's extrinsic LLRs, given all that `learn` has been told."""
         link, (received, estimate) = self._link, self._pieces()
         prior = self._extrinsic.reshape(len(received), 1, -1) if self._extrinsic.size else None
-        llr = GRID_DETECTORS[link._detector](received, estimate, link.constellation, prior, moments=False).llr
+        llr = GRID_DETECTORS[link.chosen_detector](received, estimate, link.constellation, prior, moments=False).llr
         self._detected = llr.reshape(-1, link.constellation.bits)
         return self._detected.take(link._word_places[0], axis=0).reshape(-1, link.block_code.word.coded_bits)
 
@@ -87,7 +87,7 @@ class GridFrame:
 
     def equalised(self) -> Complex:
         """The user's data symbols in the order sent, after an unbiased MMSE equaliser; for a display."""
-        matched, precision = separate(*self._pieces(), None)
+        matched, precision = mmse_pic_equalise(*self._pieces(), None)
         symbols = matched / np.maximum(precision, np.float32(1e-30))
         return symbols.take(self._link._word_places[0][: symbols.size // self._link._users])
 

@@ -94,7 +94,7 @@ class OfdmLink(Link):
         return self.tx_antennas // self._users
 
     @property
-    def _detector(self) -> str:
+    def chosen_detector(self) -> str:
         suited = "map" if self.constellation.bits * self.tx_antennas <= _MOST_MAP_BITS else "mmse-pic"
         return suited if self.detector == "auto" else self.detector
 
@@ -134,9 +134,9 @@ class OfdmLink(Link):
         """The other users' symbols for one frame. Their bits are drawn from a digest of the user's own symbols."""
         shape = (self._users - 1, self.blocks, self.message_bits)
         bits = random_bits(f"rlchest users {hashlib.sha256(own.tobytes()).hexdigest()}", math.prod(shape))
-        return self._data_symbols(bits.reshape(shape))
+        return self.data_symbols(bits.reshape(shape))
 
-    def _layer_symbols(self, symbols: Complex) -> Complex:
+    def layer_symbols(self, symbols: Complex) -> Complex:
         """The grid before precoding: (frames, the user's symbols) -> (frames, slots, layers)."""
         grid = self._grid
         frames = np.repeat(grid.pilots[None], len(symbols), axis=0)
@@ -145,8 +145,8 @@ class OfdmLink(Link):
             frame[grid.is_data] = data.reshape(-1, grid.layers)
         return frames
 
-    def _insert_pilots(self, symbols: Complex) -> Complex:
-        layers = self._layer_symbols(symbols)
+    def insert_pilots(self, symbols: Complex) -> Complex:
+        layers = self.layer_symbols(symbols)
         if not self.multi_user:
             return layers
         matrices = precoder(blind_beams(self.resource_blocks), np.arange(self._users), self._powers(feedback=False))

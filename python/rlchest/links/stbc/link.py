@@ -88,7 +88,7 @@ class StbcLink(Link):
         """SNR is the power of all transmit antennas together over the noise, at one receive antenna."""
         return float(self.tx_antennas * 10 ** (-snr_db / 10))
 
-    def _insert_pilots(self, symbols: Complex) -> Complex:
+    def insert_pilots(self, symbols: Complex) -> Complex:
         by_block = symbols.reshape(len(symbols), self.blocks, self.layout.data_symbols // self.blocks)
         return self.layout.frame(self.layout.deal(by_block))
 

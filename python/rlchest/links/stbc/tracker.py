@@ -11,8 +11,8 @@ from rlchest.estimation.psam_fft import interpolate
 from rlchest.estimation.psam_spectrum import Spectrum, SpectrumLearner
 from rlchest.estimation.psam_wiener import smooth
 from rlchest.estimation.whitening import levelled, noise_root
-from rlchest.linalg import correlate
 from rlchest.links.stbc.layout import PERIODS, Layout
+from rlchest.runtime.linalg import correlate
 from rlchest.waveform.preamble import PERIOD, preamble
 
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from rlchest.detection.table import DETECTORS
-from rlchest.estimation.evidence import from_guesses, from_pilots
 from rlchest.estimation.memory import ChannelMemory
+from rlchest.estimation.sufficient import from_decisions, from_pilots
 from rlchest.links.catalogue import load_link
 from rlchest.links.link import Link
 from rlchest.simulation.draws import draw
@@ -89,5 +89,5 @@ def _uncoded_mse(link: Link, detector: str, snr_db: float, frames: int, seed: in
     )
     for _ in range(_UNCODED_STEPS):
         posterior = DETECTORS[detector](received[:, pilots:], memory.estimate(*where), link.constellation)
-        memory.record(*where, from_guesses(received[:, pilots:], posterior.decision))
+        memory.record(*where, from_decisions(received[:, pilots:], posterior.decision))
     return float(np.mean(abs(memory.estimate(*where).channel - drawn.channel[:, 0]) ** 2) * link.tx_antennas)

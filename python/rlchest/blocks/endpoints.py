@@ -93,7 +93,7 @@ class Outlet(Part, gr.sync_block):
         return count
 
 
-class Conveyor(Outlet):
+class QueuedSource(Outlet):
     """An `Outlet` for the chunks that another thread puts in.
 
     ``leaving`` may change each chunk as it leaves, and is also called with None while there is none. ``on_end``

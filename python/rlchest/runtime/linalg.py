@@ -3,8 +3,8 @@
 import numpy as np
 
 from rlchest.arrays import Complex
-from rlchest.jit import kernel, leaf
-from rlchest.simd import FLOAT_LANES, load, splat, stack, store, zeroed
+from rlchest.runtime.jit import kernel, leaf
+from rlchest.runtime.simd import FLOAT_LANES, load, splat, stack, store, zeroed
 
 _TINY = 1e-300
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import pmt
 
-from rlchest.blocks.ends import POLL
+from rlchest.blocks.endpoints import POLL
 from rlchest.blocks.frames import fingerprint, require_same_link
 from rlchest.blocks.guard import Stopped
 from rlchest.blocks.messages import Fields
@@ -17,7 +17,7 @@ _ROLL_CALL = pmt.intern("roll call")
 _GRACE = 0.3  # seconds for the outlet to notice that an estimator has quit only because the flowgraph is ending
 
 
-class Roll:
+class EstimatorRegistry:
     """The estimators that are wired to a demapper, for one run of the flowgraph.
 
     They join when they start, which is before any block works. So the roll is complete once the demapper's

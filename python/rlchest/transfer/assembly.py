@@ -5,9 +5,9 @@ import shutil
 import tempfile
 from typing import Any, BinaryIO
 
-from rlchest.links.bursts import Report
-from rlchest.links.framing import Frame, Framer
 from rlchest.links.link import Link
+from rlchest.transfer.bursts import Report
+from rlchest.transfer.framing import Frame, Framer
 
 DEFAULT_MAX_GAP = 64 << 20
 _MOST_TRANSFERS = 8  # kept at once, in case a later one is whole and the first is not

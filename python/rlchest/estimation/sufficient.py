@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.jit import kernel
-from rlchest.linalg import cholesky, copy_loaded, correlate, divide, sum_outer
+from rlchest.runtime.jit import kernel
+from rlchest.runtime.linalg import cholesky, copy_loaded, correlate, divide, sum_outer
 
 # The sums are float32, so a residual this far below the signal is rounding. It caps the SNR at 50 dB.
 _RESIDUAL_FLOOR = 1e-5
 
 
-class Evidence(NamedTuple):
+class SufficientStatistics(NamedTuple):
     """What some slots say about the channel and the noise. It adds up over slots."""
 
     gram: Complex  # (n, tx, tx): G = sum(x x^H)
@@ -22,8 +22,8 @@ class Evidence(NamedTuple):
     used: Real  # (n,): the slots that served as pilots
 
 
-def from_pilots(received: Complex, symbols: Complex, gram: Complex | None = None) -> Evidence:
-    """Evidence from symbols that are known, or whose uncertainty is in ``gram = sum(E[x x^H])``.
+def from_pilots(received: Complex, symbols: Complex, gram: Complex | None = None) -> SufficientStatistics:
+    """SufficientStatistics from symbols that are known, or whose uncertainty is in ``gram = sum(E[x x^H])``.
 
     Shapes: received (n, slots, rx), symbols (n, slots, tx).
     """
@@ -31,18 +31,18 @@ def from_pilots(received: Complex, symbols: Complex, gram: Complex | None = None
     signals = np.ascontiguousarray(received, np.complex64), np.ascontiguousarray(symbols, np.complex64)
     gram, cross, residual = pilot_sums(*signals, np.empty((0, tx, tx), complex) if gram is None else gram)
     ones = np.ones(count)
-    return Evidence(gram, cross, residual * (slots > tx), ones * max(slots - tx, 0), ones * slots)
+    return SufficientStatistics(gram, cross, residual * (slots > tx), ones * max(slots - tx, 0), ones * slots)
 
 
-def from_guesses(received: Complex, symbols: Complex, gram: Complex | None = None) -> Evidence:
-    """Evidence from symbols that may be wrong; zeros skip a slot.
+def from_decisions(received: Complex, symbols: Complex, gram: Complex | None = None) -> SufficientStatistics:
+    """SufficientStatistics from symbols that may be wrong; zeros skip a slot.
 
     It is silent on the noise, since a decision is the symbol that makes the noise look least.
     """
     count, _, rx = received.shape
     residual, used = np.zeros((count, rx, rx), complex), symbols.any(axis=2).sum(axis=1)
     gram = correlate(symbols, symbols) if gram is None else gram
-    return Evidence(gram, correlate(received, symbols), residual, np.zeros(count), used)
+    return SufficientStatistics(gram, correlate(received, symbols), residual, np.zeros(count), used)
 
 
 @kernel

@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import NativeValue, intrinsic, models, overload, register_model, unbox
 
-from rlchest.jit import kernel, leaf
+from rlchest.runtime.jit import kernel, leaf
 
 FLOAT_LANES, INT_LANES = 16, 32
 _BYTES = 64
@@ -240,6 +240,33 @@ def interleave(_: Any, a: Any, b: Any) -> Any:
         return [_shuffle(builder, a[0], b[0], half) for half in (lanes[:count], lanes[count:])]
 
     return _rearranged(_Vector(a.dtype, 2), emit, a, b)
+
+
+@intrinsic
+def deinterleave(_: Any, a: Any, b: Any) -> Any:
+    """The even lanes of two rows, and the odd ones: for example real and imaginary parts."""
+    result = types.UniTuple(_Vector(a.dtype), 2)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first, second = (_rows(builder, each)[0] for each in values)
+        halves = (_shuffle(builder, first, second, range(start, 2 * a.row.count, 2)) for start in (0, 1))
+        return context.make_tuple(builder, result, [cgutils.pack_array(builder, [half]) for half in halves])
+
+    return result(a, b), generate
+
+
+@intrinsic
+def sum_of_lanes(_: Any, vector: Any) -> Any:
+    """The sum over the lanes of one row."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (row,) = _rows(builder, values[0])
+        while (half := row.type.count // 2) > 0:
+            low, high = (_shuffle(builder, row, row, range(start, start + half)) for start in (0, half))
+            row = builder.fadd(low, high) if _is_float(row) else builder.add(low, high)
+        return builder.extract_element(row, _I32(0))
+
+    return vector.dtype(vector), generate
 
 
 @intrinsic

@@ -17,9 +17,9 @@ from multiprocessing.connection import Connection
 import numpy as np
 
 from rlchest.arrays import Complex
-from rlchest.links.bursts import Report, decode_bursts, largest_batch, warm_up
 from rlchest.links.link import Link
-from rlchest.links.workers import decoding_threads
+from rlchest.runtime.threads import decoding_threads
+from rlchest.transfer.bursts import Report, decode_bursts, largest_batch, warm_up
 from rlchest.waveform.finder import RawBurst
 from rlchest.waveform.preamble import LEAD
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from rlchest.arrays import Complex
 from rlchest.errors import InputError
-from rlchest.links.bursts import FrontEnd, decode_bursts
 from rlchest.links.catalogue import PRESETS, load_link
 from rlchest.links.link import Link
+from rlchest.transfer.bursts import FrontEnd, decode_bursts
 from rlchest.waveform.cleaning import cleaned
 from rlchest.waveform.finder import RawBurst
 from rlchest.waveform.preamble import LENGTH

@@ -9,8 +9,8 @@ import numpy as np
 from rlchest.arrays import Complex, Mask
 from rlchest.errors import InputError
 from rlchest.links.catalogue import load_link
-from rlchest.links.framing import Frame, Framer
 from rlchest.links.link import MOST_ANTENNAS, Link, Reception
+from rlchest.transfer.framing import Frame, Framer
 from rlchest.waveform.finder import BurstFinder, RawBurst
 from rlchest.waveform.interface import Synchronised
 from rlchest.waveform.resample import Resampler, check_rate

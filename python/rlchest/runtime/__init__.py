@@ -1,0 +1,1 @@
+"""What kernels are written in, and the threads and processes that run them."""
