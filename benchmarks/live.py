@@ -79,7 +79,7 @@ def played(link: Link, snr_db: float) -> tuple[list[bytes], list[bytes]]:
     reports = demodulate(link, samples)
     if [report.frame and report.frame.sequence for report in reports] != list(range(FRAMES)):
         sys.exit(f"at {snr_db:g} dB the noise itself costs frames; raise --snr")
-    starts = [max(int(report.time * link.waveform.sample_rate), 0) for report in reports]
+    starts = [max(int(report.time * link.sample_rate), 0) for report in reports]
     ends = [start + link.waveform.reach + 8 for start in starts[:-1]]
     messages = [piece.T.tobytes() for piece in np.split(samples, ends, axis=1)]
     return messages, [report.frame.payload for report in reports]
@@ -150,7 +150,7 @@ def main() -> int:
         parser.error("--seconds must be at least 1")
     link = load_link(args.link)
     messages, payloads = played(link, args.snr)
-    symbols = link.waveform.burst_samples * link.symbol_rate / link.waveform.sample_rate
+    symbols = link.waveform.burst_samples * link.symbol_rate / link.sample_rate
 
     with receiving(args.link) as (air, receiver):
         lone = delays(air, receiver, messages, payloads)

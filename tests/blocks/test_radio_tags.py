@@ -12,7 +12,7 @@ from rlchest.blocks import clocks
 from rlchest.flowgraphs.running import chain
 from rlchest.flowgraphs.stages import stage_receiver
 
-RATE, BURST = SMALL.waveform.sample_rate, SMALL.waveform.burst_samples
+RATE, BURST = SMALL.sample_rate, SMALL.waveform.burst_samples
 
 
 def send_to(sink, staged=False, most_items=700, **timing):

@@ -83,3 +83,21 @@ def test_any_change_gives_a_link_or_a_clear_error(preset, choices, value):
     except InputError as error:
         outcome = error
     assert "\n" not in str(outcome) if isinstance(outcome, InputError) else load_link(outcome.to_dict()) == outcome
+
+
+def unchanged(observation):
+    return observation.channel
+
+
+def test_an_own_estimator_stays_until_a_named_one_is_set_and_is_never_stored():
+    plain = load_link("mimo-2x4")
+    for link in (load_link("mimo-2x4", estimator=unchanged), load_link(plain, estimator=unchanged)):
+        assert link.replace(passes=2).own_estimator is unchanged
+        assert link.estimator_name == "unchanged"
+        assert link != plain == link.replace(estimator=plain.estimator)
+        assert (link.to_dict(), to_toml(link)) == (plain.to_dict(), to_toml(plain))
+    plain.replace(estimator="perfect").replace(estimator=unchanged).require_real_estimator()
+    with pytest.raises(InputError, match="unknown link key 'own_estimator'"):
+        load_link({"own_estimator": "os:getcwd"})
+    with pytest.raises(InputError, match="stbc links take no estimator of your own"):
+        load_link("alamouti-2x1", estimator=unchanged)

@@ -1,6 +1,5 @@
 """The multi-antenna recording source and sink."""
 
-import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -15,6 +14,7 @@ from rlchest.blocks.ports import Ports
 from rlchest.errors import InputError
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
 from rlchest.links.link import Link
+from rlchest.links.settings import settings_of
 from rlchest.recordings import Recording, RecordingWriter, open_recording
 from rlchest.recordings.atomic import is_stream
 
@@ -75,7 +75,7 @@ class recording_source(RecordingSource):
             raise InputError("a pipe cannot be repeated; name a file, or turn repeat off")
         with ExitStack() as on_refusal:
             recording = on_refusal.enter_context(self._open())
-            _require_fit(recording, link, sample_rate or link.waveform.sample_rate)
+            _require_fit(recording, link, sample_rate or link.sample_rate)
             super().__init__(recording, vector)
             on_refusal.pop_all()
 
@@ -105,7 +105,7 @@ def _require_fit(recording: Recording, link: Link, sample_rate: float) -> None:
 
 def _on_the_air(link: Link) -> dict[str, Any]:
     """The fields that a receiver cannot choose. The meaning of the others opens with their user, as "receiver:"."""
-    meanings = {field.name: field.metadata["meaning"] for field in dataclasses.fields(link)}
+    meanings = {field.name: field.metadata["meaning"] for field in settings_of(link)}
     own = ["name", "rx_antennas", "snr", *(key for key in meanings if ":" in meanings[key].split()[0])]
     return {key: value for key, value in link.to_dict().items() if key not in own}
 
@@ -156,7 +156,7 @@ class recording_sink(RecordingSink):
         writer = RecordingWriter(
             path,
             channels=antennas or link.rx_antennas,
-            sample_rate=sample_rate or link.waveform.sample_rate,
+            sample_rate=sample_rate or link.sample_rate,
             link=link.to_dict(),
             datatype=datatype or None,
             frequency=frequency,

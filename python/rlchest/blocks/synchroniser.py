@@ -26,7 +26,7 @@ class Listener(Relay):
     def __init__(self, name: str, link: Link, sample_rate: float | None, vector: bool | None, **options: Any) -> None:
         self.link, self._ports = link, Ports.of(link.rx_antennas, vector)
         self._front = FrontEnd(link, link.rx_antennas, sample_rate)
-        self._timeline = Timeline(sample_rate or link.waveform.sample_rate)
+        self._timeline = Timeline(sample_rate or link.sample_rate)
         warm_up(link, sample_rate)
         super().__init__(name, self._ports.signature, **options)
 
@@ -71,7 +71,7 @@ class synchroniser(Listener):
         synchronised = burst.synchronised(self.link.waveform)
         tag = {
             "number": self._number,
-            "time": self.start_time + self._timeline.elapsed(burst.position / self.link.waveform.sample_rate),
+            "time": self.start_time + self._timeline.elapsed(burst.position / self.link.sample_rate),
             "frequency_offset": synchronised.frequency_offset,
             "clock_offset": synchronised.clock_offset,
         }

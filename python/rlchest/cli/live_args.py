@@ -63,8 +63,8 @@ def refuse_flags(args: argparse.Namespace, names: tuple[str, ...], purpose: str)
 
 
 def rate_from(args: argparse.Namespace, link: Link) -> float:
-    rate = link.waveform.sample_rate if args.rate is None else checked_rate(args.rate, "--rate")
-    check_rate(rate, link.waveform.sample_rate)
+    rate = link.sample_rate if args.rate is None else checked_rate(args.rate, "--rate")
+    check_rate(rate, link.sample_rate)
     return rate
 
 

@@ -92,7 +92,7 @@ def _replay(args: argparse.Namespace, stop: Stop) -> dict[str, Any]:
         reception = Reception(args, link, recording.channels)
         with reception.outputs(), progress_bar("receiving", recording.samples) as progress:
             if not cause:
-                reception.record(recording.sample_rate or link.waveform.sample_rate, recording.frequency)
+                reception.record(recording.sample_rate or link.sample_rate, recording.frequency)
                 receive_recording(
                     recording,
                     link,
@@ -179,7 +179,7 @@ def _account(reception: Reception, notes: list[str], overflows: int | None) -> d
 def _unsuitable_rate(recording: Recording, link: Link) -> str | None:
     """A recording whose own rate cannot carry the link is no bad input: it just holds something else."""
     try:
-        check_rate(recording.sample_rate or link.waveform.sample_rate, link.waveform.sample_rate)
+        check_rate(recording.sample_rate or link.sample_rate, link.sample_rate)
     except InputError as error:
         return f"{error} (--rate, --link)"
     return None
@@ -196,9 +196,7 @@ def _check_fit(recording: Recording, link: Link, link_given: bool) -> list[str]:
     if not (link_given or recording.link):
         notes.append(f"the recording names no link, so {link.name} is assumed; --link gives another")
     if recording.sample_rate is None:
-        notes.append(
-            f"the recording gives no rate, so {link.waveform.sample_rate:g} Hz is assumed; --rate gives another"
-        )
+        notes.append(f"the recording gives no rate, so {link.sample_rate:g} Hz is assumed; --rate gives another")
     if recording.channels != link.rx_antennas:
         notes.append(
             f"{link.name} has {link.rx_antennas} receive antennas; decoding with the recording's {recording.channels}"

@@ -63,7 +63,7 @@ def send_file(
 ) -> RecordingSink:
     source, modulator = ByteSource(file), transmitter(link, sample_rate, transfer=transfer)
     source.faults = modulator.faults  # so that a read error is not taken for the file's end
-    rate = sample_rate or link.waveform.sample_rate
+    rate = sample_rate or link.sample_rate
     with RecordingWriter(
         output, channels=link.tx_antennas, sample_rate=rate, link=link.to_dict(), datatype=datatype
     ) as writer:

@@ -30,5 +30,5 @@ def sustained_rate(link: Link, samples: Complex, seconds: float, threads: int | 
         block.decode_with = decode
         run(chain(source, block), [source, block])
         spent = time.perf_counter() - start
-    symbols = loops * samples.shape[1] * link.symbol_rate / link.waveform.sample_rate
+    symbols = loops * samples.shape[1] * link.symbol_rate / link.sample_rate
     return symbols / spent

@@ -1,7 +1,6 @@
 """Finds links by preset name, link file or dictionary, and writes link files."""
 
 import codecs
-import dataclasses
 import importlib
 import json
 import sys
@@ -11,7 +10,7 @@ from typing import Any
 
 from rlchest.errors import InputError, unknown
 from rlchest.links.link import Link
-from rlchest.links.settings import choose, plain
+from rlchest.links.settings import arguments_for, choose, plain, settings_of
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -100,10 +99,7 @@ def _build(description: Mapping[str, Any], changes: Mapping[str, Any], name: str
     if "family" in given:
         family = choose("family", given.pop("family")[1], _FAMILIES)
     kind = getattr(importlib.import_module(f"rlchest.links.{family}.link"), _FAMILIES[family])
-    names = [field.name for field in dataclasses.fields(kind)]
-    for key, value in [*fields.items(), *given.values(), *changes.items()]:
-        fields[choose("link key", key, names)] = value
-    link: Link = kind(**fields)
+    link: Link = kind(**arguments_for(kind, [*fields.items(), *given.values(), *changes.items()]))
     return link
 
 
@@ -131,7 +127,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
 def to_toml(link: Link) -> str:
     """A link file that spells out every field, each with its meaning."""
     lines = [f'family = "{link.family}"']
-    for field in dataclasses.fields(link):
+    for field in settings_of(link):
         among = link.estimators if field.name == "estimator" else field.metadata.get("among")
         meaning = field.metadata["meaning"] + (f": {', '.join(among)}" if among else "")
         value = json.dumps(getattr(link, field.name), ensure_ascii=False)

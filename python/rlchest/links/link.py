@@ -13,7 +13,8 @@ import numpy as np
 from rlchest.arrays import Bits, Complex, Mask, Real
 from rlchest.coding.code import Code
 from rlchest.errors import InputError
-from rlchest.links.settings import checked, choose, setting
+from rlchest.estimation.own import OwnEstimator, name_of
+from rlchest.links.settings import arguments_for, checked, choose, setting, settings_of
 from rlchest.modulation.constellation import CONSTELLATIONS, Constellation
 from rlchest.waveform.interface import Waveform
 
@@ -50,6 +51,7 @@ class Link(ABC):
 
     family: ClassVar[str]
     estimators: ClassVar[tuple[str, ...]]  # those that work on the air; `ORACLES` come on top
+    takes_own_estimator: ClassVar[bool] = True
     sweep_changes: ClassVar[Mapping[str, Any]] = {}  # how a sweep of a preset departs from a file transfer
 
     name: str = dataclasses.field(default="custom", compare=False, metadata={"meaning": "a label for reports"})
@@ -62,24 +64,43 @@ class Link(ABC):
     estimator: str = setting("lmmse", "receiver: the channel estimator")
     passes: int = setting(1, "receiver: detector-decoder passes", within=(1, 32))
     iterations: int = setting(8, "receiver: the most turbo iterations", within=(1, 64))
+    # Runs in place of ``estimator``. It is not a setting, so it is never stored, and no text or file can set it.
+    own_estimator: OwnEstimator | None = dataclasses.field(default=None, hash=False, repr=False)
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
+        for field in settings_of(self):
             object.__setattr__(self, field.name, checked(field, getattr(self, field.name)))
         object.__setattr__(self, "estimator", choose("estimator", self.estimator, self.estimators + ORACLES))
+        if self.own_estimator is not None:
+            if not self.takes_own_estimator:
+                raise InputError(
+                    f"{self.family} links take no estimator of your own; choose from {', '.join(self.estimators)}, "
+                    "or use a flat or OFDM link"
+                )
+            if self.estimator in ORACLES:  # an own estimator never sees the `Truth`
+                object.__setattr__(self, "estimator", type(self).estimator)
         self._validate()
 
     def __str__(self) -> str:
         return self.name
 
     def replace(self: AnyLink, **changes: Any) -> AnyLink:
-        """A copy with these fields changed. Values may be text."""
-        names = [field.name for field in dataclasses.fields(self)]
-        return dataclasses.replace(self, **{choose("link key", key, names): changes[key] for key in changes})
+        """A copy with these fields changed. Values may be text, and ``estimator`` may be a callable of your own."""
+        return dataclasses.replace(self, **arguments_for(self, changes.items()))
 
     def to_dict(self) -> dict[str, Any]:
-        """Every field, as `load_link` takes it back."""
-        return {"family": self.family, **dataclasses.asdict(self)}
+        """Every field, as `load_link` takes it back. An estimator of your own is left out."""
+        return {"family": self.family, **{field.name: getattr(self, field.name) for field in settings_of(self)}}
+
+    @property
+    def estimator_name(self) -> str:
+        """Of the estimator that runs, for reports."""
+        return self.estimator if self.own_estimator is None else name_of(self.own_estimator)
+
+    @property
+    def sample_rate(self) -> float:
+        """Samples a second on each antenna."""
+        return self.waveform.sample_rate
 
     @property
     def constellation(self) -> Constellation:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any, TypeVar
 
 from rlchest.errors import InputError, unknown
@@ -26,6 +26,23 @@ def setting(
 ) -> Value:
     """A dataclass field of its default's type: a number ``within`` limits, or a name ``among`` some."""
     return dataclasses.field(default=default, metadata={"meaning": meaning, "within": within, "among": among})
+
+
+def settings_of(link: Any) -> list[dataclasses.Field[Any]]:
+    """The fields of a link, or of its class, that text, files and metadata may set."""
+    return [field for field in dataclasses.fields(link) if "meaning" in field.metadata]
+
+
+def arguments_for(link: Any, changes: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    """Keys in any spelling, as arguments of a link's class. A callable estimator becomes ``own_estimator``."""
+    names, arguments = [field.name for field in settings_of(link)], dict[str, Any]()
+    for key, value in changes:
+        name = choose("link key", key, names)
+        if name == "estimator":
+            arguments["own_estimator"] = value if callable(value) else None
+        if name != "estimator" or not callable(value):
+            arguments[name] = value
+    return arguments
 
 
 def checked(field: dataclasses.Field[Any], value: object) -> Any:

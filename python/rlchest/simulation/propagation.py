@@ -42,7 +42,7 @@ class FlatStream:
         self._draw: Callable[[Index], Complex] = lambda knots: process(knots * float(_KNOT_SLOTS))
         self._spacing, self._smooth = _KNOT_SLOTS * sample_rate / link.symbol_rate, model.changes
         if not model.changes:
-            self._spacing = np.ceil(link.waveform.burst_samples * (sample_rate / link.waveform.sample_rate))
+            self._spacing = np.ceil(link.waveform.burst_samples * (sample_rate / link.sample_rate))
         if model.kind == "block":
             self._draw = lambda knots: model.start(rng, (len(knots), *shape))(np.zeros(1))[0]
         self._knots, self._first_knot, self._position = np.zeros((0, *shape), np.complex64), 0, 0

@@ -89,7 +89,7 @@ class FileAssembler:
             max_gap,
             only,
         )
-        self._bytes_a_second = Framer(link).capacity * link.waveform.sample_rate / link.waveform.burst_samples
+        self._bytes_a_second = Framer(link).capacity * link.sample_rate / link.waveform.burst_samples
         self._transfers: dict[int, _Transfer] = {}
         self._failed_since_frame = self._unkept = 0
         self._furthest_refused = 0
@@ -148,7 +148,7 @@ class FileAssembler:
         others = [self._transfers[name] for name in order[1:]]
         return {
             "link": self._link.name,
-            "estimator": self._link.estimator,
+            "estimator": self._link.estimator_name,
             "complete": kept.complete and not self._unkept and not any(other.complete for other in others),
             "frames": kept.frames,
             "frames_lost": max(kept.top_sequence + 1 - kept.frames, 0) + after,

@@ -46,9 +46,9 @@ class Modulator:
 
     def __init__(self, link: Link, sample_rate: float | None = None) -> None:
         self.link, self.framer = link, Framer(link)
-        self.sample_rate = sample_rate or link.waveform.sample_rate
-        check_rate(self.sample_rate, link.waveform.sample_rate)
-        self._step = link.waveform.sample_rate / self.sample_rate
+        self.sample_rate = sample_rate or link.sample_rate
+        check_rate(self.sample_rate, link.sample_rate)
+        self._step = link.sample_rate / self.sample_rate
 
     def burst(self, frame: Frame) -> Complex:
         """Shape: (tx, samples). It ends in silence, so bursts may follow each other at once."""
@@ -67,7 +67,7 @@ class FrontEnd:
     """Brings a stream to the link's own rate, and cuts out its bursts."""
 
     def __init__(self, link: Link, antennas: int, sample_rate: float | None = None) -> None:
-        native = link.waveform.sample_rate
+        native = link.sample_rate
         check_rate(sample_rate or native, native)
         self._finder = BurstFinder(link.waveform, antennas)
         step = (sample_rate or native) / native
@@ -94,7 +94,7 @@ def receive_bursts(link: Link, bursts: Sequence[RawBurst]) -> tuple[list[Report]
     """`decode_bursts` on at least one burst, with the slots and the reception behind its reports."""
     synchronised = [burst.synchronised(link.waveform) for burst in bursts]
     received = np.stack([each.slots for each in synchronised])
-    reception, times = link.receive(received), [burst.position / link.waveform.sample_rate for burst in bursts]
+    reception, times = link.receive(received), [burst.position / link.sample_rate for burst in bursts]
     return reports(link, times, synchronised, reception), received, reception
 
 
@@ -137,7 +137,7 @@ def demodulate(link: Link | str, samples: Complex, sample_rate: float | None = N
 
 def warm_up(link: Link, sample_rate: float | None = None) -> None:
     """Load or compile every kernel that receiving needs, so that none does so while samples flow."""
-    _warm_up(link, sample_rate or link.waveform.sample_rate)
+    _warm_up(link, sample_rate or link.sample_rate)
 
 
 @lru_cache(32)  # a command and each of its blocks all ask

@@ -26,6 +26,7 @@ _MOST_SAMPLES = 1 << 20  # slots times receive antennas in a frame
 class StbcLink(Link):
     family: ClassVar[str] = "stbc"
     estimators: ClassVar[tuple[str, ...]] = ("psam-fft", "psam-wiener", "em")
+    takes_own_estimator: ClassVar[bool] = False
     sweep_changes: ClassVar[Mapping[str, Any]] = {"code": "none"}
 
     tx_antennas: int = setting(2, "transmit antennas: 2 or 4", within=(2, 4))
