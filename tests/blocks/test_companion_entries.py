@@ -5,6 +5,7 @@ import inspect
 import re
 from dataclasses import fields
 from pathlib import Path
+from types import SimpleNamespace
 
 import pmt
 import pytest
@@ -14,6 +15,7 @@ from gnuradio.grc.core.platform import Platform
 from gnuradio.grc.core.utils import epy_block_io
 
 from rlchest.links.catalogue import PRESETS
+from rlchest.modulation.constellation import CONSTELLATIONS
 from rlchest.recordings import RecordingWriter
 from rlchest.simulation.radio import Impairments
 
@@ -135,6 +137,8 @@ def test_ports_follow_the_link_and_the_options(platform, name, values):
         ("synchroniser", {"sample_rate": "-1"}, "sample_rate >= 0"),
         ("link", {"source": "mimo-2x5"}, "did you mean"),
         ("link", {"changes": "dict(blocks=0)"}, "blocks must be"),
+        ("link", {"tx_antennas": "-1"}, "tx_antennas must be"),
+        ("link", {"estimator": "psam-fft"}, "unknown estimator"),
     ],
     ids=str,
 )
@@ -148,7 +152,44 @@ def test_the_lists_of_presets_and_estimators_are_whole():
 
     assert options("link", "source") == list(PRESETS)
     estimators = {name for preset in PRESETS for name in rlchest.link(preset).estimators}
-    assert set(options("receiver", "estimator")) == {"", *estimators}
+    assert set(options("receiver", "estimator")) == set(options("link", "estimator")) == {"", *estimators}
+    assert set(options("link", "modulation")) == {"", *CONSTELLATIONS}
+
+
+def links_of(block):
+    """The link that Companion holds while editing, and the one in the program that it generates."""
+    assert complaints(block) == []
+    names = {"rlchest": rlchest, "self": SimpleNamespace()}
+    exec(block.templates.render("var_make"), names)
+    return block.parent.namespace[block.name], names[block.name]
+
+
+@pytest.mark.parametrize(
+    ("source", "typed"),
+    [
+        ("massive-64x50", {}),
+        ("mimo-2x4", {"tx_antennas": 3, "rx_antennas": 5, "pilot_slots": 12, "estimator": "rl-subblock"}),
+        ("ofdm-2x2", {"modulation": "16qam", "code_rate": "1/3", "symbol_rate": 250e3}),
+        ("alamouti-2x1", {"pilot_spacing": 16}),
+    ],
+)
+def test_the_link_takes_its_typed_fields_and_leaves_the_rest_to_the_preset(platform, source, typed):
+    block = placed(platform, "link", source=source, **{key: str(value) for key, value in typed.items()})
+    assert links_of(block) == (rlchest.link(source, **typed),) * 2
+
+
+def test_changes_override_typed_fields_and_an_expression_of_zero_is_the_presets(platform):
+    block = placed(platform, "link", rx_antennas="3", tx_antennas="1 - 1", changes="dict(rx_antennas=2)")
+    assert links_of(block) == (rlchest.link("mimo-2x2"),) * 2
+
+
+def test_a_link_saved_before_the_typed_fields_means_the_same(platform):
+    flowgraph = platform.make_flow_graph()
+    flowgraph.import_data(platform.parse_flow_graph(str(FOLDER.parent / "tests" / "fixtures" / "link-block-1.grc")))
+    flowgraph.rewrite()
+    flowgraph.validate()
+    wanted = rlchest.link("mimo-4x4", rx_antennas=6, modulation="bpsk", estimator="em")
+    assert links_of(flowgraph.get_block("link")) == (wanted, wanted)
 
 
 def test_the_documented_estimator_works_as_a_python_block():
