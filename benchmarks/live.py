@@ -80,7 +80,7 @@ def played(link: Link, snr_db: float) -> tuple[list[bytes], list[bytes]]:
     if [report.frame and report.frame.sequence for report in reports] != list(range(FRAMES)):
         sys.exit(f"at {snr_db:g} dB the noise itself costs frames; raise --snr")
     starts = [max(int(report.time * link.sample_rate), 0) for report in reports]
-    ends = [start + link.waveform.reach + 8 for start in starts[:-1]]
+    ends = [start + link.waveform.samples_needed + 8 for start in starts[:-1]]
     messages = [piece.T.tobytes() for piece in np.split(samples, ends, axis=1)]
     return messages, [report.frame.payload for report in reports]
 

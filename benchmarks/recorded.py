@@ -23,10 +23,10 @@ from rlchest.blocks.guard import Faults
 from rlchest.blocks.ports import Ports
 from rlchest.blocks.receiver import receiver
 from rlchest.flowgraphs.running import chain, run
-from rlchest.flowgraphs.stages import stage_receiver
 from rlchest.recordings import RecordingWriter
 from rlchest.simulation.fading import complex_normal
 from rlchest.simulation.workloads import traffic
+from stage_chain import stage_receiver
 
 LINK, FRAMES, REPEATS = load_link(), 256, 12  # 1 GB
 

@@ -22,7 +22,7 @@ PARTS = {  # (file, function), with all that it calls
     "detecting": [("stages.py", "posterior")],
     "turbo decoding": [("turbo.py", "decode")],
     "encoding again": [("turbo.py", "encode"), ("constellation.py", "map")],
-    "estimating": [("evidence.py", "from_pilots"), ("rl.py", "select_in_block")]
+    "estimating": [("sufficient.py", "from_pilots"), ("rl.py", "select_in_block")]
     + [("memory.py", name) for name in ("record", "learn_rate", "estimate", "information")],
 }
 

@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import graphlib
 import re
 from pathlib import Path
 
@@ -19,14 +20,20 @@ ROWS = [
     ["transfer"],
     ["links", "wifi"],
     ["grid"],
-    ["waveform", "estimation"],
+    ["waveform"],
+    ["estimation"],
     ["detection", "coding", "modulation"],
     ["runtime", "arrays", "errors", "__init__", "__version__"],
 ]
 ROW_OF = {name: row for row, names in enumerate(ROWS) for name in names}
 
+# Code that the grid receiver replaces. It is excused from the three rules on imports and private members.
+EXEMPT = ("links/ofdm/", "estimation/grid/", "simulation/ofdm.py", "simulation/papers/park.py")
+SOURCES = [path for path in PACKAGE.rglob("*.py") if not path.relative_to(PACKAGE).as_posix().startswith(EXEMPT)]
+
 
 def imports(path):
+    """All of them, also those in functions and under ``TYPE_CHECKING``."""
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
@@ -35,11 +42,42 @@ def imports(path):
 
 
 def test_each_folder_imports_only_from_its_row_and_those_below():
-    for path in PACKAGE.rglob("*.py"):
+    for path in SOURCES:
         row = ROW_OF[path.relative_to(PACKAGE).parts[0].removesuffix(".py")]
         for top, *rest in imports(path):
             assert top != "rlchest" or ROW_OF[rest[0]] >= row, f"{path} imports {rest[0]}"
             assert top not in ("gnuradio", "pmt") or row == ROW_OF["blocks"], f"{path} imports {top}"
+
+
+def module_of(path):
+    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__")
+
+
+def test_no_module_imports_itself_through_others():
+    modules = {module_of(path): path for path in SOURCES}
+    graph = {
+        name: {
+            next((each for each in (".".join(parts), ".".join(parts[:-1])) if each in modules), "")
+            for parts in imports(path)
+            if parts != ["rlchest", "__version__"]  # a constant, which the package sets before any import
+        }
+        for name, path in modules.items()
+    }
+    assert "rlchest.links.link" in graph["rlchest.links.catalogue"]
+    graphlib.TopologicalSorter(graph).prepare()  # its error lists the circle
+
+
+def test_only_a_link_reads_its_private_members():
+    kinds = {type(rlchest.load_link(name)) for name in catalogue.PRESETS}
+    private = {name for kind in kinds for name in dir(kind) if re.match("_[a-z]", name)}
+    assert "_receive" in private
+    reads = [
+        f"{path.relative_to(PACKAGE)}:{node.lineno}: {ast.unparse(node)}"
+        for path in SOURCES
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Attribute) and node.attr in private and ast.unparse(node.value) != "self"
+    ]
+    assert reads == []
 
 
 def test_every_public_name_loads_and_is_documented():

@@ -26,7 +26,7 @@ from rlchest.blocks.endpoints import Chunk, QueuedSource
 from rlchest.blocks.guard import Faults
 from rlchest.blocks.messages import pdu
 from rlchest.flowgraphs.running import chain
-from rlchest.flowgraphs.stages import stage_receiver
+from stage_chain import stage_receiver
 
 pytestmark = pytest.mark.usefixtures("small_buffers")
 DATA = np.random.default_rng(0).bytes(3 * CAPACITY + 5)

@@ -9,7 +9,7 @@ from blocks.wiring import SMALL, Player, Sender, Tap, air, plain_stages, run_to_
 from rlchest import InputError
 from rlchest.blocks.messages import pdu
 from rlchest.flowgraphs.running import chain
-from rlchest.flowgraphs.stages import wire_estimator
+from stage_chain import wire_estimator
 
 pytestmark = pytest.mark.usefixtures("small_buffers")
 OTHER = SMALL.replace(blocks=5)

@@ -16,7 +16,7 @@ from blocks.wiring import SMALL, Player, Tap, air, frames, plain_stages, run_to_
 from rlchest import load_link
 from rlchest.blocks.messages import from_pmt, to_pmt
 from rlchest.flowgraphs.running import chain
-from rlchest.flowgraphs.stages import stage_receiver, wire_estimator
+from stage_chain import stage_receiver, wire_estimator
 
 
 class Slow(rlchest.loop_estimator):

@@ -10,7 +10,7 @@ from radios import SoapySink, UsrpSink, UsrpSource
 from rlchest import demodulate
 from rlchest.blocks import clocks
 from rlchest.flowgraphs.running import chain
-from rlchest.flowgraphs.stages import stage_receiver
+from stage_chain import stage_receiver
 
 RATE, BURST = SMALL.sample_rate, SMALL.waveform.burst_samples
 
@@ -56,7 +56,7 @@ def test_after_a_pause_the_next_burst_is_set_ahead_of_the_clock_again(monkeypatc
 
     def booked_at(seconds):
         now.seconds = seconds
-        return sum(pmt.to_python(schedule.book(9900))) - 1000
+        return sum(pmt.to_python(schedule.reserve(9900))) - 1000
 
     times = [booked_at(seconds) for seconds in (0, 0.001, 0.05, 0.125, 7)]
     assert times == pytest.approx([0.1, 0.11, 0.12, 0.225, 7.1], abs=3e-6)

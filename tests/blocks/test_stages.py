@@ -9,8 +9,8 @@ from blocks.wiring import SMALL, Player, Tap, air, collected, frames, plain_stag
 from rlchest.blocks.frames import FrameStage
 from rlchest.blocks.synchroniser import received_stream
 from rlchest.flowgraphs.running import chain
-from rlchest.flowgraphs.stages import stage_receiver, wire_estimator
 from rlchest.transfer.framing import Framer
+from stage_chain import stage_receiver, wire_estimator
 
 ROOT = Path(__file__).parents[2]
 COUNT = 8

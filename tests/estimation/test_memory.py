@@ -24,10 +24,10 @@ def pilots(rng, channel, slots, noise_var=0.5):
 @given(generators, st.integers(1, 5), st.integers(1, 4))
 def test_ls_and_its_residual_are_those_of_numpy(rng, rx, tx):
     received, symbols = normal(rng, 1, 12, rx), normal(rng, 1, 12, tx)
-    evidence, fit = from_pilots(received, symbols), np.linalg.lstsq(symbols[0], received[0], rcond=None)[0]
+    statistics, fit = from_pilots(received, symbols), np.linalg.lstsq(symbols[0], received[0], rcond=None)[0]
     error = received[0] - symbols[0] @ fit
-    np.testing.assert_allclose(evidence.residual[0], error.T @ error.conj(), atol=1e-3)
-    estimate = ChannelMemory(evidence, np.zeros(2), least_squares=True).estimate(*first(1))
+    np.testing.assert_allclose(statistics.residual[0], error.T @ error.conj(), atol=1e-3)
+    estimate = ChannelMemory(statistics, np.zeros(2), least_squares=True).estimate(*first(1))
     np.testing.assert_allclose(estimate.channel[0], fit.T, atol=1e-4)
 
 

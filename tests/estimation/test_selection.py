@@ -54,11 +54,11 @@ def detected(rng, backup=1, discount=0.5):
     return slots, pilots, symbol_probabilities(*arguments)[0].astype(float)
 
 
-def assert_selects(evidence, slots, chosen):
+def assert_selects(statistics, slots, chosen):
     symbols = slots.posterior.decision[0] * np.array(chosen)[:, None]
-    assert evidence.used[0] == sum(chosen)
-    np.testing.assert_allclose(evidence.gram[0], symbols.T @ symbols.conj(), atol=1e-4)
-    np.testing.assert_allclose(evidence.cross[0], slots.received[0].T @ symbols.conj(), atol=1e-4)
+    assert statistics.used[0] == sum(chosen)
+    np.testing.assert_allclose(statistics.gram[0], symbols.T @ symbols.conj(), atol=1e-4)
+    np.testing.assert_allclose(statistics.cross[0], slots.received[0].T @ symbols.conj(), atol=1e-4)
 
 
 @given(generators)

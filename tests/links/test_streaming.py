@@ -9,9 +9,9 @@ from pathlib import Path
 import pytest
 
 from helpers import over_the_air, random_frames
-from rlchest import load_link
+from rlchest import InputError, load_link
 from rlchest.transfer.bursts import FrontEnd, decode_bursts
-from rlchest.transfer.processes import decoding_processes
+from rlchest.transfer.parallel import decoding_processes
 
 NEW_KERNELS = """
 import gc
@@ -45,7 +45,7 @@ def children():
     return {int(pid) for task in Path("/proc/self/task").iterdir() for pid in (task / "children").read_text().split()}
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="processes are used on Linux only")
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_processes_give_the_reports_of_threads_and_a_killed_one_is_an_error():
     link, before = load_link(blocks=2), children()
     bursts = FrontEnd(link, 4).push(over_the_air(link, random_frames(link, 9), snr=-4, fading="block"))
@@ -55,6 +55,6 @@ def test_processes_give_the_reports_of_threads_and_a_killed_one_is_an_error():
         assert len(children() - before) == 2
         for pid in children() - before:
             os.kill(pid, signal.SIGKILL)
-        with pytest.raises(OSError, match="was killed"):
+        with pytest.raises(InputError, match=r"status -9.*--threads 1"):
             decode(link, bursts)
     assert children() == before

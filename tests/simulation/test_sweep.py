@@ -1,6 +1,7 @@
 """What `sweep` counts, and that nothing but the request decides it."""
 
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -104,10 +105,7 @@ def test_the_numbers_are_the_same_for_any_number_of_workers(tmp_path):
 
 
 def test_a_worker_that_dies_ends_the_sweep_with_one_line(monkeypatch):
-    def doomed():
-        return subprocess.Popen([sys.executable, "-c", "exit(9)"], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-
-    monkeypatch.setattr(pools, "_start_worker", doomed)
+    monkeypatch.setattr(pools, "score_packed", lambda _: os._exit(9))
     with pytest.raises(InputError, match="status 9"):
         small(frames=64, workers=2)
 

@@ -73,3 +73,10 @@ def test_a_scheduler_that_is_absent_or_has_no_workers_is_named(monkeypatch):
     monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 10)
     with local_cluster(0) as local, pytest.raises(InputError, match="has no workers"):
         sweep(**REQUEST, scheduler=local.scheduler_address)
+
+
+def test_an_own_estimator_gives_the_same_numbers_on_a_cluster():
+    gain = 0.8
+    request = REQUEST | {"estimators": [lambda seen: gain * seen.channel], "snr_db": -6, "errors": 5}
+    with local_cluster(1) as local:
+        assert sweep(**request, scheduler=local.scheduler_address) == sweep(**request, workers=1)

@@ -77,4 +77,4 @@ def test_doppler_offset_and_noise_are_learned_in_every_frame(preset, doppler, of
     tracker = Tracker(link.layout, received)
     np.testing.assert_allclose(DOPPLERS[tracker.spectrum.band] / period, doppler, rtol=0.3)
     np.testing.assert_allclose(tracker.spectrum.centre / period, offset, atol=0.3 * doppler)
-    assert np.median(abs(tracker.colour) ** 2) == pytest.approx(noise_var, rel=0.25)
+    assert np.median(abs(tracker.noise_root) ** 2) == pytest.approx(noise_var, rel=0.25)

@@ -30,7 +30,7 @@ class Schedule:
         self._read_at, self._reading = -math.inf, 0.0
         self._free = 0  # the first sample, counted from the clock's zero, at which a burst may start
 
-    def book(self, samples: int) -> Any:
+    def reserve(self, samples: int) -> Any:
         """The tag's value for the next burst: whole seconds and their fraction."""
         if time.monotonic() - self._read_at > _READING_LIFE:
             self._read_at, self._reading = time.monotonic(), self._clock()

@@ -46,7 +46,7 @@ class decoder(FrameStage):
                 self._deliver(list(run))
         return ()
 
-    def _words(self, packet: Packet, count: int) -> Any:
+    def _codeword_llrs(self, packet: Packet, count: int) -> Any:
         if len(packet.items) != count * self._code.coded_bits:
             raise self._miswired(f"has frames of {len(packet.items)} LLRs, not {count * self._code.coded_bits}")
         return packet.items.reshape(count, -1)
@@ -56,7 +56,7 @@ class decoder(FrameStage):
         if all(alias != tag["estimator"] for alias, _ in self.mailbox.listeners("verdicts")):
             self.mailbox.release(tag["estimator"], "verdicts")
             raise InputError(f"{tag['estimator']} waits for verdicts; wire this block's 'verdicts' to it")
-        decoded = self._code.decode(self._words(packet, len(tag["blocks"])), soft=self.link.passes > 1)
+        decoded = self._code.decode(self._codeword_llrs(packet, len(tag["blocks"])), soft=self.link.passes > 1)
         places = zip(tag["numbers"].tolist(), tag["blocks"].tolist(), strict=True)
         self._tried.update(zip(places, zip(decoded.bits, decoded.crc_ok, strict=True), strict=True))
         answer = {key: tag[key] for key in ("estimator", "batch", "frames", "blocks")}
@@ -72,7 +72,7 @@ class decoder(FrameStage):
                 tried = self._tried.pop((tag.get("number", -1), block), None)
                 if tried and "tried" in tag and tag["tried"][block]:
                     (bits[frame, block], crc_ok[frame, block]), new[frame, block] = tried, False
-        llr = [self._words(packet, grid[1])[chosen] for packet, chosen in zip(packets, new, strict=True)]
+        llr = [self._codeword_llrs(packet, grid[1])[chosen] for packet, chosen in zip(packets, new, strict=True)]
         if new.any():
             bits[new], crc_ok[new] = self._code.decode(np.concatenate(llr))[:2]
         publish_reports(self.mailbox, list(map(self._report, (packet.tag for packet in packets), bits, crc_ok)))

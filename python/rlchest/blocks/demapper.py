@@ -25,7 +25,7 @@ from rlchest.transfer.bursts import warm_up
 _batch_numbers = itertools.count()  # shared, so that no answer to another demapper or an earlier run can match
 
 
-class _Held:
+class _BatchState:
     """A batch of frames, with the estimate and the LLRs so far."""
 
     def __init__(self, link: Any, packets: list[Packet]) -> None:
@@ -33,7 +33,9 @@ class _Held:
         tags: list[Any] = [packet.tag for packet in packets]
         self.grid, rx, tx = (len(packets), link.blocks), link.rx_antennas, link.tx_antennas
         self.received = np.stack([packet.items for packet in packets])
-        self.stages = LocalStages(link, self.received[:, len(link.waveform.known) :].reshape(*self.grid, -1, rx))
+        self.stages = LocalStages(
+            link.receiver_config, self.received[:, len(link.waveform.known) :].reshape(*self.grid, -1, rx)
+        )
         self.channel = np.stack([self._by_block(tag, "channel", (rx, tx)) for tag in tags])
         self.noise = np.stack([self._by_block(tag, "noise", (rx, rx)) for tag in tags])
         self.numbers = np.array([tag.value("number", int) for tag in tags]) % 2**31
@@ -109,22 +111,22 @@ class demapper(FrameStage):
         self._timeout = timeout
 
     def begin(self) -> None:
-        self._roll = EstimatorRegistry(self)
+        self._registry = EstimatorRegistry(self)
 
     def hear(self, message: Any) -> None:
-        self._roll.hear(message)
+        self._registry.hear(message)
 
     def finish(self, ended: bool) -> None:
         if ended:  # a fault in the wiring is reported even if no frame has come
-            self._roll.estimators()
+            self._registry.estimators()
         super().finish(ended)
 
     def process(self, packets: list[Packet]) -> Iterable[Packet]:
-        held, estimators = _Held(self.link, packets), self._roll.estimators()
+        batch, estimators = _BatchState(self.link, packets), self._registry.estimators()
         for alias in estimators:
-            self._consult(alias, held, last=alias == estimators[-1])
-        if not held.tried.all():
-            self._demap_rest(held, watched=not estimators and bool(self.mailbox.listeners("apps")))
+            self._consult(alias, batch, last=alias == estimators[-1])
+        if not batch.tried.all():
+            self._demap_rest(batch, watched=not estimators and bool(self.mailbox.listeners("apps")))
         if self.link.passes > 1 and not (estimators or self._noted):
             self._noted = True
             print(
@@ -132,41 +134,43 @@ class demapper(FrameStage):
                 file=sys.stderr,
             )
         if self._symbols:
-            self.send_aside(equalised(self.link, held.received, held.channel, held.snr_db))
+            self.send_aside(equalised(self.link, batch.received, batch.channel, batch.snr_db))
         return [
             packet.passing(
-                held.llr[n].ravel(),
-                number=held.numbers[n],
-                channel=held.channel[n, 0],
+                batch.llr[n].ravel(),
+                number=batch.numbers[n],
+                channel=batch.channel[n, 0],
                 noise=None,
-                snr_db=held.snr_db[n],
-                selected=held.selected[n],
-                tried=held.tried[n],
+                snr_db=batch.snr_db[n],
+                selected=batch.selected[n],
+                tried=batch.tried[n],
             )
             for n, packet in enumerate(packets)
         ]
 
-    def _demap_rest(self, held: _Held, watched: bool) -> None:
-        where = np.nonzero(~held.tried)
-        posterior = held.demap(Request(where[0], where[1], Estimate(held.channel[where], held.noise[where])), watched)
+    def _demap_rest(self, batch: _BatchState, watched: bool) -> None:
+        where = np.nonzero(~batch.tried)
+        posterior = batch.demap(
+            Request(where[0], where[1], Estimate(batch.channel[where], batch.noise[where])), watched
+        )
         if watched:
-            self._publish_apps({"estimator": "", "batch": held.number}, where[0], where[1], posterior)
+            self._publish_apps({"estimator": "", "batch": batch.number}, where[0], where[1], posterior)
 
-    def _consult(self, alias: str, held: _Held, last: bool) -> None:
-        heading, self._roll.turn = {"estimator": alias, "batch": held.number}, (alias, held.number)
-        opening = {"kind": "frames", "channel": held.channel, "noise": held.noise, "state": held.state, "last": last}
-        self.mailbox.publish("apps", pdu({**opening, **heading}, held.received))
-        while (message := self._roll.next_request(alias, self._timeout))["kind"] != "done":
-            request = held.request(message)
+    def _consult(self, alias: str, batch: _BatchState, last: bool) -> None:
+        heading, self._registry.turn = {"estimator": alias, "batch": batch.number}, (alias, batch.number)
+        opening = {"kind": "frames", "channel": batch.channel, "noise": batch.noise, "state": batch.state, "last": last}
+        self.mailbox.publish("apps", pdu({**opening, **heading}, batch.received))
+        while (message := self._registry.next_request(alias, self._timeout))["kind"] != "done":
+            request = batch.request(message)
             frames, blocks = request.frames, request.blocks
             if message["kind"] == "detect":
-                self._publish_apps(heading, frames, blocks, held.stages.posterior(request))
+                self._publish_apps(heading, frames, blocks, batch.stages.posterior(request))
             else:
-                held.tried[frames, blocks] = True
-                trial = {**heading, "trial": True, "frames": frames, "blocks": blocks, "numbers": held.numbers[frames]}
-                self.pass_on([Packet(held.demap(request).llr.ravel(), trial)])
-        self._roll.turn = None
-        held.conclude(message)
+                batch.tried[frames, blocks] = True
+                trial = {**heading, "trial": True, "frames": frames, "blocks": blocks, "numbers": batch.numbers[frames]}
+                self.pass_on([Packet(batch.demap(request).llr.ravel(), trial)])
+        self._registry.turn = None
+        batch.conclude(message)
 
     def _publish_apps(self, heading: dict[str, Any], frames: Index, blocks: Index, posterior: Posterior) -> None:
         moments = posterior._asdict()

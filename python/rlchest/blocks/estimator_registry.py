@@ -13,14 +13,14 @@ from rlchest.blocks.guard import Stopped
 from rlchest.blocks.messages import Fields
 from rlchest.errors import InputError
 
-_ROLL_CALL = pmt.intern("roll call")
+_END_OF_JOINS = pmt.intern("end of joins")
 _GRACE = 0.3  # seconds for the outlet to notice that an estimator has quit only because the flowgraph is ending
 
 
 class EstimatorRegistry:
     """The estimators that are wired to a demapper, for one run of the flowgraph.
 
-    They join when they start, which is before any block works. So the roll is complete once the demapper's
+    They join when they start, which is before any block works. So the list is complete once the demapper's
     mailbox has emptied for the first time, and no result depends on timing.
     """
 
@@ -28,20 +28,20 @@ class EstimatorRegistry:
         self._demapper, self._mailbox = demapper, demapper.mailbox
         self._orders: dict[str, int] = {}
         self._wired = self._mailbox.listeners("apps")
-        self._called = threading.Event()
+        self._complete = threading.Event()
         self._requests: queue.SimpleQueue[Fields] = queue.SimpleQueue()
         self.turn: tuple[str, int] | None = None  # the estimator and the batch whose messages count
-        self._mailbox.post("estimates", _ROLL_CALL)
+        self._mailbox.post("estimates", _END_OF_JOINS)
 
     def estimators(self) -> list[str]:
         """Their aliases, in the order of their turns."""
-        while not self._called.wait(POLL):
+        while not self._complete.wait(POLL):
             self._require_running("an estimator")
         return sorted(self._orders, key=lambda alias: (self._orders[alias], alias))
 
     def hear(self, message: Any) -> None:
-        if pmt.eq(message, _ROLL_CALL):
-            return self._call()
+        if pmt.eq(message, _END_OF_JOINS):
+            return self._check_wiring()
         fields = Fields.of_pdu(message, "'estimates'")
         kind, alias = fields.value("kind", str), fields.value("estimator", str)
         if kind == "join":
@@ -70,14 +70,14 @@ class EstimatorRegistry:
         link = self._demapper.link
         require_same_link(link, fields.value("link", str, fingerprint(link)), alias)
 
-    def _call(self) -> None:
+    def _check_wiring(self) -> None:
         if self._mailbox.nmsgs(pmt.intern("estimates")):
-            return self._mailbox.post("estimates", _ROLL_CALL)
+            return self._mailbox.post("estimates", _END_OF_JOINS)
         for alias in self._orders.keys() - {listener for listener, _ in self._wired}:
             raise InputError(f"{alias} gets no APPs; wire this block's 'apps' to it")
         for alias in {listener for listener, port in self._wired if port == "apps"} - self._orders.keys():
             raise InputError(f"{alias} gets APPs but cannot answer; wire its 'estimates' to this block")
-        self._called.set()
+        self._complete.set()
 
     def _require_running(self, alias: str) -> None:
         halted = self._demapper.outlets[0].halted

@@ -11,6 +11,7 @@ from rlchest.blocks.synchroniser import received_stream
 from rlchest.coding.code import Decoded
 from rlchest.detection.posterior import Posterior
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
+from rlchest.links.flat.link import FlatLink
 from rlchest.links.flat.receiver import FrameLoop
 from rlchest.links.flat.stages import Request
 from rlchest.links.link import Link
@@ -19,6 +20,7 @@ from rlchest.transfer.bursts import warm_up
 
 POLICIES = ("rl", "rl-subblock")
 _BACKLOG_BYTES = 16 << 20  # of frames that wait for the demapper, whose batch under load is all that waits
+_STATISTICS = ("gram", "cross", "residual", "freedom", "used")  # `SufficientStatistics`, as ``state`` names them
 _PROGRESS = ("bits", "crc_ok", "extrinsic", "first_channel", "selected")  # with the memory, a loop's whole state
 
 
@@ -32,13 +34,15 @@ def _running(link: Any, estimator: str) -> Any:
 class lmmse_estimator(FrameStage):
     """Adds ``channel``, ``noise`` and ``snr_db`` to each frame's tag, from its preamble and pilots."""
 
+    link: FlatLink
+
     def __init__(self, link: Link | str = DEFAULT_PRESET) -> None:
         link = _running(require_family(load_link(link), "flat", "LMMSE estimator"), "lmmse")
         super().__init__("LMMSE estimator", link, received_stream(link), received_stream(link))
         self.outlets[0].set_min_output_buffer(0, _BACKLOG_BYTES // (8 * link.rx_antennas))
 
     def process(self, packets: list[Packet]) -> Iterable[Packet]:
-        loop = FrameLoop(self.link, np.stack([packet.items for packet in packets]))  # type: ignore[arg-type]
+        loop = FrameLoop(self.link.receiver_config, np.stack([packet.items for packet in packets]))
         frames = np.arange(len(packets))
         estimate = loop.memory.estimate(frames, 0 * frames)
         loop.first_channel[:] = estimate.channel[:, None]
@@ -62,7 +66,10 @@ class _RemoteStages:
 
 
 def _state(loop: FrameLoop) -> dict[str, Any]:
-    return {**loop.memory.rows._asdict(), **{name: getattr(loop, name) for name in _PROGRESS}}
+    return {
+        **dict(zip(_STATISTICS, loop.memory.rows, strict=True)),
+        **{name: getattr(loop, name) for name in _PROGRESS},
+    }
 
 
 def _outcome(loop: FrameLoop) -> dict[str, Any]:
@@ -85,7 +92,7 @@ class rl_estimator(loop_estimator):
         self.link = _running(self.link, choose("policy", policy, POLICIES))
 
     def estimate(self, batch: Batch) -> Mapping[str, Any]:
-        loop = FrameLoop(self.link, batch.received, _RemoteStages(batch))
+        loop = FrameLoop(self.link.receiver_config, batch.received, _RemoteStages(batch))
         loop.first_pass()
         if not batch.last:
             return {**_outcome(loop), "state": _state(loop)}
@@ -101,7 +108,7 @@ class em_refiner(loop_estimator):
         self.link = _running(self.link, "em")
 
     def estimate(self, batch: Batch) -> Mapping[str, Any]:
-        loop = FrameLoop(self.link, batch.received, _RemoteStages(batch))
+        loop = FrameLoop(self.link.receiver_config, batch.received, _RemoteStages(batch))
         state = _state(loop)
         if state.keys() <= batch.state.keys():
             for name, array in state.items():

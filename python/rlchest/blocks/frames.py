@@ -12,6 +12,7 @@ from rlchest.blocks.endpoints import Chunk
 from rlchest.blocks.messages import Fields, from_pmt, to_pmt
 from rlchest.blocks.relay import Relay
 from rlchest.errors import InputError
+from rlchest.estimation.own import OwnEstimator
 from rlchest.links.link import AnyLink, Link
 from rlchest.transfer.bursts import largest_batch, warm_up
 
@@ -44,7 +45,7 @@ class Stream(NamedTuple):
         return [self.dtype if self.width == 1 else (self.dtype, self.width)]
 
 
-def with_estimator(link: AnyLink, estimator: str) -> AnyLink:
+def with_estimator(link: AnyLink, estimator: str | OwnEstimator) -> AnyLink:
     """The link with another estimator, whose kernels are ready, for a change while samples flow."""
     link = link.replace(estimator=estimator)
     link.require_real_estimator()

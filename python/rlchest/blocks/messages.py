@@ -28,7 +28,7 @@ _pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
 )
 _copy = ctypes.PYFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t)(
     ctypes.cast(ctypes.memmove, ctypes.c_void_p).value or 0
-)  # keeps the interpreter's lock, which costs more to win back than most copies take
+)  # holds the GIL, since taking it again costs more than most copies
 
 
 def to_pmt(value: Any) -> Any:

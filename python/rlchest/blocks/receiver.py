@@ -6,11 +6,12 @@ from rlchest.blocks.endpoints import Chunk
 from rlchest.blocks.frames import require_family, with_estimator
 from rlchest.blocks.results import RESULT_PORTS, SYMBOLS, equalised, publish_reports
 from rlchest.blocks.synchroniser import Listener
+from rlchest.estimation.own import OwnEstimator
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
 from rlchest.links.link import Link
 from rlchest.runtime.threads import BatchWorkers, decoding_threads
 from rlchest.transfer.bursts import Report, decode_bursts, largest_batch, receive_bursts
-from rlchest.transfer.processes import Decode
+from rlchest.transfer.parallel import Decode
 from rlchest.waveform.finder import RawBurst
 
 
@@ -26,7 +27,7 @@ class receiver(Listener):
         link: Link | str = DEFAULT_PRESET,
         sample_rate: float | None = None,
         *,
-        estimator: str | None = None,
+        estimator: str | OwnEstimator | None = None,
         antennas: int | None = None,
         vector: bool | None = None,
         symbols: bool = False,
@@ -34,8 +35,8 @@ class receiver(Listener):
         on_report: Callable[[Report], None] | None = None,
     ) -> None:
         link = load_link(link)
-        self._own_estimator = link.estimator
-        link = link.replace(estimator=estimator or link.estimator, rx_antennas=antennas or link.rx_antennas)
+        self._default_estimator = link.own_estimator or link.estimator
+        link = link.replace(estimator=estimator or self._default_estimator, rx_antennas=antennas or link.rx_antennas)
         link.require_real_estimator()
         if symbols:
             require_family(link, "flat", "output of equalised symbols")
@@ -46,9 +47,9 @@ class receiver(Listener):
             "receiver", link, sample_rate, vector, publishes=RESULT_PORTS, side_outputs=SYMBOLS.signature * symbols
         )
 
-    def set_estimator(self, estimator: str | None) -> None:
+    def set_estimator(self, estimator: str | OwnEstimator | None) -> None:
         """From the next batch of bursts on. None is the link's own."""
-        self.link = with_estimator(self.link, estimator or self._own_estimator)
+        self.link = with_estimator(self.link, estimator or self._default_estimator)
 
     def begin(self) -> None:
         self._workers = BatchWorkers(self._decode, self._deliver, largest_batch(self.link), self._threads)

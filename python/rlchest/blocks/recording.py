@@ -104,7 +104,7 @@ def _require_fit(recording: Recording, link: Link, sample_rate: float) -> None:
 
 
 def _on_the_air(link: Link) -> dict[str, Any]:
-    """The fields that a receiver cannot choose. The meaning of the others opens with their user, as "receiver:"."""
+    """The fields that a receiver cannot choose. The others' meanings start with a label such as "receiver:"."""
     meanings = {field.name: field.metadata["meaning"] for field in settings_of(link)}
     own = ["name", "rx_antennas", "snr", *(key for key in meanings if ":" in meanings[key].split()[0])]
     return {key: value for key, value in link.to_dict().items() if key not in own}

@@ -57,7 +57,7 @@ class psam_estimator(FrameStage):
         self.link = with_estimator(self.link, estimator or self._default)
 
     def process(self, packets: list[Packet]) -> Iterable[Packet]:
-        track, measured = estimate(self.link, np.stack([packet.items for packet in packets]))
+        track, measured = estimate(self.link.receiver_config, np.stack([packet.items for packet in packets]))
         items = np.concatenate([part.reshape(*part.shape[:2], -1) for part in (track.received, track.channel)], axis=2)
         return [
             packet.passing(
@@ -98,7 +98,7 @@ class stbc_combiner(FrameStage):
             matched, precision = combine_codewords(*track, code)
             symbols = matched / np.maximum(precision, 1e-30)
             self.send_aside(chunk_of(self.link, [Packet(each.ravel(), {}) for each in symbols], SYMBOLS))
-        return map(Packet.passing, packets, soft_bits(self.link, track).reshape(len(packets), -1))
+        return map(Packet.passing, packets, soft_bits(self.link.receiver_config, track).reshape(len(packets), -1))
 
 
 def _noise_var(tag: Any) -> float:

@@ -59,7 +59,7 @@ class synchroniser(Listener):
         self, link: Link | str = DEFAULT_PRESET, sample_rate: float | None = None, *, vector: bool | None = None
     ) -> None:
         link = load_link(link)
-        link = link.replace(estimator=link.estimators[0])  # it runs none, so the cheapest serves for warming up
+        link = link.replace(estimator=link.estimators[0])  # it runs no estimator, so warm up with the cheapest
         self._slots, self._number = received_stream(link), 0
         super().__init__("synchroniser", link, sample_rate, vector, outputs=self._slots.signature)
 

@@ -50,7 +50,7 @@ class TaggedBursts:
     def timed(self, chunk: Chunk | None) -> Chunk | None:
         if chunk is None or self._schedule is None:
             return chunk
-        return chunk._replace(tags=[*chunk.tags, (0, "tx_time", self._schedule.book(len(chunk.items[0])))])
+        return chunk._replace(tags=[*chunk.tags, (0, "tx_time", self._schedule.reserve(len(chunk.items[0])))])
 
 
 class transmitter(Feed):

@@ -23,6 +23,7 @@ _PACKAGES = {
     "numba": "numba",
     "matplotlib": "matplotlib",
     "rich": "rich",
+    "cloudpickle": "cloudpickle",
     "zmq": "pyzmq",
 }
 _NUMPY = "import numpy; print(numpy.__version__)"

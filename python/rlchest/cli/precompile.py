@@ -1,10 +1,9 @@
 """Compiles the kernels of the main job ahead of its first run: ``python -m rlchest.cli.precompile``."""
 
-from concurrent.futures import ProcessPoolExecutor
-
 import numpy as np
 
 from rlchest.links.catalogue import load_link
+from rlchest.runtime.processes import ProcessPool
 from rlchest.simulation.radio import Impairments, RadioChannel
 from rlchest.transfer.bursts import FrontEnd, modulate, warm_up
 from rlchest.transfer.framing import Frame
@@ -25,7 +24,8 @@ def _receivers() -> None:
 
 
 if __name__ == "__main__":
-    with ProcessPoolExecutor(2) as pool:
-        for half in [pool.submit(_waveform), pool.submit(_receivers)]:
-            half.result()
+    with ProcessPool[None, None](lambda _: _receivers(), 1, cure="free some, and run this again") as pool:
+        receivers = pool.submit(None)
+        _waveform()
+        receivers.result()
     warm_up(load_link())

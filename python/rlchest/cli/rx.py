@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from rlchest.cli.console import note, print_json, progress_bar, reserve_standard_output
+from rlchest.cli.estimator_file import estimator_from
 from rlchest.cli.link_args import add_link_arguments, count, link_from, positive, size
 from rlchest.cli.live_args import add_live_arguments, connectors_from, live_end, rate_from, refuse_flags, tuning_from
 from rlchest.cli.outputs import refuse_overwriting
@@ -20,7 +21,7 @@ from rlchest.links.link import Link
 from rlchest.recordings import Recording, RecordingWriter
 from rlchest.recordings.limits import checked_channels
 from rlchest.transfer.assembly import DEFAULT_MAX_GAP
-from rlchest.transfer.processes import decoding_processes
+from rlchest.transfer.parallel import decoding_processes
 from rlchest.waveform.resample import check_rate
 
 _RANGES_SHOWN = 20
@@ -30,7 +31,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_recording_arguments(parser, nargs="*")
     parser.add_argument("-o", "--output", metavar="FILE", required=True, help="the file to write; - is standard output")
     add_link_arguments(parser, "the recording's, or mimo-2x4")
-    parser.add_argument("--estimator", metavar="E", help="the channel estimator (default: the link's)")
+    parser.add_argument(
+        "--estimator", metavar="E", help="the channel estimator, or your own as FILE.py:NAME (default: the link's)"
+    )
     parser.add_argument("--passes", metavar="N", help="detector-decoder passes (default: the link's)")
     parser.add_argument("--swap-iq", action="store_true", help="undo a swap of I and Q, or a mirrored spectrum")
     parser.add_argument("--threads", type=count, metavar="N", help="that decode (default: one a core, up to 4)")
@@ -82,22 +85,27 @@ def _protect_inputs(args: argparse.Namespace) -> None:
 
 
 def _replay(args: argparse.Namespace, stop: Stop) -> dict[str, Any]:
-    from rlchest.flowgraphs.files import receive_recording
-
     with recording_from(args) as recording:
         _protect_inputs(args)
-        link = link_from(args, recording.link, estimator=args.estimator, passes=args.passes)
+        link = link_from(args, recording.link, estimator=estimator_from(args.estimator), passes=args.passes)
         notes = _check_fit(recording, link, link_given=args.link is not None)
         cause = _unsuitable_rate(recording, link) if args.rate is None else None
         reception = Reception(args, link, recording.channels)
-        with reception.outputs(), progress_bar("receiving", recording.samples) as progress:
+        with (
+            decoding_processes(link, recording.channels, 1 if cause else args.threads) as decode,
+            reception.outputs(),
+            progress_bar("receiving", recording.samples) as progress,
+        ):
             if not cause:
+                from rlchest.flowgraphs.files import receive_recording  # it starts threads, so only after the pool
+
                 reception.record(recording.sample_rate or link.sample_rate, recording.frequency)
                 receive_recording(
                     recording,
                     link,
                     reception.add,
                     threads=args.threads,
+                    decode=decode,
                     tap=reception.tap,
                     progress=progress,
                     stop=stop,
@@ -111,12 +119,11 @@ def _replay(args: argparse.Namespace, stop: Stop) -> dict[str, Any]:
 
 
 def _listen(args: argparse.Namespace, end: str, stop: Stop) -> dict[str, Any]:
-    from rlchest.flowgraphs.listening import LiveReceiver
     from rlchest.flowgraphs.radios import Radio, open_radio
     from rlchest.flowgraphs.sockets import SampleInlet
 
     _protect_inputs(args)
-    link = link_from(args, estimator=args.estimator, passes=args.passes)
+    link = link_from(args, estimator=estimator_from(args.estimator), passes=args.passes)
     link.require_real_estimator()
     named = len(connectors_from(args))
     antennas = named if named > 1 else link.rx_antennas
@@ -129,6 +136,8 @@ def _listen(args: argparse.Namespace, end: str, stop: Stop) -> dict[str, Any]:
 
     reception = Reception(args, link, antennas)
     with decoding_processes(link, antennas, args.threads) as decode, reception.outputs(), ExitStack() as stack:
+        from rlchest.flowgraphs.listening import LiveReceiver  # it starts threads, so only after the pool
+
         source: Radio | SampleInlet
         if isinstance(wanted, SampleInlet):
             source, name = wanted, wanted.name

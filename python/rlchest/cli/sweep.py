@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from rlchest.cli.console import note, print_json, progress_bar
+from rlchest.cli.estimator_file import FileEstimator, split_file
 from rlchest.cli.link_args import add_link_arguments, changes_from, count
 from rlchest.errors import InputError
 from rlchest.links.catalogue import DEFAULT_PRESET
@@ -16,7 +17,7 @@ from rlchest.recordings.atomic import replacing
 from rlchest.simulation.fading import FADING_FORMS
 from rlchest.simulation.intervals import Interval
 from rlchest.simulation.plots import against_snr, save_plot
-from rlchest.simulation.request import swept_link
+from rlchest.simulation.request import Variant, name_and_changes, swept_link
 from rlchest.simulation.results import EXACT_DB, Point, Results
 from rlchest.simulation.sweep import DEFAULT_ERRORS, DEFAULT_TARGET, sweep
 
@@ -31,7 +32,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--estimator",
         action="append",
         metavar="A,B",
-        help="each may carry link changes, as in rl-em:passes=3 (default: a pilots-only one, the link's, and perfect)",
+        help="names, or your own as FILE.py:NAME. Each may carry link changes, as in rl-em:passes=3 "
+        "(default: a pilots-only one, the link's, and perfect)",
     )
     add("--snr", action="append", metavar="LIST", help="in dB, as the link defines it: -4,-2,0 or START:STOP:STEP")
     add("--passes", metavar="N", help="detector-decoder passes (default: the link's)")
@@ -77,7 +79,7 @@ def run(args: argparse.Namespace) -> int:
         with resuming(journal), progress_bar(link.name, PROGRESS_STEPS) as progress:
             results = sweep(
                 link,
-                estimators,
+                None if estimators is None else [_variant(text) for text in estimators.split(",")],
                 snrs,
                 frames=args.frames,
                 errors=args.errors,
@@ -92,6 +94,13 @@ def run(args: argparse.Namespace) -> int:
         if journal:
             journal.unlink(missing_ok=True)
     return 0
+
+
+def _variant(text: str) -> Variant:
+    if not (parts := split_file(text)):
+        return text
+    name, changes = name_and_changes(parts[1])
+    return FileEstimator(parts[0], name), changes
 
 
 def _default_folder(name: str, tag: str) -> str | None:

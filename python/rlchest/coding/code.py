@@ -6,9 +6,9 @@ from rlchest.arrays import Bits, Mask, Real
 
 
 class Decoded(NamedTuple):
-    bits: Bits  # (words, message_bits), right or not
-    crc_ok: Mask  # (words,)
-    extrinsic: Real | None  # (words, coded_bits): what the code adds to each bit's LLR, if asked for
+    bits: Bits  # (codewords, message_bits), right or not
+    crc_ok: Mask  # (codewords,)
+    extrinsic: Real | None  # (codewords, coded_bits): what the code adds to each bit's LLR, if asked for
 
 
 class Code(Protocol):
@@ -18,7 +18,7 @@ class Code(Protocol):
     coded_bits: int
 
     def encode(self, messages: Bits) -> Bits:
-        """Shapes: (words, message_bits) -> (words, coded_bits)."""
+        """Shapes: (codewords, message_bits) -> (codewords, coded_bits)."""
 
     def decode(self, llr: Real, *, soft: bool = False) -> Decoded:
-        """Decode (words, coded_bits) LLRs, positive for 1. No word's result depends on another's."""
+        """Decode (codewords, coded_bits) LLRs, positive for 1. No codeword's result depends on another's."""

@@ -1,4 +1,4 @@
-"""The rate-1/2 recursive systematic (13,15) code, in short terminated words."""
+"""The rate-1/2 recursive systematic (13,15) code, in short terminated codewords."""
 
 from typing import Any
 
@@ -14,24 +14,24 @@ from rlchest.errors import InputError
 from rlchest.runtime.jit import kernel
 from rlchest.runtime.simd import INT_LANES, zeroed
 
-_LONGEST_WORD = 256  # coded bits
+_LONGEST_CODEWORD = 256  # coded bits
 
 
 class ConvolutionalCode:
-    """A `Code` of ``coded_bits`` bits: one CRC over equal words, which fill the decoder's lanes.
+    """A `Code` of ``coded_bits`` bits: one CRC over equal codewords, which fill the decoder's lanes.
 
-    Room that the words leave repeats their first bits, and one fixed shuffle spreads them all over the block.
+    Room that the codewords leave repeats their first bits, and one fixed shuffle spreads them all over the block.
     """
 
     def __init__(self, coded_bits: int) -> None:
         self._trellis = trellis(0o13, 0o15)
-        words = -(-coded_bits // _LONGEST_WORD)
-        steps = coded_bits // (2 * words)
-        self._shape, self._length = (words, 2, steps), steps - self._trellis.memory
-        self.message_bits, self.coded_bits = words * self._length - CRC_BITS, coded_bits
+        codewords = -(-coded_bits // _LONGEST_CODEWORD)
+        steps = coded_bits // (2 * codewords)
+        self._shape, self._length = (codewords, 2, steps), steps - self._trellis.memory
+        self.message_bits, self.coded_bits = codewords * self._length - CRC_BITS, coded_bits
         if self.message_bits < 1:
             raise InputError(f"a block of {coded_bits} coded bits has no room after its CRC and tail; make it longer")
-        self._size, shuffle = 2 * words * steps, permutation("rlchest bits", coded_bits)
+        self._size, shuffle = 2 * codewords * steps, permutation("rlchest bits", coded_bits)
         self._sent, self._unshuffle = shuffle % self._size, np.argsort(shuffle)
 
     def encode(self, messages: Bits) -> Bits:
@@ -53,7 +53,7 @@ class ConvolutionalCode:
 
 @kernel
 def _decode(orders: Any, states: int, llr: Real) -> Real:
-    """The extrinsic values of (words, systematic then parity LLRs)."""
+    """The extrinsic values of (codewords, systematic then parity LLRs)."""
     steps, rows = llr.shape[1] // 2, np.arange(llr.shape[1])
     channel, gained = zeroed((2 * steps, INT_LANES), np.int16), zeroed((2 * steps, INT_LANES), np.int16)
     alphas, extrinsic = zeroed((steps, states, INT_LANES), np.int16), np.empty(llr.shape, np.float32)
@@ -62,7 +62,7 @@ def _decode(orders: Any, states: int, llr: Real) -> Real:
         scales = to_lanes(llr[first : first + INT_LANES], rows, channel)
         bcjr(orders, channel[:steps], channel[steps:], alphas, gained[:steps], gained[steps:])
         from_lanes(gained, rows, extrinsic[first : first + INT_LANES])
-        for word, scale in enumerate(scales):
+        for codeword, scale in enumerate(scales):
             for n in rows:
-                extrinsic[first + word, n] /= scale
+                extrinsic[first + codeword, n] /= scale
     return extrinsic

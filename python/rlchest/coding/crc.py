@@ -18,7 +18,7 @@ _POLYNOMIAL = 0x18005
 def crc_terms(length: int) -> tuple[Index, int]:
     """The CRC of ``length`` bits, as the term that each set bit adds (XOR) and the CRC of all zeros.
 
-    In this form a decoder can check many words at once, with their bits in any order.
+    In this form a decoder can check many blocks at once, with their bits in any order.
     """
     powers = np.empty(length + CRC_BITS, np.uint16)  # z^n mod the polynomial
     power = 1
@@ -30,22 +30,22 @@ def crc_terms(length: int) -> tuple[Index, int]:
 
 
 def append_crc(messages: Bits) -> Bits:
-    """Shapes: (words, n) -> (words, n + 16)."""
+    """Shapes: (blocks, n) -> (blocks, n + 16)."""
     check = _crc(np.ascontiguousarray(messages, np.uint8), *crc_terms(messages.shape[1]))
     return np.hstack([messages.astype(np.uint8, copy=False), np.unpackbits(check, axis=1)])
 
 
-def crc_passes(words: Bits) -> Mask:
-    """Shapes: (words, n + 16) -> (words,)."""
-    return ~_crc(np.ascontiguousarray(words, np.uint8), *crc_terms(words.shape[1])).any(axis=1)
+def crc_passes(blocks: Bits) -> Mask:
+    """Shapes: (blocks, n + 16) -> (blocks,)."""
+    return ~_crc(np.ascontiguousarray(blocks, np.uint8), *crc_terms(blocks.shape[1])).any(axis=1)
 
 
 @kernel
-def _crc(words: Bits, terms: Index, of_zeros: int) -> Index:
-    check = np.empty((len(words), 2), np.uint8)
-    for word in range(len(words)):
+def _crc(blocks: Bits, terms: Index, of_zeros: int) -> Index:
+    check = np.empty((len(blocks), 2), np.uint8)
+    for word in range(len(blocks)):
         total = np.uint16(of_zeros)
         for n in range(len(terms)):
-            total = np.uint16(total ^ np.uint16(terms[n] * words[word, n]))
+            total = np.uint16(total ^ np.uint16(terms[n] * blocks[word, n]))
         check[word, 0], check[word, 1] = total >> 8, total & 0xFF
     return check

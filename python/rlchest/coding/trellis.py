@@ -1,4 +1,4 @@
-"""Recursive systematic convolutional codes: the trellis, its encoder, and max-log BCJR on 32 words at once."""
+"""Recursive systematic convolutional codes: the trellis, its encoder, and max-log BCJR on 32 codewords at once."""
 
 from functools import cache
 from typing import Any
@@ -13,7 +13,7 @@ from rlchest.runtime.simd import Orders, load, load_like, max_of_rows, maximum, 
 # no sum in `bcjr` leaves int16.
 BRANCH_LIMIT = 2560
 _IMPOSSIBLE = -4 * BRANCH_LIMIT
-_SIDE_BY_SIDE = 8  # words encoded together, so that no step waits for the one before
+_SIDE_BY_SIDE = 8  # codewords encoded together, so that no step waits for the one before
 
 
 class Trellis:
@@ -50,22 +50,22 @@ def trellis(feedback: int, forward: int) -> Trellis:
 
 
 @kernel
-def encode_parity(table: Index, words: Bits, length: int) -> None:
-    """Fill in (words, systematic or parity, steps) from the first ``length`` systematic bits of each.
+def encode_parity(table: Index, codewords: Bits, length: int) -> None:
+    """Fill in (codewords, systematic or parity, steps) from the first ``length`` systematic bits of each.
 
     The rest of them become the tail that returns to state 0.
     """
     states = np.empty(_SIDE_BY_SIDE, np.uint8)
-    for first in range(0, len(words), _SIDE_BY_SIDE):
-        some = words[first : first + _SIDE_BY_SIDE]
+    for first in range(0, len(codewords), _SIDE_BY_SIDE):
+        some = codewords[first : first + _SIDE_BY_SIDE]
         states.fill(0)
-        for k in range(words.shape[2]):
-            for word in range(len(some)):
-                state = states[word]
+        for k in range(codewords.shape[2]):
+            for codeword in range(len(some)):
+                state = states[codeword]
                 if k >= length:
-                    some[word, 0, k] = table[state, 1, 0] < table[state, 0, 0]  # the input that shifts a zero in
-                bit = np.uint8(some[word, 0, k] & 1)
-                states[word], some[word, 1, k] = table[state, bit, 0], table[state, bit, 1]
+                    some[codeword, 0, k] = table[state, 1, 0] < table[state, 0, 0]  # the input that shifts a zero in
+                bit = np.uint8(some[codeword, 0, k] & 1)
+                states[codeword], some[codeword, 1, k] = table[state, bit, 0], table[state, bit, 1]
 
 
 @leaf
@@ -78,7 +78,7 @@ def _branches(systematic: Any, parity: Any) -> Any:
 def bcjr(
     orders: Any, systematic: Index, parity: Index, alphas: Index, extrinsic: Index, parity_extrinsic: Index
 ) -> None:
-    """Max-log BCJR from state 0 to state 0, one word a lane.
+    """Max-log BCJR from state 0 to state 0, one codeword a lane.
 
     ``systematic`` includes any prior. Outputs are a-posteriori LLRs less the matching input.
 

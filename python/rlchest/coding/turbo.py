@@ -60,11 +60,11 @@ class TurboCode:
         parity = place[turn % 2, _PARITY, turn * self.size // count]
         return np.resize(np.concatenate([always, parity]), self.coded_bits)
 
-    def streams(self, words: Bits) -> Bits:
-        """Both encoders' output, tails included: (words, size) -> (words, encoder, systematic or parity, step)."""
-        streams = np.empty((len(words), *self._shape), np.uint8)
-        streams[:, 0, _SYSTEMATIC, : self.size] = words
-        _gather(words, self._interleaver, streams[:, 1, _SYSTEMATIC])
+    def streams(self, blocks: Bits) -> Bits:
+        """Both encoders' output, tails included: (n, size) -> (n, encoder, systematic or parity, step)."""
+        streams = np.empty((len(blocks), *self._shape), np.uint8)
+        streams[:, 0, _SYSTEMATIC, : self.size] = blocks
+        _gather(blocks, self._interleaver, streams[:, 1, _SYSTEMATIC])
         encode_parity(self._trellis.table, streams.reshape(-1, *self._shape[1:]), self.size)
         return streams
 
@@ -74,9 +74,9 @@ class TurboCode:
         return coded
 
     def decode(self, llr: Real, *, soft: bool = False, early_stop: bool = True) -> Decoded:
-        """With ``early_stop`` a word is final after the first iteration at which its CRC passes."""
+        """With ``early_stop`` a codeword is final after the first iteration at which its CRC passes."""
         if llr.ndim != 2 or llr.shape[1] != self.coded_bits:
-            raise InputError(f"expected LLRs shaped (words, {self.coded_bits}), not {llr.shape}")
+            raise InputError(f"expected LLRs shaped (codewords, {self.coded_bits}), not {llr.shape}")
         bits, crc_ok = np.empty((len(llr), self.message_bits), np.uint8), np.empty(len(llr), bool)
         extrinsic = np.empty((len(llr) if soft else 0, self.coded_bits), np.float32)
         _decode(
@@ -92,11 +92,11 @@ class TurboCode:
 
 
 @kernel
-def _gather(words: Bits, places: Index, out: Bits) -> None:
-    """``out[:, :len(places)] = words[:, places]``."""
-    for word in range(len(words)):
+def _gather(rows: Bits, places: Index, out: Bits) -> None:
+    """``out[:, :len(places)] = rows[:, places]``."""
+    for row in range(len(rows)):
         for n in range(len(places)):
-            out[word, n] = words[word, np.uintp(places[n])]
+            out[row, n] = rows[row, np.uintp(places[n])]
 
 
 @leaf
@@ -167,31 +167,31 @@ def _decode(
     channel_rows, gained_rows = channel.reshape(-1, INT_LANES), gained.reshape(-1, INT_LANES)
 
     for first in range(0, len(llr), INT_LANES):
-        words = min(INT_LANES, len(llr) - first)
+        codewords = min(INT_LANES, len(llr) - first)
         channel_rows.fill(0)
-        scales = to_lanes(llr[first : first + words], sent, channel_rows)
+        scales = to_lanes(llr[first : first + codewords], sent, channel_rows)
         for encoder in range(2):
             for k in range(steps):
                 store(inputs, (encoder, k), load(channel, (encoder, _SYSTEMATIC, k)))
-        for word in range(INT_LANES):
-            running[word] = word < words
+        for codeword in range(INT_LANES):
+            running[codeword] = codeword < codewords
 
         for iteration in range(iterations):
             store(crc, 0, _iterate(orders, code, channel, inputs, alphas, gained, soft, ones))
             if early_stop or iteration == iterations - 1:
                 _keep(load(running, 0), ones, kept_ones)
                 _keep(load(running, 0), gained_rows, kept_gain)
-                for word in range(words):
-                    if crc[word] == 0:
-                        running[word] = 0
+                for codeword in range(codewords):
+                    if crc[codeword] == 0:
+                        running[codeword] = 0
                 if not running.any():
                     break
 
-        from_lanes(kept_ones, np.arange(size), bits[first : first + words])
-        for word in range(words):
-            crc_ok[first + word] = not running[word]
+        from_lanes(kept_ones, np.arange(size), bits[first : first + codewords])
+        for codeword in range(codewords):
+            crc_ok[first + codeword] = not running[codeword]
         if soft:
-            from_lanes(kept_gain, sent, extrinsic[first : first + words])
-            for word in range(words):
+            from_lanes(kept_gain, sent, extrinsic[first : first + codewords])
+            for codeword in range(codewords):
                 for n in range(len(sent)):
-                    extrinsic[first + word, n] /= scales[word]
+                    extrinsic[first + codeword, n] /= scales[codeword]

@@ -23,5 +23,7 @@ class Uncoded:
         return append_crc(messages).take(self._sent, axis=1)
 
     def decode(self, llr: Real, *, soft: bool = False) -> Decoded:
-        words = (llr > 0).view(np.uint8).take(self._place, axis=1)
-        return Decoded(words[:, :-CRC_BITS], crc_passes(words), np.zeros(llr.shape, np.float32) if soft else None)
+        codewords = (llr > 0).view(np.uint8).take(self._place, axis=1)
+        return Decoded(
+            codewords[:, :-CRC_BITS], crc_passes(codewords), np.zeros(llr.shape, np.float32) if soft else None
+        )

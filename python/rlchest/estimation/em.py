@@ -6,6 +6,7 @@ from rlchest.estimation.sufficient import SufficientStatistics, from_decisions, 
 
 def expectations(slots: Detected) -> SufficientStatistics:
     """The E step: ``C = sum(y E[x]^H)`` and ``G = sum(E[x x^H])``. The M step is the LMMSE estimate."""
-    # Without the antennas' joint posterior, their doubts would be counted as noise.
-    learn = from_pilots if slots.exact else from_decisions
-    return learn(slots.received, slots.posterior.mean, slots.posterior.gram)
+    if slots.exact:
+        return from_pilots(slots.received, slots.posterior.mean, slots.posterior.gram, slots.erased)
+    # Without the antennas' joint posterior, symbol variance would bias the noise estimate.
+    return from_decisions(slots.received, slots.posterior.mean, slots.posterior.gram)

@@ -7,10 +7,10 @@ from rlchest.estimation.lmmse import lmmse_channel
 from rlchest.runtime.jit import kernel
 from rlchest.runtime.linalg import multiply
 
-# SufficientStatistics d slots away has weight exp(-rate d). The error is flat near the best rate, so coarse steps do.
+# Statistics from d slots away have weight exp(-rate d). The error is flat near the best rate, so coarse steps do.
 RATES = np.array([0, 1 / 1200, 1 / 450, 1 / 200, 1 / 100, 1 / 40])
 # How much better, in log-likelihood, forgetting must have predicted than a still channel before it is used.
-_STILL_BONUS = 4.0
+_STATIC_LOG_PRIOR = 4.0
 
 
 class RateLearner:
@@ -24,12 +24,12 @@ class RateLearner:
         self._score = np.zeros((frames, len(RATES)))
 
     def learn(self, frames: Index, gram: Complex, cross: Complex, rows: range) -> Index:
-        """Take in these rows of the evidence, afresh if they start at 0. Returns each frame's best rate.
+        """Take in these rows of the statistics, afresh if they start at 0. Returns each frame's best rate.
 
         Shapes: gram (all frames, rows, tx, tx), cross (all frames, rows, rx, tx) -> (frames,).
         """
         if rows.start == 0:
-            self._gram[frames], self._cross[frames], self._score[frames] = 0, 0, _STILL_BONUS * (RATES == 0)
+            self._gram[frames], self._cross[frames], self._score[frames] = 0, 0, _STATIC_LOG_PRIOR * (RATES == 0)
         _learn(frames, rows.start, rows.stop, gram, cross, *self._fixed, self._gram, self._cross, self._score)
         return self._score[frames].argmax(axis=1)
 

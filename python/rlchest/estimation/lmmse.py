@@ -27,27 +27,29 @@ def noise_to_channel(known: SufficientStatistics) -> tuple[Real, Complex]:
     The papers' ridge is the noise variance, for channel entries of unit variance. A radio has no such scale,
     so it is the ratio of the two here.
     """
-    return _noise_to_channel(known.gram, known.cross, known.residual, known.freedom)
+    return _noise_to_channel(known.gram, known.cross, known.residual, known.degrees_of_freedom)
 
 
 @kernel
-def _noise_to_channel(gram: Complex, cross: Complex, residual: Complex, freedom: Real) -> tuple[Real, Complex]:
+def _noise_to_channel(
+    gram: Complex, cross: Complex, residual: Complex, degrees_of_freedom: Real
+) -> tuple[Real, Complex]:
     frames, rx, tx = cross.shape
     ridge, precision = np.empty(frames), np.empty((frames, rx, rx), np.complex128)
     noise, noise_factor = np.empty((rx, rx), np.complex128), np.empty((rx, rx), np.complex128)
-    spread, factor = np.empty((tx, tx), np.complex128), np.empty((tx, tx), np.complex128)
+    error_covariance, factor = np.empty((tx, tx), np.complex128), np.empty((tx, tx), np.complex128)
     fit, weighted = np.empty((rx, tx), np.complex128), np.empty((rx, tx), np.complex128)
     for frame in range(frames):
         copy_loaded(residual[frame], 0.0, noise)
-        shrink_covariance(noise, freedom[frame])
+        shrink_covariance(noise, degrees_of_freedom[frame])
         invert(noise, 0.0, noise_factor, precision[frame])
-        invert(gram[frame], 0.0, factor, spread)
-        multiply(cross[frame], spread, fit)
+        invert(gram[frame], 0.0, factor, error_covariance)
+        multiply(cross[frame], error_covariance, fit)
         multiply(precision[frame], fit, weighted)
         power = 0.0
         for r in range(rx):
             for t in range(tx):
                 power += (np.conj(fit[r, t]) * weighted[r, t]).real
-        error = rx * trace(spread)  # what noise alone adds to that power
+        error = rx * trace(error_covariance)  # what noise alone adds to that power
         ridge[frame] = rx * tx / max(power - error, error)
     return ridge, precision

@@ -1,4 +1,4 @@
-"""The one state behind every flat-channel estimator: each block's evidence, and the estimate that it gives."""
+"""The one state behind every flat-channel estimator: each block's statistics, and the estimate that they give."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from rlchest.runtime.linalg import copy_loaded, invert, trace
 
 
 class ChannelMemory:
-    """The evidence of a batch of frames. Row 0 is that of the known symbols, and row ``b + 1`` block ``b``'s.
+    """The statistics of a batch of frames. Row 0 is the known symbols', and row ``b + 1`` is block ``b``'s.
 
     ``times`` gives the middle of each row in slots. With ``tracking`` a row counts less the further it is from
     the block in question, at a rate learned for each frame.
@@ -32,17 +32,17 @@ class ChannelMemory:
             part[:, 0] = value
         ridge, precision = noise_to_channel(known)
         self.ridge: Real = 0 * ridge if least_squares else ridge
-        self._nearness = np.exp(-RATES[:, None, None] * abs(times[:, None] - times))
+        self._time_weights = np.exp(-RATES[:, None, None] * abs(times[:, None] - times))
         self._choice = np.zeros(frames, np.int64)
         self._learner = RateLearner(times, self.ridge, precision, tx) if tracking and len(times) > 2 else None
 
-    def record(self, frames: Index, blocks: Index, evidence: SufficientStatistics) -> None:
-        """Replace these blocks' evidence."""
-        for part, value in zip(self.rows, evidence, strict=True):
+    def record(self, frames: Index, blocks: Index, statistics: SufficientStatistics) -> None:
+        """Replace these blocks' statistics."""
+        for part, value in zip(self.rows, statistics, strict=True):
             part[frames, blocks + 1] = value
 
     def learn_rate(self, frames: Index, blocks: range) -> None:
-        """Let these blocks, which follow those last given or start at 0, bear on the rate of forgetting."""
+        """Update the rate of forgetting with these blocks, which follow those last given or start at 0."""
         if self._learner:
             rows = range(blocks.start and blocks.start + 1, blocks.stop + 1)
             self._choice[frames] = self._learner.learn(frames, self.rows.gram, self.rows.cross, rows)
@@ -56,7 +56,9 @@ class ChannelMemory:
         return self._solve(frames, blocks)[2]
 
     def _solve(self, frames: Index, blocks: Index) -> tuple[Complex, Complex, Complex]:
-        return _solve(np.ascontiguousarray(frames), blocks + 1, self.rows[:4], self._nearness, self._choice, self.ridge)
+        return _solve(
+            np.ascontiguousarray(frames), blocks + 1, self.rows[:4], self._time_weights, self._choice, self.ridge
+        )
 
 
 @kernel
@@ -77,23 +79,23 @@ def _weighted_sum(parts: Real, weights: Real, total: Real) -> None:
 
 @kernel
 def _solve(
-    frames: Index, targets: Index, rows: Any, nearness: Real, choice: Index, ridge: Real
+    frames: Index, targets: Index, rows: Any, time_weights: Real, choice: Index, ridge: Real
 ) -> tuple[Complex, Complex, Complex]:
-    gram, cross, residual, freedom = rows
+    gram, cross, residual, degrees_of_freedom = rows
     count, (rx, tx) = len(frames), cross.shape[2:]
     channel, noise = np.empty((count, rx, tx), np.complex128), np.empty((count, rx, rx), np.complex128)
     information, weights = np.empty((count, tx, tx), np.complex128), np.empty(gram.shape[1])
-    factor, spread = np.empty((tx, tx), np.complex128), np.empty((tx, tx), np.complex128)
+    factor, error_covariance = np.empty((tx, tx), np.complex128), np.empty((tx, tx), np.complex128)
     grams, crosses, residuals = _numbers(gram), _numbers(cross), _numbers(residual)
     gram_sums, cross_sums, residual_sums = _numbers(information), _numbers(channel), _numbers(noise)
     for n in range(count):
-        frame, near = frames[n], nearness[choice[frames[n]], targets[n]]
-        # The nearest evidence has weight 1, however far it is: old pilots are still better than none.
-        filled, nearest, total_freedom = 0, 1e-300, 0.0
+        frame, near = frames[n], time_weights[choice[frames[n]], targets[n]]
+        # The nearest row has weight 1, however far it is, so that the ridge never swamps old pilots.
+        filled, nearest, total_degrees = 0, 1e-300, 0.0
         for row in range(len(near)):
             if gram[frame, row, 0, 0] != 0:
                 filled, nearest = row + 1, max(nearest, near[row])
-                total_freedom += freedom[frame, row]
+                total_degrees += degrees_of_freedom[frame, row]
         for row in range(filled):
             weights[row] = near[row] / nearest
         _weighted_sum(grams[frame], weights[:filled], gram_sums[n])
@@ -101,10 +103,10 @@ def _solve(
         copy_loaded(information[n], ridge[frame], information[n])
         lmmse_channel(information[n], channel[n], 0.0, factor, channel[n])
 
-        # The detector meets the estimate's own error as more noise, in proportion to the noise behind it.
-        invert(information[n], 0.0, factor, spread)
+        # To the detector, the estimation error is more noise: it scales the covariance by 1 + tr(G^-1).
+        invert(information[n], 0.0, factor, error_covariance)
         for row in range(filled):
-            weights[row] = 1 + trace(spread)
+            weights[row] = 1 + trace(error_covariance)
         _weighted_sum(residuals[frame], weights[:filled], residual_sums[n])
-        shrink_covariance(noise[n], total_freedom)
+        shrink_covariance(noise[n], total_degrees)
     return channel, noise, information

@@ -1,7 +1,7 @@
-"""Jakes fading as a short sum of fixed shapes, for each Doppler rate that a receiver may meet.
+"""Jakes fading as a short sum of basis functions, for each Doppler rate that a receiver may meet.
 
-Over one frame, ``h(t) = sum(c[k] shape[k](t))`` with independent ``c[k]`` of the channel's power has the
-autocorrelation ``J0(2 pi doppler lag)``. It takes about ``2 doppler slots + 6`` shapes, so Wiener smoothing of a whole
+Over one frame, ``h(t) = sum(c[k] basis[k](t))`` with independent ``c[k]`` of the channel's power has the
+autocorrelation ``J0(2 pi doppler lag)``. It takes about ``2 doppler slots + 6`` of them, so Wiener smoothing of a whole
 frame is a small ridge regression.
 """
 
@@ -13,28 +13,28 @@ from rlchest.arrays import Index, Real
 
 # In cycles a pilot period, up to the Nyquist limit. The first few are for channels that barely move in a frame.
 DOPPLERS = np.r_[0, 0.002, 0.004, 0.007, 0.01, 0.013, np.geomspace(0.016, 0.5, 31)]
-_NEGLIGIBLE = 1e-7  # a shape with this share of the channel's power is left out
+_NEGLIGIBLE = 1e-7  # a function with this share of the channel's power is left out
 
 
 class Bands(NamedTuple):
     """Band ``b`` has the Doppler rate ``DOPPLERS[b]``, and the rows from ``starts[b]`` to ``starts[b + 1]``."""
 
     starts: Index
-    shapes: Real  # (rows, times). Those of a band are orthogonal over the known symbols.
-    seen: Real  # (rows,): each shape's energy in the known symbols, ``sum(gram shape^2)``
-    power: Real  # (rows,): each shape's mean power over the data
+    basis: Real  # (rows, times). Those of a band are orthogonal over the known symbols.
+    known_energy: Real  # (rows,): each function's energy in the known symbols, ``sum(gram basis^2)``
+    power: Real  # (rows,): each function's mean power over the data
 
 
 def jakes_bands(times: Real, gram: Real) -> Bands:
     """``times`` are in pilot periods: first the known symbols', whose energies are ``gram``, then the data's."""
     known, bands = len(gram), []
     for doppler in DOPPLERS:
-        shapes = _principal(_rays(doppler, times))
-        _, turn = np.linalg.eigh(shapes[:, :known] * gram @ shapes[:, :known].T)
-        bands.append((turn.T @ shapes).astype(np.float32))
-    shapes = np.vstack(bands)
-    starts, squares = np.cumsum([0, *map(len, bands)]), shapes.astype(float) ** 2
-    return Bands(starts, shapes, squares[:, :known] @ gram, squares[:, known:].mean(axis=1))
+        basis = _principal(_rays(doppler, times))
+        _, turn = np.linalg.eigh(basis[:, :known] * gram @ basis[:, :known].T)
+        bands.append((turn.T @ basis).astype(np.float32))
+    basis = np.vstack(bands)
+    starts, squares = np.cumsum([0, *map(len, bands)]), basis.astype(float) ** 2
+    return Bands(starts, basis, squares[:, :known] @ gram, squares[:, known:].mean(axis=1))
 
 
 def _rays(doppler: float, times: Real) -> Real:

@@ -14,7 +14,7 @@ from rlchest.runtime.jit import kernel, leaf
 _RIDGES = 10 ** (np.arange(20, -60, -2.5) / 10)  # the ratios of noise to channel power that are tried
 _RESIDUAL_FLOOR = 1e-5  # of the received power, below which float32 sums hold only rounding
 _STEPS = (1 / 128, 1 / 256, 1 / 1024)  # of the centre, in cycles a pilot period: from half a frame's resolution down
-_OFF_CENTRE = 3.0  # the log-likelihood by which another centre must beat 0
+_OFFSET_THRESHOLD = 3.0  # the log-likelihood by which another centre must beat 0
 
 
 class Spectrum(NamedTuple):
@@ -22,19 +22,19 @@ class Spectrum(NamedTuple):
     centre: Real  # (frames,): in cycles a pilot period
     ridge: Real  # (frames, rx): each antenna's noise power over its channel's
     residual: Complex  # (frames, rx, rx): sum(e e^H) over the known slots, where e is what the fit leaves
-    freedom: Real  # (frames,): the degrees of freedom in ``residual``
+    degrees_of_freedom: Real  # (frames,): the degrees of freedom in ``residual``
 
 
 class SpectrumLearner:
     """For ``slots`` known slots in runs at ``times``, in pilot periods. Each run's ``sum(x x^H)`` is ``g I``."""
 
     def __init__(self, bands: Bands, times: Real, slots: int, tx: int) -> None:
-        # With the noise variance at its best value, -ln p = slots * ln(unexplained power * occam) + constant.
-        log_volume = np.add.reduceat(np.log1p(bands.seen[:, None] / _RIDGES), bands.starts[:-1])
-        occam = np.exp(log_volume * tx / slots)
-        gains = 1 / (bands.seen[:, None] + _RIDGES)
-        self._model = bands.starts, bands.shapes[:, : len(times)].copy(), gains, occam, slots
-        self._times, self._seen = times, bands.seen
+        # At the best noise variance, -ln p = slots * ln(unexplained power * complexity_penalty) + constant.
+        log_volume = np.add.reduceat(np.log1p(bands.known_energy[:, None] / _RIDGES), bands.starts[:-1])
+        complexity_penalty = np.exp(log_volume * tx / slots)
+        gains = 1 / (bands.known_energy[:, None] + _RIDGES)
+        self._model = bands.starts, bands.basis[:, : len(times)].copy(), gains, complexity_penalty, slots
+        self._times, self._known_energy = times, bands.known_energy
 
     def learn(self, cross: Complex, power: Complex) -> Spectrum:
         """From each run's ``sum(y x^H)``, shaped (frames, runs, rx, tx), and ``sum(y y^H)`` over all of them."""
@@ -42,7 +42,7 @@ class SpectrumLearner:
         found = Spectrum(
             np.empty(frames, np.int64), np.empty(frames), np.empty((frames, rx)), power.copy(), np.empty(frames)
         )
-        _learn(cross, self._times, self._model, self._seen, tuple(found))
+        _learn(cross, self._times, self._model, self._known_energy, tuple(found))
         return found
 
 
@@ -80,7 +80,7 @@ def _centre_on(centre: float, cross: Complex, times: Real, work: Any) -> None:
 @leaf
 def _cost(band: int, power: Complex, model: Any, work: Any) -> float:
     """``-ln p`` of the centred planes under this band, with each antenna's best ridge, which is kept."""
-    starts, shapes, gains, occam, slots = model
+    starts, basis, gains, complexity_penalty, slots = model
     planes, _, explained, ridge = work
     cost = 0.0
     for r in range(len(planes)):
@@ -90,11 +90,11 @@ def _cost(band: int, power: Complex, model: Any, work: Any) -> float:
         for row in range(starts[band], starts[band + 1]):
             energy = 0.0
             for part in range(planes.shape[1]):
-                energy += inner(shapes[row], planes[r, part]) ** 2
+                energy += inner(basis[row], planes[r, part]) ** 2
             for level in range(len(explained)):
                 explained[level] += energy * gains[row, level]
         for level in range(len(explained)):
-            value = (max(total - explained[level], 0.0) + _RESIDUAL_FLOOR * total) * occam[band, level]
+            value = (max(total - explained[level], 0.0) + _RESIDUAL_FLOOR * total) * complexity_penalty[band, level]
             if value < least:
                 least, ridge[r] = value, _RIDGES[level]
         cost += slots * np.log(least + 1e-300)
@@ -118,7 +118,7 @@ def _descend(band: int, power: Complex, model: Any, work: Any) -> tuple[float, i
 
 @leaf
 def _scan(power: Complex, model: Any, work: Any) -> tuple[float, int]:
-    """As `_descend`, trying every band: all that are too narrow fit alike, so the valley may not show from afar."""
+    """As `_descend`, but over every band: all that are too narrow cost alike, which would stall a descent."""
     least, best = np.inf, 0
     for band in range(len(model[0]) - 1):
         cost = _cost(band, power, model, work)
@@ -160,13 +160,13 @@ def _search(cross: Complex, power: Complex, times: Real, model: Any, work: Any) 
                 least, band, centre = cost, trial, centre + step
             if centre != start:
                 break
-    return (band, centre) if least + _OFF_CENTRE < cost_at_zero else (band_at_zero, 0.0)
+    return (band, centre) if least + _OFFSET_THRESHOLD < cost_at_zero else (band_at_zero, 0.0)
 
 
 @kernel
-def _learn(cross: Complex, times: Real, model: Any, seen: Real, found: Any) -> None:
-    bands, centres, ridges, residuals, freedom = found
-    starts, shapes, _, _, slots = model
+def _learn(cross: Complex, times: Real, model: Any, known_energy: Real, found: Any) -> None:
+    bands, centres, ridges, residuals, degrees_of_freedom = found
+    starts, basis, _, _, slots = model
     frames, runs, rx, tx = cross.shape
     planes, turns = np.empty((rx, 2 * tx, runs), np.float32), np.empty(runs, np.complex64)
     explained, match = np.empty(len(_RIDGES)), np.empty(rx, np.complex128)
@@ -177,16 +177,16 @@ def _learn(cross: Complex, times: Real, model: Any, seen: Real, found: Any) -> N
         _cost(band, residual, model, work)
 
         # One ridge for all antennas keeps the residual a covariance.
-        ridge, freedom[frame] = ridges[frame].min(), slots
+        ridge, degrees_of_freedom[frame] = ridges[frame].min(), slots
         for r in range(rx):
             residual[r, r] *= 1 + _RESIDUAL_FLOOR
         for row in range(starts[band], starts[band + 1]):
-            gain = 1 / (seen[row] + ridge)
-            removed = gain * (2 - seen[row] * gain)
-            freedom[frame] -= tx * seen[row] * gain
+            gain = 1 / (known_energy[row] + ridge)
+            removed = gain * (2 - known_energy[row] * gain)
+            degrees_of_freedom[frame] -= tx * known_energy[row] * gain
             for t in range(tx):
                 for r in range(rx):
-                    match[r] = complex(inner(shapes[row], planes[r, 2 * t]), inner(shapes[row], planes[r, 2 * t + 1]))
+                    match[r] = complex(inner(basis[row], planes[r, 2 * t]), inner(basis[row], planes[r, 2 * t + 1]))
                 for i in range(rx):
                     for j in range(rx):
                         residual[i, j] -= removed * match[i] * np.conj(match[j])

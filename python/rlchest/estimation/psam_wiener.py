@@ -16,7 +16,7 @@ def smooth(
 ) -> tuple[Complex, Real]:
     """The channel at the last ``wanted`` times of ``bands``, and its error variance as a share of the noise's.
 
-    Each of the first ``n`` times gives ``cross = sum(y x^H)`` and ``sum(x x^H) = gram I``. With the band's shapes as
+    Each of the first ``n`` times gives ``cross = sum(y x^H)`` and ``sum(x x^H) = gram I``. With the band's basis as
     the rows of ``B``, each antenna pair's channel is ``cross B^T (B diag(gram) B^T + ridge I)^-1 B``. That is
     ``r^T (R + noise_var / gram)^-1`` applied to the least-squares estimates, with ``R`` and ``r`` from J0.
     ``turns`` is the rotation that the spectrum's centre gives each time.
@@ -30,23 +30,23 @@ def smooth(
 
 
 @leaf
-def _information(shapes: Real, gram: Real, weighted: Real, out: Complex) -> None:
+def _information(basis: Real, gram: Real, weighted: Real, out: Complex) -> None:
     """The lower triangle of ``B diag(gram) B^T``."""
-    for i in range(len(shapes)):
+    for i in range(len(basis)):
         for n in range(len(gram)):
-            weighted[n] = gram[n] * shapes[i, n]
+            weighted[n] = gram[n] * basis[i, n]
         for j in range(i + 1):
-            out[i, j] = inner(shapes[j], weighted)
+            out[i, j] = inner(basis[j], weighted)
 
 
 @leaf
-def _expand(weights: Complex, shapes: Real, turns: Complex, sums: Real, out: Complex) -> None:
-    """``out = turns * (weights @ shapes)`` over the last times."""
+def _expand(weights: Complex, basis: Real, turns: Complex, sums: Real, out: Complex) -> None:
+    """``out = turns * (weights @ basis)`` over the last times."""
     first, real, imag = np.uint64(len(turns) - len(out)), sums[0], sums[1]
     for n in range(len(out)):
         real[n] = imag[n] = 0
-    for k in range(len(shapes)):
-        weight, shape = np.complex64(weights[k]), shapes[k, first:]
+    for k in range(len(basis)):
+        weight, shape = np.complex64(weights[k]), basis[k, first:]
         for n in range(len(out)):
             real[n] += weight.real * shape[n]
             imag[n] += weight.imag * shape[n]
@@ -58,24 +58,24 @@ def _expand(weights: Complex, shapes: Real, turns: Complex, sums: Real, out: Com
 def _smooth(
     cross: Complex, gram: Real, bands: Any, band: Index, turns: Complex, ridge: Real, channel: Complex, error: Real
 ) -> None:
-    starts, every_shape, _, power = bands
+    starts, all_bases, _, power = bands
     frames, given, rx, tx = cross.shape
     planes, weighted = np.empty((rx, 2 * tx, given), np.float32), np.empty(given, np.float32)
     sums = np.empty((2, channel.shape[1]), np.float32)
     for frame in range(frames):
         first, last = starts[band[frame]], starts[band[frame] + 1]
-        shapes, size = every_shape[first:last], last - first
+        basis, size = all_bases[first:last], last - first
         information, factor = np.zeros((size, size), np.complex128), np.empty((size, size), np.complex128)
         weights = np.empty((tx, size), np.complex128)
         turned_planes(cross[frame], turns[frame], planes)
-        _information(shapes, gram[frame], weighted, information)
+        _information(basis, gram[frame], weighted, information)
         for r in range(rx):
             copy_loaded(information, ridge[frame, r], factor)
             for k in range(size):
-                error[frame] += power[first + k] / (rx * factor[k, k].real)  # exact if the shapes are orthogonal
+                error[frame] += power[first + k] / (rx * factor[k, k].real)  # exact if the basis is orthogonal
                 for t in range(tx):
-                    weights[t, k] = complex(inner(shapes[k], planes[r, 2 * t]), inner(shapes[k], planes[r, 2 * t + 1]))
+                    weights[t, k] = complex(inner(basis[k], planes[r, 2 * t]), inner(basis[k], planes[r, 2 * t + 1]))
             cholesky(factor)
             divide(weights, factor)
             for t in range(tx):
-                _expand(weights[t], shapes, turns[frame], sums, channel[frame, :, r, t])
+                _expand(weights[t], basis, turns[frame], sums, channel[frame, :, r, t])

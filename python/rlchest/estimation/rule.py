@@ -1,9 +1,9 @@
-"""A rule is all that tells one data-aided estimator from another: it turns undecoded slots into evidence."""
+"""A `Rule` turns detected slots into sufficient statistics. The data-aided estimators differ only in their rules."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-from rlchest.arrays import Complex, Real
+from rlchest.arrays import Complex, Mask, Real
 from rlchest.detection.posterior import Posterior
 from rlchest.estimation.sufficient import SufficientStatistics
 
@@ -18,6 +18,7 @@ class Detected(NamedTuple):
     ridge: Real  # (n,): the papers' noise variance
     backup_samples: int
     discount: float
+    erased: Mask | None = None  # (n, slots): where ``received`` and the posterior are 0
 
 
 Rule = Callable[[Detected], SufficientStatistics]

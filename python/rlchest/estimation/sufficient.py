@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rlchest.arrays import Complex, Real
+from rlchest.arrays import Complex, Mask, Real
 from rlchest.runtime.jit import kernel
 from rlchest.runtime.linalg import cholesky, copy_loaded, correlate, divide, sum_outer
 
@@ -13,31 +13,39 @@ _RESIDUAL_FLOOR = 1e-5
 
 
 class SufficientStatistics(NamedTuple):
-    """What some slots say about the channel and the noise. It adds up over slots."""
+    """The sufficient statistics of some slots for the channel and the noise. They add over slots."""
 
     gram: Complex  # (n, tx, tx): G = sum(x x^H)
     cross: Complex  # (n, rx, tx): C = sum(y x^H)
     residual: Complex  # (n, rx, rx): sum(e e^H), where e is what these slots' own best fit leaves
-    freedom: Real  # (n,): the degrees of freedom in ``residual``
+    degrees_of_freedom: Real  # (n,): the degrees of freedom in ``residual``
     used: Real  # (n,): the slots that served as pilots
 
 
-def from_pilots(received: Complex, symbols: Complex, gram: Complex | None = None) -> SufficientStatistics:
-    """SufficientStatistics from symbols that are known, or whose uncertainty is in ``gram = sum(E[x x^H])``.
+def from_pilots(
+    received: Complex, symbols: Complex, gram: Complex | None = None, erased: Mask | None = None
+) -> SufficientStatistics:
+    """Statistics from symbols that are known, or whose uncertainty is in ``gram = sum(E[x x^H])``.
 
-    Shapes: received (n, slots, rx), symbols (n, slots, tx).
+    Slots that are ``erased``, where ``received`` must be 0, are left out.
+
+    Shapes: received (n, slots, rx), symbols (n, slots, tx), erased (n, slots).
     """
     count, slots, tx = symbols.shape
+    used = np.full(count, float(slots))
+    if erased is not None:
+        symbols, used = symbols * ~erased[..., None], used - erased.sum(axis=1)
     signals = np.ascontiguousarray(received, np.complex64), np.ascontiguousarray(symbols, np.complex64)
     gram, cross, residual = pilot_sums(*signals, np.empty((0, tx, tx), complex) if gram is None else gram)
-    ones = np.ones(count)
-    return SufficientStatistics(gram, cross, residual * (slots > tx), ones * max(slots - tx, 0), ones * slots)
+    # If erasures leave no degree of freedom, the residual's floor stands in for the noise.
+    degrees_of_freedom = np.maximum(used - tx, 1) * (slots > tx)
+    return SufficientStatistics(gram, cross, residual * (slots > tx), degrees_of_freedom, used)
 
 
 def from_decisions(received: Complex, symbols: Complex, gram: Complex | None = None) -> SufficientStatistics:
-    """SufficientStatistics from symbols that may be wrong; zeros skip a slot.
+    """Statistics from symbols that may be wrong; zeros skip a slot.
 
-    It is silent on the noise, since a decision is the symbol that makes the noise look least.
+    They carry no noise estimate: decisions minimise the residual, which would bias it low.
     """
     count, _, rx = received.shape
     residual, used = np.zeros((count, rx, rx), complex), symbols.any(axis=2).sum(axis=1)

@@ -29,22 +29,22 @@ def levelled(received: Complex) -> tuple[Complex, Real]:
     return scaled, level
 
 
-def noise_root(residual: Complex, freedom: Real) -> Complex:
+def noise_root(residual: Complex, degrees_of_freedom: Real) -> Complex:
     """``L``, where ``L L^H`` is the noise covariance, from ``sum(e e^H)`` of `levelled` antennas.
 
-    Each antenna keeps its own variance; correlation between them counts as far as the samples clearly show it.
+    Each antenna keeps its own variance; correlation between them is shrunk towards 0 unless it is significant.
     Shapes: (frames, rx, rx), (frames,) -> (frames, rx, rx).
     """
-    freedom, antennas = np.maximum(freedom, 1), np.arange(residual.shape[1])
-    spread = np.sqrt(np.maximum(residual[:, antennas, antennas].real / freedom[:, None], 1e-10))
-    correlation = residual / (spread[:, :, None] * spread[:, None])
-    correlation[:, antennas, antennas] = freedom[:, None]  # a dead antenna's too
-    _shrink(correlation, freedom)
+    degrees_of_freedom, antennas = np.maximum(degrees_of_freedom, 1), np.arange(residual.shape[1])
+    noise_std = np.sqrt(np.maximum(residual[:, antennas, antennas].real / degrees_of_freedom[:, None], 1e-10))
+    correlation = residual / (noise_std[:, :, None] * noise_std[:, None])
+    correlation[:, antennas, antennas] = degrees_of_freedom[:, None]  # a dead antenna's too
+    _shrink(correlation, degrees_of_freedom)
     power, axes = np.linalg.eigh(correlation)
-    return spread[:, :, None] * axes * np.sqrt(np.maximum(power, 1e-6))[:, None]
+    return noise_std[:, :, None] * axes * np.sqrt(np.maximum(power, 1e-6))[:, None]
 
 
 @kernel
-def _shrink(residuals: Complex, freedom: Real) -> None:
+def _shrink(residuals: Complex, degrees_of_freedom: Real) -> None:
     for frame in range(len(residuals)):
-        shrink_covariance(residuals[frame], freedom[frame])
+        shrink_covariance(residuals[frame], degrees_of_freedom[frame])

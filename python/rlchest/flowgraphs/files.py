@@ -19,8 +19,8 @@ from rlchest.flowgraphs.signals import Stop
 from rlchest.links.link import Link
 from rlchest.recordings import Recording, RecordingWriter
 from rlchest.simulation.radio import Impairments
-from rlchest.transfer.bursts import Report
-from rlchest.transfer.processes import decoding_processes
+from rlchest.transfer.bursts import Report, decode_bursts
+from rlchest.transfer.parallel import Decode
 
 Progress = Callable[[int], None]  # gets the bytes or samples read so far
 _READ = 1 << 14
@@ -101,12 +101,12 @@ def receive_recording(
     on_report: Callable[[Report], None],
     *,
     threads: int | None = None,
+    decode: Decode = decode_bursts,
     tap: Tap = lambda samples: samples,
     progress: Progress = lambda _: None,
     stop: Stop = lambda: False,
 ) -> None:
     source = RecordingSource(recording, tap=tap, stop=stop)
-    with decoding_processes(link, recording.channels, threads) as decode:
-        block = receiver(link, recording.sample_rate, antennas=recording.channels, threads=threads, on_report=on_report)
-        block.decode_with = decode
-        run(chain(source, block), [source, block], lambda: progress(source.samples_read))
+    block = receiver(link, recording.sample_rate, antennas=recording.channels, threads=threads, on_report=on_report)
+    block.decode_with = decode
+    run(chain(source, block), [source, block], lambda: progress(source.samples_read))

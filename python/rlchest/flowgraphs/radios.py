@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from rlchest.blocks.frames import LENGTH_KEY
 from rlchest.errors import InputError
 
 _LOCK_SECONDS = 3.0  # for a USRP to lock to a reference clock
@@ -67,7 +66,9 @@ def open_radio(tuning: Tuning, *, sending: bool) -> Radio:
 
 
 def _construct(tuning: Tuning, sending: bool) -> Any:
-    """The one place that reaches for a device."""
+    """The one place that opens a device. Its imports start threads, which must come after the process pool."""
+    from rlchest.blocks.frames import LENGTH_KEY
+
     if tuning.driver == "uhd":
         from gnuradio import uhd
 

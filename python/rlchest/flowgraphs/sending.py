@@ -24,7 +24,7 @@ from rlchest.links.link import Link
 from rlchest.transfer.bursts import Modulator
 from rlchest.transfer.framing import Frame, Framer, Splitter
 
-_CATCH_UP = 0.1  # seconds of lost time that a socket's sender makes good
+_CATCH_UP = 0.1  # seconds of lost time that a socket's sender may catch up
 _PADDING = 1 << 19  # silent samples after the last burst; a Soapy driver may send only full buffers
 _SETTLING = 0.3  # seconds for a radio without a clock to play what it has taken
 _STALLED = 3.0  # seconds that a radio gets to drain after a stop

@@ -9,7 +9,7 @@ from typing import Any
 
 Stop = Callable[[], bool]  # true once it is time to end
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
-_ECHO = 0.02  # seconds. timeout(1) signals its command and then the whole group, and means that as one.
+_DEBOUNCE = 0.02  # seconds. timeout(1) signals its command and then the whole group, which must count as one signal.
 
 
 @contextmanager
@@ -19,7 +19,7 @@ def stop_on_signal() -> Iterator[Stop]:
 
     def handle(*_: Any) -> None:
         signalled.set()
-        time.sleep(_ECHO)
+        time.sleep(_DEBOUNCE)
         for number in _SIGNALS:
             signal.signal(number, signal.SIG_DFL)
 
@@ -31,7 +31,7 @@ def stop_on_signal() -> Iterator[Stop]:
 def killed_by_signal() -> Iterator[None]:
     """For the winding down after a `KeyboardInterrupt`, which a stalled reader could hold up for ever."""
     with _handled_by(signal.SIG_IGN):
-        time.sleep(_ECHO)
+        time.sleep(_DEBOUNCE)
         with _handled_by(signal.SIG_DFL):
             yield
 

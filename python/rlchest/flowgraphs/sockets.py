@@ -108,23 +108,23 @@ class SampleOutlet(_Socket):
     def __init__(self, address: str) -> None:
         super().__init__(zmq.PUSH, address, _QUEUED)
         self._receivers, self._vector_bytes = 0, 0
-        self._deserted_at = math.inf
+        self._disconnected_at = math.inf
 
     def _attach(self) -> None:
         self._events = self._socket.get_monitor_socket(zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED)
         super()._attach()
 
-    def deserted_for(self) -> float:
+    def disconnected_for(self) -> float:
         """The seconds since the last receiver left; negative while one is there, or none has had samples yet."""
         while self._events.poll(0):
             self._receivers += 1 if recv_monitor_message(self._events)["event"] == zmq.EVENT_ACCEPTED else -1
-            self._deserted_at = math.inf if self._receivers or not self._vector_bytes else time.monotonic()
-        return time.monotonic() - self._deserted_at
+            self._disconnected_at = math.inf if self._receivers or not self._vector_bytes else time.monotonic()
+        return time.monotonic() - self._disconnected_at
 
     def send(self, samples: Complex, stop: Stop, patience: float = _GRACE) -> bool:
         """Queue (antennas, n). False if ``stop`` came first, or the receiver has left for ``patience`` seconds."""
         message = np.ascontiguousarray(samples.T, np.complex64)
-        while self.deserted_for() < patience:
+        while self.disconnected_for() < patience:
             try:
                 self._socket.send(message, zmq.NOBLOCK)
             except zmq.Again:

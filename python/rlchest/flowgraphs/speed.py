@@ -10,7 +10,7 @@ from rlchest.blocks.ports import Ports
 from rlchest.blocks.receiver import receiver
 from rlchest.flowgraphs.running import chain, run
 from rlchest.links.link import Link
-from rlchest.transfer.processes import decoding_processes
+from rlchest.transfer.parallel import decoding_processes
 
 
 def sustained_rate(link: Link, samples: Complex, seconds: float, threads: int | None = None) -> float:

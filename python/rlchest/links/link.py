@@ -84,6 +84,10 @@ class Link(ABC):
     def __str__(self) -> str:
         return self.name
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle leaves out the tables that the link has built."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
     def replace(self: AnyLink, **changes: Any) -> AnyLink:
         """A copy with these fields changed. Values may be text, and ``estimator`` may be a callable of your own."""
         return dataclasses.replace(self, **arguments_for(self, changes.items()))
@@ -126,7 +130,8 @@ class Link(ABC):
     def receive(self, received: Complex, truth: Truth | None = None) -> Reception:
         """Estimate, detect and decode (frames, slots, rx), or the longer frames that the waveform hands on.
 
-        No frame's result depends on the others. Only the `ORACLES` see ``truth``.
+        A slot with a NaN or an infinity is an erasure. No frame's result depends on the others.
+        Only the `ORACLES` see ``truth``.
         """
         received = np.ascontiguousarray(received, np.complex64)
         if received.ndim != 3 or received.shape[1] not in (self.slots, self.waveform.slots) or not received.size:

@@ -24,7 +24,7 @@ def is_tar(head: bytes) -> bool:
 
 
 def is_compressed(head: bytes, ending: str) -> bool:
-    """The marks are short enough to occur in samples, so the extension must agree."""
+    """The magic numbers are short enough to occur in samples, so the extension must agree."""
     return ending in _COMPRESSED_MARKS and head.startswith(_COMPRESSED_MARKS[ending])
 
 
@@ -55,7 +55,7 @@ class _BoundedTarInfo(tarfile.TarInfo):
 def _bytes_left(path: str, member: tarfile.TarInfo) -> int:
     """How much of a member can be read before the archive ends."""
     left = 0
-    # A decompressor that has met the cut no longer knows its place, so this takes a new one.
+    # A decompressor that has hit the truncation has lost its position, so this takes a new one.
     with tarfile.open(path) as tar, suppress(EOFError):
         file: Any = tar.fileobj
         file.seek(member.offset_data)

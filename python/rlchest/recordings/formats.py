@@ -1,4 +1,4 @@
-"""Tells what kind of recording a path is, opens it, and squares it with what the caller says."""
+"""Tells what kind of recording a path is, opens it, and checks it against the caller's arguments."""
 
 import math
 import os

@@ -1,4 +1,4 @@
-"""SigMF metadata, read leniently: whatever bends the specification but has only one meaning is accepted."""
+"""SigMF metadata, read leniently: whatever departs from the specification but has only one meaning is accepted."""
 
 import math
 from collections.abc import Iterator

@@ -1,6 +1,7 @@
 """Runs trials on a Dask cluster, whose scheduler gives a lost worker's trials to the others."""
 
 import logging
+import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import CancelledError, Future
@@ -10,8 +11,8 @@ from typing import Any
 
 from rlchest import __version__
 from rlchest.errors import InputError
-from rlchest.simulation.pools import Pool
-from rlchest.simulation.trials import Scores, Trial, score
+from rlchest.simulation.schedule import Pool
+from rlchest.simulation.trials import Scores, Trial, score_packed
 
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 120  # for the first worker to join
@@ -26,18 +27,22 @@ def cluster_pool(address: str) -> Iterator[Pool]:
         _wait_for_a_worker(client)
         threads = lru_cache(maxsize=1)(lambda _: sum(client.nthreads().values()))
         under_way = set()  # Dask drops a task once nobody holds its future
+        # A result that is being fetched when the client closes never comes, and its thread keeps Python from exiting.
+        fetching, closing = threading.Lock(), threading.Event()
 
         def submit(trial: Trial) -> "Future[Scores]":
             local: Future[Scores] = Future()
 
             def finish(remote: Any) -> None:
                 try:
-                    local.set_result(remote.result())
+                    with fetching:
+                        if not closing.is_set():
+                            local.set_result(remote.result())
                 except Exception as error:
                     local.set_exception(error)
                 under_way.discard(remote)
 
-            remote = client.submit(_score_there, __version__, trial.to_dict(), pure=False)
+            remote = client.submit(_score_there, __version__, trial.packed(), pure=False)
             under_way.add(remote)
             remote.add_done_callback(finish)
             return local
@@ -50,6 +55,10 @@ def cluster_pool(address: str) -> Iterator[Pool]:
             if client.status == "running":
                 raise
             raise InputError(f"lost the Dask scheduler at {address}; start it, and run the sweep again") from None
+        finally:
+            closing.set()
+            if fetching.acquire(timeout=_CONNECT_SECONDS):
+                fetching.release()
 
 
 @contextmanager
@@ -82,4 +91,4 @@ def _wait_for_a_worker(client: Any) -> None:
 def _score_there(release: str, trial: dict[str, Any]) -> Scores:
     if release != __version__:
         raise InputError(f"a Dask worker has gr-rlchest {__version__}; install {release} on every worker")
-    return score(Trial.from_dict(trial))
+    return score_packed(trial)

@@ -37,8 +37,8 @@ def ratio_interval(top: Real, bottom: Real) -> Interval | None:
         return None
     if not top.any():
         return 0.0, 0.0
-    spread = np.std(top / top.mean() - bottom / bottom.mean(), ddof=1) / math.sqrt(len(top))
-    ratio, factor = top.sum() / bottom.sum(), math.exp(stdtrit(len(top) - 1, 1 - _TAIL) * spread)
+    standard_error = np.std(top / top.mean() - bottom / bottom.mean(), ddof=1) / math.sqrt(len(top))
+    ratio, factor = top.sum() / bottom.sum(), math.exp(stdtrit(len(top) - 1, 1 - _TAIL) * standard_error)
     return float(ratio / factor), float(ratio * factor)
 
 

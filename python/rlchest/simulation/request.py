@@ -1,5 +1,6 @@
 """Reads what a sweep is asked for, from text or from Python values."""
 
+import itertools
 import math
 import re
 from collections.abc import Iterable, Mapping
@@ -7,10 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from rlchest.errors import InputError
+from rlchest.estimation.own import OwnEstimator
 from rlchest.links.catalogue import PRESETS, load_link
-from rlchest.links.link import Link
+from rlchest.links.link import ORACLES, Link
 from rlchest.links.settings import plain
 
+Variant = str | OwnEstimator | tuple[str | OwnEstimator, Mapping[str, Any]]
 _MOST_SNRS = 1000
 _SNR_LIMIT = 100  # dB either way; float32 samples hold no more
 
@@ -22,23 +25,39 @@ def swept_link(source: str | Path | Mapping[str, Any] | Link, changes: Mapping[s
     return load_link(source, **changes)
 
 
-def variants(link: Link, estimators: str | Iterable[str] | None) -> dict[str, Link]:
-    """The link of each ``NAME[:KEY=VALUE...]``, by its label."""
+def variants(link: Link, estimators: Variant | Iterable[Variant] | None) -> dict[str, Link]:
+    """The link of each estimator, by its label. Callables that share a name with another estimator are numbered."""
     if estimators is None:
-        estimators = ["lmmse" if "lmmse" in link.estimators else link.estimators[0], link.estimator, "perfect"]
-    links = {}
-    for text in estimators.split(",") if isinstance(estimators, str) else estimators:
-        name, *pairs = (part.strip() for part in str(text).split(":"))
-        if not name and not pairs:
+        pilots_only = "lmmse" if "lmmse" in link.estimators else link.estimators[0]
+        estimators = [pilots_only, link.own_estimator or link.estimator, "perfect"]
+    listed: Any = estimators.split(",") if isinstance(estimators, str) else estimators
+    links: dict[str, Link] = {}
+    for each in [listed] if _is_pair(listed) or callable(listed) else listed:
+        estimator, changes = each if _is_pair(each) else (each, {}) if callable(each) else name_and_changes(str(each))
+        if estimator == "" and not changes:
             continue
-        if "=" in name or not all("=" in pair for pair in pairs):
-            raise InputError(f"cannot read estimator {text!r}; write NAME or NAME:KEY=VALUE, such as rl-em:passes=3")
-        changes = dict(pair.split("=", 1) for pair in pairs)
-        variant = link.replace(**{"estimator": name, **changes})
-        links[":".join([variant.estimator, *pairs])] = variant
+        variant = link.replace(**{"estimator": estimator, **changes})
+        name, pairs = variant.estimator_name, "".join(f":{key}={value}" for key, value in changes.items())
+        if variant.own_estimator is not None:
+            taken = {*links, *(built_in + pairs for built_in in link.estimators + ORACLES)}
+            numbered = (f"{name}-{n}" if n > 1 else name for n in itertools.count(1))
+            name = next(label for label in numbered if label + pairs not in taken)
+        links[name + pairs] = variant
     if not links:
         raise InputError(f"no estimator is given; choose from {', '.join(link.estimators)}")
     return links
+
+
+def name_and_changes(text: str) -> tuple[str, dict[str, str]]:
+    """Reads ``NAME[:KEY=VALUE...]``."""
+    name, *pairs = (part.strip() for part in text.split(":"))
+    if "=" in name or not all("=" in pair for pair in pairs):
+        raise InputError(f"cannot read estimator {text!r}; write NAME or NAME:KEY=VALUE, such as rl-em:passes=3")
+    return name, dict(pair.split("=", 1) for pair in pairs)
+
+
+def _is_pair(given: object) -> bool:
+    return isinstance(given, tuple) and len(given) == 2 and isinstance(given[1], Mapping)
 
 
 def snr_list(given: str | float | Iterable[float]) -> list[float]:

@@ -4,12 +4,17 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from rlchest.simulation.journal import Journal
-from rlchest.simulation.pools import Pool
 from rlchest.simulation.trials import Scores, Trial
+
+
+class Pool(NamedTuple):
+    submit: Callable[[Trial], "Future[Scores]"]
+    room: Callable[[], int]  # how many trials to keep under way
 
 
 @dataclass

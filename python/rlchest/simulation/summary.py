@@ -24,7 +24,7 @@ def point_of(estimator: str, link: Link, snr_db: float, scores: Scores, baseline
     bler, bler_ci = float(blocks_wrong.mean()), share_interval(blocks_wrong)
     power, peak = scores.channel_power.sum(), bits / link.slots
     own, other = (each.channel_error / each.channel_power.sum() for each in (scores, baseline))
-    selected = np.clip(scores.selected, 0, 1)  # most estimators use all slots or none, and leave no doubt
+    selected = np.clip(scores.selected, 0, 1)  # most estimators use all slots or none, and need no interval
     comparable = min(_decibels(own.sum()), _decibels(other.sum())) > EXACT_DB
     return Point(
         estimator=estimator,

@@ -8,9 +8,11 @@ from rlchest import __version__
 from rlchest.errors import InputError
 from rlchest.links.catalogue import DEFAULT_PRESET
 from rlchest.links.link import Link
+from rlchest.runtime.threads import usable_cores
 from rlchest.simulation.journal import Journal
+from rlchest.simulation.own_code import OwnCode
 from rlchest.simulation.pools import open_pool
-from rlchest.simulation.request import snr_list, swept_link, target_of, variants, whole
+from rlchest.simulation.request import Variant, snr_list, swept_link, target_of, variants, whole
 from rlchest.simulation.results import Results
 from rlchest.simulation.schedule import Tally, run_trials
 from rlchest.simulation.summary import point_of, rough_thresholds, thresholds_of
@@ -23,7 +25,7 @@ _MOST_CHUNKS = 128
 
 def sweep(
     link: str | Path | Mapping[str, Any] | Link = DEFAULT_PRESET,
-    estimators: str | Iterable[str] | None = None,
+    estimators: Variant | Iterable[Variant] | None = None,
     snr_db: str | float | Iterable[float] = (),
     *,
     frames: int | None = None,
@@ -40,8 +42,11 @@ def sweep(
 ) -> Results:
     """Simulate ``link``, with ``changes`` to its fields, for each estimator at each SNR.
 
-    An estimator may carry changes of its own, as in ``"rl-em:passes=3"``. Each point gets exactly ``frames`` frames.
-    Without that, an SNR ends once every estimator has ``errors`` failed frames, or at ``max_frames``.
+    An estimator may carry changes of its own, as in ``"rl-em:passes=3"``. It may also be a callable of your own
+    (docs/own-estimator.md), or a pair of one and its changes, as in ``(mine, {"passes": 3})``.
+
+    Each point gets exactly ``frames`` frames. Without that, an SNR ends once every estimator has ``errors`` failed
+    frames, or at ``max_frames``.
 
     The work runs on ``workers`` processes (by default one a core), or on the Dask cluster at ``scheduler``; the
     numbers are the same either way. Finished work is added to the file ``resume``, and what that holds is not done
@@ -57,11 +62,12 @@ def sweep(
     limits = _limits(frames, errors, max_frames, size)
     if workers is not None and scheduler is not None:
         raise InputError("a scheduler brings its own workers; give workers or a scheduler, not both")
-    workers = None if workers is None else whole("workers", workers)
+    workers = usable_cores() if workers is None else whole("workers", workers)
 
     first = Trial(base, fading, fingerprint(fading), seed, 0.0, 0, size, size)
-    notes = _antenna_notes([first._replace(link=each) for each in links.values()])
-    tallies = [Tally([first._replace(link=each, snr_db=snr) for each in links.values()], *limits) for snr in snrs]
+    firsts = [_with_link(first, each, for_workers=workers > 1 or scheduler is not None) for each in links.values()]
+    notes = _antenna_notes(firsts)
+    tallies = [Tally([each._replace(snr_db=snr) for each in firsts], *limits) for snr in snrs]
     with open_pool(workers, scheduler) as pool:
         journal = Journal(resume)
         if run_trials(tallies, pool, journal, progress or (lambda _: None)) and journal.release != __version__:
@@ -76,6 +82,11 @@ def sweep(
     thresholds = thresholds_of(links, scores, metric, rate)
     notes += rough_thresholds(points, thresholds)
     return Results(base.to_dict(), fading, seed, (metric, rate), points, thresholds, tuple(notes))
+
+
+def _with_link(trial: Trial, link: Link, for_workers: bool) -> Trial:
+    own = None if link.own_estimator is None else OwnCode.of(link.own_estimator, for_workers=for_workers)
+    return trial._replace(link=link.replace(estimator=link.estimator), own=own)
 
 
 def _limits(frames: int | None, errors: int | None, max_frames: int | None, size: int) -> tuple[int, int | None]:

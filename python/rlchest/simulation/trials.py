@@ -12,6 +12,7 @@ from rlchest.errors import InputError
 from rlchest.links.catalogue import load_link
 from rlchest.links.link import Link
 from rlchest.simulation.draws import Draw, draw
+from rlchest.simulation.own_code import OwnCode, unpickled
 
 _LANES = 32  # frames that fill the decoder's vectors
 _CHUNK_WORK = 1 << 22  # gives the mimo links full lanes, and the massive ones a frame at a time
@@ -28,14 +29,21 @@ class Trial(NamedTuple):
     chunk: int
     chunk_frames: int  # drawn
     frames: int  # received: the first of those drawn
+    own: OwnCode | None = None  # runs in place of the link's estimator
 
     def to_dict(self) -> dict[str, Any]:
-        """For files and workers. A pickled link would carry every table that it has built."""
-        return self._asdict() | {"link": self.link.to_dict()}
+        """For the journal. It holds no code."""
+        fields = self._asdict() | {"link": self.link.to_dict(), "own": self.own and self.own.digest}
+        return {name: value for name, value in fields.items() if name != "own" or value}
+
+    def packed(self) -> dict[str, Any]:
+        """For a worker's `score_packed`."""
+        return {"trial": self.to_dict(), "code": self.own and self.own.pickle}
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> "Trial":
-        return cls(**fields)._replace(link=_link(tuple(fields["link"].items())))
+        own = OwnCode(str(fields["own"])) if "own" in fields else None
+        return cls(**fields)._replace(link=_link(tuple(fields["link"].items())), own=own)
 
 
 @lru_cache(maxsize=64)
@@ -86,7 +94,8 @@ def _chunk(link: Link, fading: str | None, expected: str, seed: int, chunk: int,
 
 def score(trial: Trial) -> Scores:
     drawn, noise_var = drawn_for(trial), trial.link.noise_var(trial.snr_db)
-    reception = trial.link.receive(drawn.received(noise_var), drawn.truth(noise_var))
+    link = trial.link.replace(estimator=trial.own.estimator) if trial.own else trial.link
+    reception = link.receive(drawn.received(noise_var), drawn.truth(noise_var))
     wrong = np.count_nonzero(reception.bits != drawn.messages, axis=2)
     first_error = _squared_norm(reception.first_channel - drawn.reference).sum(axis=0)  # for each time in a frame
     return Scores(
@@ -97,6 +106,11 @@ def score(trial: Trial) -> Scores:
         channel_power=_squared_norm(drawn.reference).mean(axis=1),
         first_error=np.array([part.mean() for part in np.array_split(first_error, trial.link.blocks)]),
     )
+
+
+def score_packed(packed: dict[str, Any]) -> Scores:
+    trial = Trial.from_dict(packed["trial"])
+    return score(trial._replace(own=trial.own and unpickled(trial.own.digest, packed["code"])))
 
 
 def joined(chunks: list[Scores]) -> Scores:

@@ -20,12 +20,12 @@ from rlchest.transfer.framing import Frame, Framer
 
 class Workload(NamedTuple):
     run: Callable[[], Bits]  # does the work once, and returns its decisions
-    sent: Bits  # (words, bits): what those should be
+    sent: Bits  # (blocks, bits): what those should be
     amount: int  # of work, in bits, vectors or slots
     inputs: dict[str, Any]  # what another library needs to do the same work
 
     def error_rates(self, decided: Bits) -> tuple[float, float]:
-        """Of bits and of words."""
+        """Of bits and of blocks."""
         wrong = decided.reshape(len(self.sent), -1)[:, : self.sent.shape[1]] != self.sent
         return float(wrong.mean()), float(wrong.any(axis=1).mean())
 
@@ -39,14 +39,16 @@ class Workload(NamedTuple):
         return runs * self.amount / spent
 
 
-def turbo_decoding(words: int = 512, size: int = 512, iterations: int = 6, ebn0_db: float = 1.0) -> Workload:
+def turbo_decoding(blocks: int = 512, size: int = 512, iterations: int = 6, ebn0_db: float = 1.0) -> Workload:
     """The rate-1/3 code with BPSK, from float LLRs to bits, with no early stop."""
     code, rng = TurboCode(3 * size + 12, 1 / 3, iterations=iterations), np.random.default_rng(0)
-    messages = rng.integers(2, size=(words, code.message_bits), dtype=np.uint8)
+    messages = rng.integers(2, size=(blocks, code.message_bits), dtype=np.uint8)
     variance = code.coded_bits / size / 2 / 10 ** (ebn0_db / 10)
     sent = 2.0 * code.encode(messages) - 1
     llr = (2 / variance * (sent + variance**0.5 * rng.standard_normal(sent.shape))).astype(np.float32)
-    return Workload(lambda: code.decode(llr, early_stop=False).bits, messages, words * size, {"code": code, "llr": llr})
+    return Workload(
+        lambda: code.decode(llr, early_stop=False).bits, messages, blocks * size, {"code": code, "llr": llr}
+    )
 
 
 def detection(link: FlatLink, frames: int, snr_db: float) -> Workload:

@@ -143,7 +143,8 @@ def warm_up(link: Link, sample_rate: float | None = None) -> None:
 @lru_cache(32)  # a command and each of its blocks all ask
 def _warm_up(link: Link, sample_rate: float) -> None:
     clean = modulate(link, [Frame(b"")], sample_rate)
-    samples = np.resize(clean, (max(link.rx_antennas, 2), clean.shape[1]))
+    antennas = max(link.rx_antennas, 2 if link.own_estimator is None else 1)  # a user's estimator may fix its shapes
+    samples = np.resize(clean, (antennas, clean.shape[1]))
     # Noise that spares the preamble makes blocks fail, which takes the estimators down their other paths.
     half = samples.shape[1] // 2
     samples[:, half:] += np.random.default_rng(0).standard_normal(samples[:, half:].shape, np.float32)

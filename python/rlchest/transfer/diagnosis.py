@@ -45,7 +45,7 @@ class Excerpt:
 
 
 def likely_cause(link: Link, samples: Complex, sample_rate: float | None, *, raw: bool = False) -> str:
-    """One line: the cause, then the cure. ``raw`` says that the number of antennas was the user's word."""
+    """One line: the cause, then the cure. ``raw`` says that the number of antennas came from the user."""
     rate = sample_rate or link.sample_rate
     parts = np.ascontiguousarray(samples).view(np.float32)
     finite = parts[abs(parts) < 1e12]
@@ -65,7 +65,9 @@ def likely_cause(link: Link, samples: Complex, sample_rate: float | None, *, raw
         return f"{clipped:.0%} of the samples are clipped; lower the gain"
     if not bursts:
         return "there is no preamble; check the level, the frequency (to 5% of the symbol rate), --rate and --link"
-    if all(burst.position + link.waveform.reach > samples.shape[1] * link.sample_rate / rate for burst in bursts):
+    if all(
+        burst.position + link.waveform.samples_needed > samples.shape[1] * link.sample_rate / rate for burst in bursts
+    ):
         return "the recording ends inside its only burst; record for longer"
     if _too_weak(link, bursts) or _decodes(link, bursts):
         return "bursts were heard, but the level is too low against the noise; raise the gain or the power"

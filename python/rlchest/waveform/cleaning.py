@@ -1,4 +1,4 @@
-"""Takes out of raw samples what is plainly not signal: broken values, a DC offset, and steady tones."""
+"""Removes from raw samples what is not signal: values that are not finite, a DC offset, and steady tones."""
 
 from typing import Any
 
@@ -11,10 +11,10 @@ from rlchest.runtime.simd import FLOAT_LANES, if_greater, load, splat, stack, st
 from rlchest.waveform.phase_line import sums_by_slope, vertex
 
 PADDING = 128  # zeros after the cleaned samples, for filters to run into
-_ABSURD = 1e24  # a power that no radio reports, and that would overflow later
-# A spectral line is looked at from _SUSPECT times the mean bin, and removed from _LINE times. The signal's own bins
-# are twice the mean, so they reach the first in one burst of ten, and the second never.
-_SUSPECT, _LINE = 20.0, 40.0
+_OVERFLOW_POWER = 1e24  # a power that no radio reports, and that would overflow later
+# A bin this many times the mean is fitted as a tone (the first), and the tone removed (the second). The signal's own
+# bins are twice the mean, so they pass the first in one burst of ten, and the second never.
+_TONE_SEARCH_RATIO, _DETECTION_RATIO = 20.0, 40.0
 _MOST_TONES = 3
 _PROBED_ANTENNAS = 4
 _RUN = 32  # samples over which a tone's phase comes from one table
@@ -59,7 +59,7 @@ def _mean(parts: Real, first: int, last: int, lanes: Real) -> tuple[complex, flo
     total = power = count = splat(0.0, 1)
     for n in range(first, last, FLOAT_LANES):
         value = load(parts, n)
-        value = if_greater(_ABSURD, value * value, value, 0.0)
+        value = if_greater(_OVERFLOW_POWER, value * value, value, 0.0)
         total, power, count = total + value, power + value * value, count + _present(parts, n)
         store(parts, n, value)
     store(lanes, 0, stack(stack(total, power), count))
@@ -74,21 +74,21 @@ def _mean(parts: Real, first: int, last: int, lanes: Real) -> tuple[complex, flo
 
 @kernel
 def remove_offset(samples: Complex) -> None:
-    """Zero the broken values in `padded` samples, and subtract each antenna's mean if it is clear.
+    """Zero the broken values in `padded` samples, and subtract each antenna's mean if it is significant.
 
-    A stretch whose own mean is clearly another keeps to that, so that a glitch does not spread to its neighbours.
+    A stretch whose mean differs significantly has its own subtracted, so that a glitch does not bias the rest.
     """
     parts, length = samples.view(np.float32), 2 * (samples.shape[1] - PADDING)
     lanes = zeroed((3, FLOAT_LANES), np.float32)
     for antenna in range(len(parts)):
         row = parts[antenna]
-        overall, doubt = _mean(row, 0, length, lanes)
-        if _power(overall) <= _LINE * doubt:
+        overall, variance = _mean(row, 0, length, lanes)
+        if _power(overall) <= _DETECTION_RATIO * variance:
             continue
         for first in range(0, length, 4 * _RUN):
             last = min(first + 4 * _RUN, length)
-            own, doubt = _mean(row, first, last, lanes)
-            mean = own if _power(own - overall) > _LINE * doubt else overall
+            own, variance = _mean(row, first, last, lanes)
+            mean = own if _power(own - overall) > _DETECTION_RATIO * variance else overall
             for lane in range(0, FLOAT_LANES, 2):
                 lanes[0, lane], lanes[0, lane + 1] = mean.real, mean.imag
             for n in range(first, last, FLOAT_LANES):
@@ -138,14 +138,14 @@ def _has_line(spectra: Complex) -> Mask:
     suspect = np.zeros(len(spectra), np.bool_)
     for n in range(len(spectra)):
         for spectrum in spectra[n]:
-            suspect[n] |= not _tallest_line(spectrum)[0] <= _SUSPECT  # a NaN hides the answer, so it counts too
+            suspect[n] |= not _tallest_line(spectrum)[0] <= _TONE_SEARCH_RATIO  # true for a NaN too
     return suspect
 
 
 @kernel
 def _remove_tallest_tone(samples: Complex, length: int, spectrum: Complex) -> bool:
     """If the spectrum shows a line, fit that tone over all the samples and subtract it."""
-    tallest, loudest, step, bin_width = _SUSPECT, -1, 0.0, 2 * np.pi / spectrum.shape[1]
+    tallest, loudest, step, bin_width = _TONE_SEARCH_RATIO, -1, 0.0, 2 * np.pi / spectrum.shape[1]
     for antenna in range(len(spectrum)):
         height, place = _tallest_line(spectrum[antenna])
         if height > tallest:
@@ -163,7 +163,7 @@ def _remove_tallest_tone(samples: Complex, length: int, spectrum: Complex) -> bo
     energy = 0.0
     for value in samples[loudest]:
         energy += _power(value)
-    if fits[best] ** 2 < _LINE * energy:
+    if fits[best] ** 2 < _DETECTION_RATIO * energy:
         return False
     for antenna in range(len(samples)):
         row = samples[antenna]

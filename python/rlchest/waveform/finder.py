@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from rlchest.arrays import Complex
-from rlchest.waveform.acquire import sightings
+from rlchest.waveform.acquire import detect_preambles
 from rlchest.waveform.cleaning import cleaned, may_hold_tones
 from rlchest.waveform.interface import PreambleDetection, Synchronised, Waveform
-from rlchest.waveform.preamble import LEAD, LENGTH, WORDS, preamble
+from rlchest.waveform.preamble import LEAD, LENGTH, SEQUENCES, preamble
 from rlchest.waveform.search import GRAIN, OVERHANG
 
-_SIDELOBE_WINDOW = 2 * LENGTH  # of two sightings this many samples apart, the weaker is the other's sidelobe
-SHORTEST_REACH = GRAIN + OVERHANG + _SIDELOBE_WINDOW
+_SIDELOBE_WINDOW = 2 * LENGTH  # of two detections this many samples apart, the weaker is the other's sidelobe
+FEWEST_SAMPLES_NEEDED = GRAIN + OVERHANG + _SIDELOBE_WINDOW
 _LONGEST_WINDOW = 8192
 _SEARCHED_ANTENNAS = 8  # more would cost time and find nothing new
 _PROBE = 1024  # samples; it shows a tone 17 dB under the signal
@@ -35,9 +35,9 @@ class BurstFinder:
 
     def __init__(self, waveform: Waveform, antennas: int) -> None:
         self._waveform = waveform
-        self._window = min((waveform.reach - OVERHANG - _SIDELOBE_WINDOW) // GRAIN * GRAIN, _LONGEST_WINDOW)
+        self._window = min((waveform.samples_needed - OVERHANG - _SIDELOBE_WINDOW) // GRAIN * GRAIN, _LONGEST_WINDOW)
         self._antenna_step = -(-antennas // _SEARCHED_ANTENNAS)
-        self._words = preamble(min(waveform.tx_antennas, WORDS))
+        self._sequences = preamble(min(waveform.tx_antennas, SEQUENCES))
         # Silence before the stream lets a burst start at its very first sample.
         self._buffer = np.zeros((antennas, 3 * LEAD), np.complex64)
         self._origin = -3 * LEAD  # the position of the buffer's first sample
@@ -58,11 +58,13 @@ class BurstFinder:
             self._search(windows)
             self._next_window = windows[-1] + self._window
         bursts = []
-        while self._waiting and int(self._waiting[0].start) + self._waveform.reach <= end:
-            sighting = self._waiting.pop(0)
-            first = int(sighting.start) - LEAD
-            samples = self._span(first, LEAD + self._waveform.reach)
-            bursts.append(RawBurst(samples, PreambleDetection(sighting.start - first, *sighting[1:]), sighting.start))
+        while self._waiting and int(self._waiting[0].start) + self._waveform.samples_needed <= end:
+            detection = self._waiting.pop(0)
+            first = int(detection.start) - LEAD
+            samples = self._span(first, LEAD + self._waveform.samples_needed)
+            bursts.append(
+                RawBurst(samples, PreambleDetection(detection.start - first, *detection[1:]), detection.start)
+            )
         keep_from = int(min([self._next_window, *(each.start for each in self._waiting)])) - 2 * LEAD
         keep_from = max(keep_from, self._origin)
         self._buffer, self._origin = buffer[:, keep_from - self._origin :], keep_from
@@ -70,7 +72,7 @@ class BurstFinder:
 
     def finish(self) -> list[RawBurst]:
         """The bursts that the stream's end cut short, completed with silence."""
-        return self.push(np.zeros((len(self._buffer), self._waveform.reach), np.complex64))
+        return self.push(np.zeros((len(self._buffer), self._waveform.samples_needed), np.complex64))
 
     def _span(self, first: int, count: int) -> Complex:
         return self._buffer[:, first - self._origin :][:, :count]
@@ -82,18 +84,18 @@ class BurstFinder:
         suspects = may_hold_tones(np.array([span[:, -probe:] for span in spans])).tolist()
         for first, span, tones in zip(windows, spans, suspects, strict=True):
             if tones:
-                found = sightings(cleaned(span, probe), LEAD, self._window, 1, self._words)
+                found = detect_preambles(cleaned(span, probe), LEAD, self._window, 1, self._sequences)
             else:
-                found = sightings(self._buffer, first - self._origin, self._window, step, self._words)
+                found = detect_preambles(self._buffer, first - self._origin, self._window, step, self._sequences)
             for start, frequency, strength in found.tolist():
                 self._admit(PreambleDetection(first + start, frequency, strength, tones))
 
-    def _admit(self, sighting: PreambleDetection) -> None:
-        apart = sighting.start - self._latest.start
+    def _admit(self, detection: PreambleDetection) -> None:
+        apart = detection.start - self._latest.start
         if self._waiting and apart < _SIDELOBE_WINDOW:
-            self._latest = self._waiting[-1] = max(self._latest, sighting, key=lambda each: each.strength)
+            self._latest = self._waiting[-1] = max(self._latest, detection, key=lambda each: each.strength)
         # A burst may start inside another that was cut short. But one far weaker is that burst's own data, which
         # matches the preamble by chance more often than noise does.
-        elif apart >= self._waveform.reach or sighting.strength > self._latest.strength / 3:
-            self._latest = sighting
-            self._waiting.append(sighting)
+        elif apart >= self._waveform.samples_needed or detection.strength > self._latest.strength / 3:
+            self._latest = detection
+            self._waiting.append(detection)

@@ -30,10 +30,10 @@ class Waveform(Protocol):
     gain: float  # a symbol's amplitude after `shape` and a matched filter of unit energy
     slots: int  # in a synchronised burst
     burst_samples: int  # from `shape`, with the silence that follows
-    reach: int  # the samples after a sighting's start that `synchronise` needs; less than ``burst_samples``
+    samples_needed: int  # the samples after a detection's start that `synchronise` needs; less than ``burst_samples``
 
     def shape(self, symbols: Complex) -> Complex:
         """(frames, slots, tx) -> (tx, frames * burst_samples), with magnitudes under 1."""
 
-    def synchronise(self, samples: Complex, sighting: PreambleDetection) -> Synchronised:
+    def synchronise(self, samples: Complex, detection: PreambleDetection) -> Synchronised:
         """Take one burst from raw ``samples``, which start `preamble.LEAD` samples before it."""

@@ -8,27 +8,27 @@ import scipy.fft
 from rlchest.arrays import Complex
 from rlchest.waveform.carrier import derotate
 from rlchest.waveform.cleaning import cleaned
-from rlchest.waveform.finder import SHORTEST_REACH
+from rlchest.waveform.finder import FEWEST_SAMPLES_NEEDED
 from rlchest.waveform.interface import PreambleDetection, Synchronised
 from rlchest.waveform.ofdm_grid import ResourceGrid
 from rlchest.waveform.preamble import LENGTH, PERIOD, preamble
 from rlchest.waveform.pulse import HALF_SPAN, PULSE
 from rlchest.waveform.timing import MOST_DRIFT
 
-_OPENING = 2 * (LENGTH + HALF_SPAN)  # samples of the preamble, with its first and last pulses' tails
-_SILENCE = 96  # after the last symbol: room for echoes, a fast clock and the filters on the way
-_FULLEST = 0.71  # the share of the sample rate that the tones may fill
+_PREAMBLE_SAMPLES = 2 * (LENGTH + HALF_SPAN)  # samples of the preamble, with its first and last pulses' tails
+_GUARD_SAMPLES = 96  # after the last symbol: room for echoes, a fast clock and the filters on the way
+_MOST_OCCUPANCY = 0.71  # the share of the sample rate that the tones may fill
 _HEADROOM, _CREST = 0.95, 4.0  # one sample in e^16 would pass this crest factor, and is clipped
-_EARLY = 0.3  # the share of the prefix kept for paths that come early
+_WINDOW_ADVANCE = 0.3  # the share of the prefix kept for paths that come early
 _TIMING_MARGIN = PERIOD  # samples by which echoes may mislead the search for the preamble, either way
-_ALIAS = 1 / (2 * PERIOD)  # the carrier offsets that they may confuse are this far apart, in cycles a sample
-_PLAIN = 0.5  # pilots this coherent are not chance, and no alias is tried
+_ALIAS = 1 / (2 * PERIOD)  # the ambiguity of the preamble's carrier offset, in cycles a sample
+_COHERENCE_THRESHOLD = 0.5  # above this pilot correlation, skip the search for a wrong carrier offset
 _CLOCK_STD = 40e-6
 _PROBE = 512
 
 
 def _fft_size(tones: int) -> int:
-    return 1 << math.ceil(math.log2(tones / _FULLEST))
+    return 1 << math.ceil(math.log2(tones / _MOST_OCCUPANCY))
 
 
 class Ofdm:
@@ -44,13 +44,13 @@ class Ofdm:
         self.sample_rate, self.tx_antennas, self.slots = spacing * self._size, grid.layers, grid.slots
         self.symbol_time = self._period / self.sample_rate
         self.gain = _HEADROOM / _CREST / math.sqrt(power * grid.tones / self._size)
-        length = _OPENING + grid.symbols * self._period
-        self.reach = max(int(length * (1 + MOST_DRIFT)) - HALF_SPAN + _TIMING_MARGIN, SHORTEST_REACH)
-        self.burst_samples = HALF_SPAN + self.reach + _SILENCE
+        length = _PREAMBLE_SAMPLES + grid.symbols * self._period
+        self.samples_needed = max(int(length * (1 + MOST_DRIFT)) - HALF_SPAN + _TIMING_MARGIN, FEWEST_SAMPLES_NEEDED)
+        self.burst_samples = HALF_SPAN + self.samples_needed + _GUARD_SAMPLES
         self._cycles = (np.arange(grid.tones) - (grid.tones - 1) / 2) / self._size  # of each tone, a sample
 
         impulses = np.kron(preamble(grid.layers).T, [math.sqrt(2) * _HEADROOM / _CREST, 0])
-        self._opening = np.array([np.convolve(row, PULSE) for row in impulses], np.complex64)
+        self._preamble = np.array([np.convolve(row, PULSE) for row in impulses], np.complex64)
 
     def shape(self, symbols: Complex) -> Complex:
         frames, time = len(symbols), np.arange(-self._prefix, self._size)
@@ -60,17 +60,21 @@ class Ofdm:
         peaks = abs(body) > _HEADROOM
         body[peaks] *= _HEADROOM / abs(body[peaks])
         samples = np.zeros((self.tx_antennas, frames, self.burst_samples), np.complex64)
-        samples[..., :_OPENING] = self._opening[:, None]
-        samples[..., _OPENING:][..., : self._grid.symbols * self._period] = body.reshape(self.tx_antennas, frames, -1)
+        samples[..., :_PREAMBLE_SAMPLES] = self._preamble[:, None]
+        samples[..., _PREAMBLE_SAMPLES:][..., : self._grid.symbols * self._period] = body.reshape(
+            self.tx_antennas, frames, -1
+        )
         return samples.reshape(self.tx_antennas, -1)
 
-    def synchronise(self, samples: Complex, sighting: PreambleDetection) -> Synchronised:
+    def synchronise(self, samples: Complex, detection: PreambleDetection) -> Synchronised:
         """The carrier offset is narrowed down by the preamble, the prefixes and the pilots in turn."""
         samples = cleaned(samples, _PROBE)
-        first, frequency = self._by_prefixes(samples, sighting.start - HALF_SPAN + _OPENING, sighting.frequency)
+        first, frequency = self._by_prefixes(
+            samples, detection.start - HALF_SPAN + _PREAMBLE_SAMPLES, detection.frequency
+        )
         derotate(samples, frequency)
         slots, residual, drift = self._demodulate(samples, first, 0.0), 0.0, 0.0
-        if (best := self._coherence(slots)) < _PLAIN:
+        if (best := self._coherence(slots)) < _COHERENCE_THRESHOLD:
             best, trials = 1.5 * best, [(alias, samples.copy()) for alias in (_ALIAS, -_ALIAS)]
             usual = frequency
             for alias, turned in trials:
@@ -87,7 +91,7 @@ class Ofdm:
     def _demodulate(self, samples: Complex, first: float, drift: float) -> Complex:
         """The slots (slots, antennas) of the symbols from sample ``first`` on, for a clock fast by ``drift``."""
         starts = first + self._prefix + (1 + drift) * self._period * np.arange(self._grid.symbols)
-        windows = np.rint(starts - _EARLY * self._prefix).astype(int)
+        windows = np.rint(starts - _WINDOW_ADVANCE * self._prefix).astype(int)
         time = np.arange(self._size)
         symbols = samples.take(windows[:, None] + time, axis=1, mode="clip") * _turns(-self._cycles[0] * time)
         tones = scipy.fft.fft(symbols, norm="ortho", overwrite_x=True)[..., : self._grid.tones]
@@ -100,11 +104,11 @@ class Ofdm:
         places = self._period * np.arange(self._grid.symbols)[:, None] + near
         early, late = (samples.take(places + lag, axis=1, mode="clip").astype(complex) for lag in (0, self._size))
         power = np.maximum((abs(early) ** 2 + abs(late) ** 2).mean(axis=1) / 2, 1e-300)
-        likeness = -(late * early.conj()).mean(axis=1) / power  # the half spacing makes the prefix a negated copy
-        shift = int(abs(np.convolve(likeness.sum(axis=0), np.ones(self._prefix), "valid")).argmax())
+        correlation = -(late * early.conj()).mean(axis=1) / power  # the half spacing makes the prefix a negated copy
+        shift = int(abs(np.convolve(correlation.sum(axis=0), np.ones(self._prefix), "valid")).argmax())
         # Each antenna and place in the prefix counts by its SNR, which the last symbol's echoes lower.
-        likeness = likeness[:, shift : shift + self._prefix]
-        turn = np.sum(likeness * abs(likeness) / (1.01 - abs(likeness) ** 2)) * _turns(-rough * self._size)
+        correlation = correlation[:, shift : shift + self._prefix]
+        turn = np.sum(correlation * abs(correlation) / (1.01 - abs(correlation) ** 2)) * _turns(-rough * self._size)
         return first + shift - _TIMING_MARGIN, rough + float(np.angle(turn)) / (2 * np.pi * self._size)
 
     def _coherence(self, slots: Complex) -> float:

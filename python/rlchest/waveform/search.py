@@ -20,7 +20,7 @@ OVERHANG = 2 * PERIOD * REPEATS + GRAIN  # samples needed after the last start
 _LEVEL = 1e10  # the mean power; the score takes fourth powers, and a faint burst may lie beside a loud one
 _OFFSETS = 32  # carrier offsets tried, per turn a period
 _TURNS = np.exp(-2j * np.pi * np.outer(np.arange(_OFFSETS), np.arange(REPEATS)) / _OFFSETS).astype(np.complex64)
-# In standard deviations. Noise or data passes about once in 1e4 samples, at the cost of one look by `acquire`.
+# In standard deviations. Noise or data passes about once in 1e4 samples, at the cost of one check by `acquire`.
 _THRESHOLD = 4.4
 
 
@@ -86,11 +86,11 @@ def candidates(samples: Complex, first: int, count: int) -> Real:
 
     score, offset = np.empty(cells, np.float32), np.empty(cells, np.float32)
     _score(products, zeroed((REPEATS, 2, FLOAT_LANES), np.float32), score, offset)
-    found, count, reach = np.empty((cells, 2)), 0, REPEATS * _CELLS_A_PERIOD
+    found, count, guard_cells = np.empty((cells, 2)), 0, REPEATS * _CELLS_A_PERIOD
     for cell in range(cells):
         if score[cell] > _THRESHOLD**2:
             is_peak = True
-            for other in range(max(cell - reach, 0), min(cell + reach, cells)):
+            for other in range(max(cell - guard_cells, 0), min(cell + guard_cells, cells)):
                 is_peak &= score[other] <= score[cell]
             if is_peak:
                 turn = offset[cell] / _OFFSETS

@@ -7,14 +7,14 @@ from rlchest.modulation.constellation import Constellation
 from rlchest.runtime.jit import kernel
 from rlchest.waveform.carrier import derotate, track_carrier
 from rlchest.waveform.cleaning import cleaned, padded, remove_offset
-from rlchest.waveform.finder import SHORTEST_REACH
+from rlchest.waveform.finder import FEWEST_SAMPLES_NEEDED
 from rlchest.waveform.interface import PreambleDetection, Synchronised
-from rlchest.waveform.preamble import LENGTH, WORDS, preamble
+from rlchest.waveform.preamble import LENGTH, SEQUENCES, preamble
 from rlchest.waveform.pulse import HALF_SPAN, MATCHED, PULSE, RUN, fir, matched_at
 from rlchest.waveform.timing import MOST_DRIFT, sample_symbols
 
 _HEADROOM = 0.95
-_SILENCE = 64  # samples at the end of a burst that a receiver does not need, so its filters never wait for more
+_GUARD_SAMPLES = 64  # samples at the end of a burst that a receiver does not need, so its filters never wait for more
 _PROBE = 2048
 
 
@@ -36,8 +36,8 @@ class SingleCarrier:
         self.sample_rate, self.tx_antennas = 2 * symbol_rate, pilots.shape[1]
         self.slots = LENGTH + frame_slots
         self.known = np.vstack([preamble(self.tx_antennas), pilots])
-        self.reach = max(int(2 * self.slots * (1 + MOST_DRIFT)) + HALF_SPAN + 4, SHORTEST_REACH)
-        self.burst_samples = -(-(HALF_SPAN + self.reach + _SILENCE) // RUN) * RUN
+        self.samples_needed = max(int(2 * self.slots * (1 + MOST_DRIFT)) + HALF_SPAN + 4, FEWEST_SAMPLES_NEEDED)
+        self.burst_samples = -(-(HALF_SPAN + self.samples_needed + _GUARD_SAMPLES) // RUN) * RUN
         symmetry = constellation.symmetry if constellation else 0
         self._line = symmetry, complex(np.mean(constellation.points**symmetry) if constellation else 0)
         largest = max(1.0, abs(constellation.points).max() if constellation else peak)
@@ -50,14 +50,14 @@ class SingleCarrier:
         symbols = np.ascontiguousarray(symbols, np.complex64)
         return _shape(preamble(self.tx_antennas), symbols, self._taps, self.burst_samples)
 
-    def synchronise(self, samples: Complex, sighting: PreambleDetection) -> Synchronised:
-        samples = cleaned(samples, _PROBE) if sighting.tones else padded(samples)
-        slots, clock_offset, residual = _synchronise(samples, *sighting[:2], self.slots, self.known, *self._line)
-        return Synchronised(slots, (sighting.frequency + residual / 2) * self.sample_rate, 1e6 * clock_offset)
+    def synchronise(self, samples: Complex, detection: PreambleDetection) -> Synchronised:
+        samples = cleaned(samples, _PROBE) if detection.tones else padded(samples)
+        slots, clock_offset, residual = _synchronise(samples, *detection[:2], self.slots, self.known, *self._line)
+        return Synchronised(slots, (detection.frequency + residual / 2) * self.sample_rate, 1e6 * clock_offset)
 
 
 @kernel
-def _shape(opening: Complex, symbols: Complex, taps: Real, length: int) -> Complex:
+def _shape(training: Complex, symbols: Complex, taps: Real, length: int) -> Complex:
     frames, slots, tx = symbols.shape
     samples, impulses = (
         np.empty((tx, frames * length), np.complex64),
@@ -66,7 +66,7 @@ def _shape(opening: Complex, symbols: Complex, taps: Real, length: int) -> Compl
     for frame in range(frames):
         for t in range(tx):
             for n in range(LENGTH + slots):
-                impulses[2 * (HALF_SPAN + n)] = opening[n, t] if n < LENGTH else symbols[frame, n - LENGTH, t]
+                impulses[2 * (HALF_SPAN + n)] = training[n, t] if n < LENGTH else symbols[frame, n - LENGTH, t]
             fir(impulses, 0, taps, 1, samples[t, frame * length : (frame + 1) * length])
     return samples
 
@@ -78,23 +78,23 @@ def _synchronise(
     """The slots, the clock's relative offset, and the frequency beyond the preamble's, in cycles a slot."""
     remove_offset(samples)
     derotate(samples, frequency)
-    slots, clock_offset = sample_symbols(samples, start, count, _preamble_snr(samples, start, known[:, :WORDS]))
+    slots, clock_offset = sample_symbols(samples, start, count, _preamble_snr(samples, start, known[:, :SEQUENCES]))
     return slots, clock_offset, track_carrier(slots, known, symmetry, line) if symmetry else 0.0
 
 
 @kernel
-def _preamble_snr(samples: Complex, start: float, words: Complex) -> Real:
-    """Each antenna's SNR: the power that the preamble's words explain, over the power that they leave."""
+def _preamble_snr(samples: Complex, start: float, sequences: Complex) -> Real:
+    """Each antenna's SNR: the power that the preamble's sequences explain, over the power that they leave."""
     snr, run = np.empty(len(samples)), np.empty(2 * LENGTH, np.complex64)
     for antenna in range(len(samples)):
         matched_at(samples[antenna], start, MATCHED, run)
         power, explained = 1e-30, 0.0
         for n in range(LENGTH):
             power += float(run[2 * n].real) ** 2 + float(run[2 * n].imag) ** 2
-        for word in range(words.shape[1]):
+        for sequence in range(sequences.shape[1]):
             match = 0j
             for n in range(LENGTH):
-                match += run[2 * n] * np.conj(words[n, word])
+                match += run[2 * n] * np.conj(sequences[n, sequence])
             explained += (match.real**2 + match.imag**2) / LENGTH
         snr[antenna] = explained / max(power - explained, 1e-6 * power)
     return snr

@@ -13,9 +13,9 @@ from rlchest.waveform.pulse import MAIN_LOBE, MATCHED, RUN, matched_at
 _CHUNK = 4 * RUN  # samples that share one delay, and give one term of the line
 _CLOCK_STD = 40e-6
 MOST_DRIFT = 6 * _CLOCK_STD
-# The preamble's timing error has the Cramer-Rao variance 1 / (_SHARPNESS * snr), in rad^2 of the line: 2 LENGTH
-# times the pulse's mean squared bandwidth. Interpolation keeps it from doing better than at 10 dB.
-_SHARPNESS, _BEST_SNR = 2 * LENGTH * 0.089, 10.0
+# The preamble's timing error has the Cramer-Rao variance 1 / (_FISHER_INFORMATION * snr), in rad^2 of the line.
+# The constant is 2 LENGTH times the pulse's mean squared bandwidth. Interpolation error caps the SNR at 10 dB.
+_FISHER_INFORMATION, _BEST_SNR = 2 * LENGTH * 0.089, 10.0
 
 
 def _gardner_scale() -> float:
@@ -63,7 +63,7 @@ def sample_symbols(samples: Complex, start: float, count: int, snr: Real) -> tup
             terms[chunk] += lines[antenna, chunk] * (snr[antenna] / (1 + snr[antenna]) / power)
         total_snr += snr[antenna]
     anchor_at = LENGTH / _CHUNK - 0.5
-    anchor = _SHARPNESS * min(total_snr, _BEST_SNR)
+    anchor = _FISHER_INFORMATION * min(total_snr, _BEST_SNR)
     phase = follow_line(terms, anchor_at, anchor, np.pi * _CHUNK * _CLOCK_STD, False)
     drift = (phase[1] - phase[0]) / np.pi  # samples a chunk
 
@@ -79,7 +79,7 @@ def sample_symbols(samples: Complex, start: float, count: int, snr: Real) -> tup
 
 @leaf
 def _skew(line: Complex, turns: Complex) -> float:
-    """The samples by which one antenna is later than the rest, shrunk to 0 unless it is clear."""
+    """The samples by which one antenna is later than the rest, shrunk to 0 unless it is significant."""
     total, scatter = 0j, 0.0
     for k in range(len(line)):
         total += line[k] * turns[k]

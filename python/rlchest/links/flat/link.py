@@ -14,6 +14,8 @@ from rlchest.detection.exact import check_enumerable
 from rlchest.detection.table import DETECTORS, ENUMERATING, suited_detector
 from rlchest.errors import InputError
 from rlchest.estimation.table import ESTIMATORS
+from rlchest.links.flat.config import ReceiverConfig
+from rlchest.links.flat.own_loop import receive_with
 from rlchest.links.flat.receiver import FrameLoop
 from rlchest.links.link import Link, Reception, Truth
 from rlchest.links.settings import setting
@@ -86,6 +88,27 @@ class FlatLink(Link):
     def chosen_detector(self) -> str:
         return suited_detector(self.constellation, self.tx_antennas) if self.detector == "auto" else self.detector
 
+    @cached_property
+    def receiver_config(self) -> ReceiverConfig:
+        return ReceiverConfig(
+            known=self.waveform.known,
+            constellation=self.constellation,
+            code=self.block_code,
+            detector=self.chosen_detector,
+            noise_var_at_0_db=self.noise_var(0),
+            pilot_slots=self.pilot_slots,
+            blocks=self.blocks,
+            block_slots=self.block_slots,
+            estimator=self.estimator,
+            passes=self.passes,
+            revisits=self.revisits,
+            reconstruct=self.reconstruct,
+            tracking=self.tracking,
+            subblock_slots=self.subblock_slots,
+            backup_samples=self.backup_samples,
+            discount=self.discount,
+        )
+
     def insert_pilots(self, symbols: Complex) -> Complex:
         frames = np.empty((len(symbols), self.slots, self.tx_antennas), np.complex64)
         frames[:, : self.pilot_slots] = self.pilots
@@ -93,7 +116,9 @@ class FlatLink(Link):
         return frames
 
     def _receive(self, received: Complex, truth: Truth | None) -> Reception:
-        loop = FrameLoop(self, received, truth=truth)
+        if self.own_estimator is not None:
+            return receive_with(self.own_estimator, self.receiver_config, received)
+        loop = FrameLoop(self.receiver_config, received, truth=truth)
         loop.first_pass()
         loop.revisit()
         return loop.reception()

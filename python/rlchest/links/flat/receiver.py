@@ -1,23 +1,22 @@
 """The receiver loop of the flat links: estimate, detect, decode, and learn from the result."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rlchest.arrays import Complex, Index, Mask, Real
+from rlchest.arrays import Bits, Complex, Index, Mask, Real
 from rlchest.detection.posterior import Estimate
 from rlchest.detection.table import ENUMERATING
 from rlchest.estimation.memory import ChannelMemory
 from rlchest.estimation.rule import Detected, Rule
 from rlchest.estimation.sufficient import SufficientStatistics, from_pilots
 from rlchest.estimation.table import ESTIMATORS, Estimator
+from rlchest.links.erasures import erase_non_finite
+from rlchest.links.flat.config import ReceiverConfig
 from rlchest.links.flat.stages import LocalStages, Request, Stages
 from rlchest.links.link import Reception, Truth
 
-if TYPE_CHECKING:
-    from rlchest.links.flat.link import FlatLink
-
+FINEST_STEP = 16  # slots that share a channel: the detector's vector width
 _EM_STEPS = 2  # before each new try at decoding; for equal work, more tries gain more than more steps
 _SYMBOLS_AT_ONCE = 1 << 17  # of blocks that do not wait for each other: enough to fill the lanes, within the cache
 
@@ -29,52 +28,60 @@ class FrameLoop:
     """
 
     def __init__(
-        self, link: "FlatLink", received: Complex, stages: Stages | None = None, truth: Truth | None = None
+        self, config: ReceiverConfig, received: Complex, stages: Stages | None = None, truth: Truth | None = None
     ) -> None:
         count, slots, rx = received.shape
-        known = link.waveform.known if slots > link.slots else link.pilots
-        self.link, self._truth = link, truth
-        self._estimator = ESTIMATORS.get(link.estimator, Estimator())
-        self._data = received[:, len(known) :].reshape(count, link.blocks, link.block_slots, rx)
-        self._stages = stages or LocalStages(link, self._data)
+        known = config.known[config.blocks * config.block_slots - slots :]
+        received, erased = erase_non_finite(received)
+        self._received, self._known = received, np.broadcast_to(known, (count, *known.shape))
+        self._erased_slots, self._erased, erased_known = erased, None, None
+        if erased is not None:
+            erased_known, self._erased = (
+                erased[:, : len(known)],
+                erased[:, len(known) :].reshape(count, config.blocks, -1),
+            )
+        self.config, self._truth = config, truth
+        self._estimator = ESTIMATORS.get(config.estimator, Estimator())
+        self._data = received[:, len(known) :].reshape(count, config.blocks, config.block_slots, rx)
+        self._stages = stages or LocalStages(config, self._data, self._erased)
         self.memory = ChannelMemory(
-            from_pilots(received[:, : len(known)], np.broadcast_to(known, (count, *known.shape))),
-            times=np.r_[-len(known) / 2, (np.arange(link.blocks) + 0.5) * link.block_slots],
+            from_pilots(received[:, : len(known)], self._known, erased=erased_known),
+            times=np.r_[-len(known) / 2, (np.arange(config.blocks) + 0.5) * config.block_slots],
             least_squares=self._estimator.least_squares,
-            tracking=link.tracking,
+            tracking=config.tracking,
         )
-        grid = (count, link.blocks)
-        self.bits = np.zeros((*grid, link.message_bits), np.uint8)
+        grid = (count, config.blocks)
+        self.bits = np.zeros((*grid, config.code.message_bits), np.uint8)
         self.crc_ok = np.zeros(grid, bool)
-        self.extrinsic = np.zeros((*grid, link.block_code.coded_bits * (link.passes > 1)), np.float32)
-        self.first_channel = np.zeros((*grid, rx, link.tx_antennas), np.complex64)
+        self.extrinsic = np.zeros((*grid, config.code.coded_bits * (config.passes > 1)), np.float32)
+        self.first_channel = np.zeros((*grid, rx, known.shape[1]), np.complex64)
         self.selected = np.zeros(count)
 
     @property
     def _learns(self) -> bool:
         """Whether the data changes the estimate. ``genie`` has no rule, since it is given the symbols."""
-        return self._estimator.rule is not None or self.link.estimator == "genie"
+        return self._estimator.rule is not None or self.config.estimator == "genie"
 
     def first_pass(self) -> None:
-        """Decode every block once, with what the known symbols and the blocks before it have taught."""
+        """Decode every block once, with the estimate from the known symbols and the blocks before it."""
         frames, rule = np.arange(len(self._data)), self._estimator.rule
         if not self._learns:
             for some in self._runs(np.ones_like(self.crc_ok)):
                 self._decode(*some, self._first_estimate(*some))
             return
-        for block in range(self.link.blocks):
+        for block in range(self.config.blocks):
             blocks = np.full_like(frames, block)
             estimate = self._first_estimate(frames, blocks)
             if rule is None:
                 self._decode(frames, blocks, estimate)
-                self.memory.record(frames, blocks, self._true_evidence(block))
+                self._record_known(frames, blocks, self._true_symbols(block))
             elif self._estimator.by_subblock:
                 self._decode(frames, blocks, self._learn_by_subblock(rule, frames, blocks))
             else:
                 unverified = self._decode(frames, blocks, estimate)
                 self._learn(rule, frames[unverified], blocks[unverified])
             self.memory.learn_rate(frames, range(block, block + 1))
-        self.selected = self.memory.rows.used[:, 1:].mean(axis=1) / self.link.block_slots
+        self.selected = self.memory.rows.used[:, 1:].mean(axis=1) / self.config.block_slots
 
     def revisit(self) -> None:
         """Try the failed blocks again with the whole frame's estimate.
@@ -83,10 +90,10 @@ class FrameLoop:
         the detector's priors; a block leaves those once its bits stop changing.
         """
         if refiner := self._estimator.refiner:
-            for _ in range(self.link.revisits):
+            for _ in range(self.config.revisits):
                 self._retry(~self.crc_ok, [refiner] * _EM_STEPS, with_prior=False)
         rule, unsettled = refiner or self._estimator.rule, ~self.crc_ok
-        for _ in range(self.link.passes - 1):
+        for _ in range(self.config.passes - 1):
             before = self.bits.copy()
             self._retry(unsettled, [rule] if rule else [], with_prior=True)
             unsettled &= ~self.crc_ok & (self.bits != before).any(axis=2)
@@ -95,10 +102,10 @@ class FrameLoop:
         if not chosen.any():
             return
         for rule in steps:
-            learned = [(each, self._evidence(rule, each)) for each in self._requests(chosen, with_prior)]
-            for request, evidence in learned:
-                self.memory.record(request.frames, request.blocks, evidence)
-        self.memory.learn_rate(np.flatnonzero(chosen.any(axis=1)), range(self.link.blocks))
+            learned = [(each, self._statistics(rule, each)) for each in self._requests(chosen, with_prior)]
+            for request, statistics in learned:
+                self.memory.record(request.frames, request.blocks, statistics)
+        self.memory.learn_rate(np.flatnonzero(chosen.any(axis=1)), range(self.config.blocks))
         for request in self._requests(chosen, with_prior):
             self._decode(*request[:4])
 
@@ -106,14 +113,14 @@ class FrameLoop:
         frames, blocks = np.nonzero(np.ones_like(self.crc_ok))
         if not self._learns:
             channel = self.first_channel
-            noise = self.memory.estimate(frames[:: self.link.blocks], blocks[:: self.link.blocks]).noise
+            noise = self.memory.estimate(frames[:: self.config.blocks], blocks[:: self.config.blocks]).noise
         else:
             estimate = self.memory.estimate(frames, blocks)
             channel = estimate.channel.reshape(self.first_channel.shape).astype(np.complex64)
-            noise = estimate.noise[:: self.link.blocks]
+            noise = estimate.noise[:: self.config.blocks]
         noise_var = np.einsum("frr->fr", noise).real
         power = np.mean(abs(channel.astype(complex)) ** 2, axis=(1, 3))
-        snr_db = 10 * np.log10(np.maximum(self.link.noise_var(0) * np.mean(power / noise_var, axis=1), 1e-10))
+        snr_db = 10 * np.log10(np.maximum(self.config.noise_var_at_0_db * np.mean(power / noise_var, axis=1), 1e-10))
         return Reception(self.bits, self.crc_ok, channel, self.first_channel, self.selected, snr_db)
 
     def _runs(self, chosen: Mask) -> list[tuple[Index, Index]]:
@@ -130,7 +137,7 @@ class FrameLoop:
         ]
 
     def _estimate(self, frames: Index, blocks: Index) -> Estimate:
-        if self._truth and self.link.estimator == "perfect":
+        if self._truth and self.config.estimator == "perfect":
             return self._true_estimate(self._truth, frames, blocks)
         return self.memory.estimate(frames, blocks)
 
@@ -146,55 +153,62 @@ class FrameLoop:
         self.bits[frames, blocks], self.crc_ok[frames, blocks] = decoded.bits, decoded.crc_ok
         if decoded.extrinsic is not None:
             self.extrinsic[frames, blocks] = decoded.extrinsic
-        passed = decoded.crc_ok & (self.link.reconstruct and self._estimator.rule is not None)
+        passed = decoded.crc_ok & (self.config.reconstruct and self._estimator.rule is not None)
         if passed.any():
-            symbols = self.link.constellation.map(self.link.block_code.encode(decoded.bits[passed]))
-            symbols = symbols.reshape(-1, self.link.block_slots, self.link.tx_antennas)
-            where = frames[passed], blocks[passed]
-            self.memory.record(*where, from_pilots(self._data[where], symbols))
+            self._record_known(frames[passed], blocks[passed], self._reconstructed(decoded.bits[passed]))
         return ~passed
 
-    def _evidence(self, rule: Rule, request: Request) -> SufficientStatistics:
+    def _reconstructed(self, bits: Bits) -> Complex:
+        """Shapes: (blocks, message bits) -> (blocks, block_slots, tx)."""
+        symbols = self.config.constellation.map(self.config.code.encode(bits))
+        return symbols.reshape(len(bits), self.config.block_slots, -1)
+
+    def _record_known(self, frames: Index, blocks: Index, symbols: Complex) -> None:
+        erased = None if self._erased is None else self._erased[frames, blocks]
+        self.memory.record(frames, blocks, from_pilots(self._data[frames, blocks], symbols, erased=erased))
+
+    def _statistics(self, rule: Rule, request: Request) -> SufficientStatistics:
         frames, blocks = request.frames, request.blocks
         return rule(
             Detected(
                 self._data[frames, blocks, request.slots],
                 self._stages.posterior(request),
-                self.link.chosen_detector in ENUMERATING,
+                self.config.detector in ENUMERATING,
                 self.memory.information(frames, blocks),
                 self.memory.ridge[frames],
-                self.link.backup_samples,
-                self.link.discount,
+                self.config.backup_samples,
+                self.config.discount,
+                None if self._erased is None else self._erased[frames, blocks, request.slots],
             )
         )
 
     def _learn(self, rule: Rule, frames: Index, blocks: Index) -> None:
         if len(frames):
             request = Request(frames, blocks, self.memory.estimate(frames, blocks))
-            self.memory.record(frames, blocks, self._evidence(rule, request))
+            self.memory.record(frames, blocks, self._statistics(rule, request))
 
     def _learn_by_subblock(self, rule: Rule, frames: Index, blocks: Index) -> Estimate:
         """Learn from each sub-block in turn. Returns the estimate that each was detected with."""
-        estimates, total, length = [], None, self.link.subblock_slots
-        for start in range(0, self.link.block_slots, length):
+        estimates, total, length = [], None, self.config.subblock_slots
+        for start in range(0, self.config.block_slots, length):
             estimates.append(self.memory.estimate(frames, blocks))
-            new = self._evidence(rule, Request(frames, blocks, estimates[-1], slots=slice(start, start + length)))
+            new = self._statistics(rule, Request(frames, blocks, estimates[-1], slots=slice(start, start + length)))
             total = new if total is None else SufficientStatistics(*map(np.add, total, new))
             self.memory.record(frames, blocks, total)
         by_frame = (np.stack(parts, axis=1) for parts in zip(*estimates, strict=True))
         return Estimate(*(part.reshape(-1, *part.shape[2:]) for part in by_frame))
 
-    def _true_evidence(self, block: int) -> SufficientStatistics:
+    def _true_symbols(self, block: int) -> Complex:
         assert self._truth
-        first = self.link.pilot_slots + block * self.link.block_slots
-        return from_pilots(self._data[:, block], self._truth.symbols[:, first : first + self.link.block_slots])
+        first = self.config.pilot_slots + block * self.config.block_slots
+        return self._truth.symbols[:, first : first + self.config.block_slots]
 
     def _true_estimate(self, truth: Truth, frames: Index, blocks: Index) -> Estimate:
-        """A changing channel is given as its mean over every 16 slots, the detector's finest step."""
+        """A changing channel is given as its mean over every `FINEST_STEP` slots."""
         _, slots, rx, tx = truth.channel.shape
         if slots == 1:
             channel = truth.channel[frames, 0]
         else:
-            data = truth.channel[:, self.link.pilot_slots :].reshape(*self._data.shape, tx)[frames, blocks]
-            channel = data.reshape(-1, math.gcd(self.link.block_slots, 16), rx, tx).mean(axis=1)
+            data = truth.channel[:, self.config.pilot_slots :].reshape(*self._data.shape, tx)[frames, blocks]
+            channel = data.reshape(-1, math.gcd(self.config.block_slots, FINEST_STEP), rx, tx).mean(axis=1)
         return Estimate(channel, np.broadcast_to(truth.noise_var * np.eye(rx), (len(channel), rx, rx)))

@@ -90,18 +90,22 @@ class Layout:
         step = self.period_codewords - 1
         return by_codeword[:, step // 2 :: step]
 
-    def deal(self, by_block: Real, width: int = 1) -> Real:
-        """Blocks take turns symbol by symbol, so that each meets every fade. A symbol has ``width`` values.
+    def interleave(self, by_block: Real, width: int = 1) -> Real:
+        """Interleave the blocks symbol by symbol, so that each meets every fade. A symbol has ``width`` values.
 
         Shapes: (frames, blocks, block symbols * width) -> (frames, data_symbols * width).
         """
         frames, blocks, values = by_block.shape
         return by_block.reshape(frames, blocks, values // width, width).swapaxes(1, 2).reshape(frames, blocks * values)
 
-    def collect(self, dealt: Real, blocks: int) -> Real:
-        """The inverse of `deal`."""
-        frames = len(dealt)
-        return dealt.reshape(frames, self.data_symbols // blocks, blocks, -1).swapaxes(1, 2).reshape(frames, blocks, -1)
+    def deinterleave(self, interleaved: Real, blocks: int) -> Real:
+        """The inverse of `interleave`."""
+        frames = len(interleaved)
+        return (
+            interleaved.reshape(frames, self.data_symbols // blocks, blocks, -1)
+            .swapaxes(1, 2)
+            .reshape(frames, blocks, -1)
+        )
 
     def _codewords(self, frames: Complex) -> Complex:
         return frames.reshape(len(frames), self.slots // self.code.slots, self.code.slots, *frames.shape[2:])

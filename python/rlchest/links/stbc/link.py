@@ -14,7 +14,7 @@ from rlchest.errors import InputError
 from rlchest.links.link import MOST_ANTENNAS, Link, Reception, Truth
 from rlchest.links.settings import setting
 from rlchest.links.stbc.layout import Layout, best_spacing, widest_spacing
-from rlchest.links.stbc.receiver import receive
+from rlchest.links.stbc.receiver import ReceiverConfig, receive
 from rlchest.modulation.constellation import CONSTELLATIONS
 from rlchest.modulation.space_time import SPACE_TIME_CODES
 from rlchest.waveform.single_carrier import SingleCarrier
@@ -89,9 +89,21 @@ class StbcLink(Link):
         """SNR is the power of all transmit antennas together over the noise, at one receive antenna."""
         return float(self.tx_antennas * 10 ** (-snr_db / 10))
 
+    @cached_property
+    def receiver_config(self) -> ReceiverConfig:
+        return ReceiverConfig(
+            self.layout,
+            self.constellation,
+            self.block_code,
+            self.blocks,
+            self.estimator,
+            self.passes,
+            self.noise_var(0),
+        )
+
     def insert_pilots(self, symbols: Complex) -> Complex:
         by_block = symbols.reshape(len(symbols), self.blocks, self.layout.data_symbols // self.blocks)
-        return self.layout.frame(self.layout.deal(by_block))
+        return self.layout.frame(self.layout.interleave(by_block))
 
     def _receive(self, received: Complex, truth: Truth | None) -> Reception:
-        return receive(self, received, truth)
+        return receive(self.receiver_config, received, truth)

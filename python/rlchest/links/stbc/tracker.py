@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rlchest.arrays import Complex, Real
+from rlchest.arrays import Complex, Mask, Real
 from rlchest.estimation.psam_bands import jakes_bands
 from rlchest.estimation.psam_fft import interpolate
 from rlchest.estimation.psam_spectrum import Spectrum, SpectrumLearner
@@ -14,6 +14,8 @@ from rlchest.estimation.whitening import levelled, noise_root
 from rlchest.links.stbc.layout import PERIODS, Layout
 from rlchest.runtime.linalg import correlate
 from rlchest.waveform.preamble import PERIOD, preamble
+
+_FILL_ROUNDS = 3  # each lowers the error in the filled pilots by about their share of all pilots
 
 
 class Track(NamedTuple):
@@ -27,27 +29,28 @@ class Track(NamedTuple):
 class Tracker:
     """Takes (frames, slots, rx), with or without their preambles, and learns each frame's spectrum and noise.
 
-    Its tracks are of whitened antennas. ``colour``, shaped (frames, rx, rx), turns those back into the real ones.
+    Its tracks are whitened. ``noise_root``, a square root (frames, rx, rx) of the noise covariance, undoes that.
+    Slots that are ``erased``, shaped (frames, slots), must be 0.
     """
 
-    def __init__(self, layout: Layout, received: Complex) -> None:
-        self._layout, opening = layout, received.shape[1] - layout.slots
-        self._plan = _plan(layout, opening)
+    def __init__(self, layout: Layout, received: Complex, erased: Mask | None = None) -> None:
+        self._layout, preamble_slots = layout, received.shape[1] - layout.slots
+        self._plan = _plan(layout, preamble_slots)
         received, level = levelled(received)
+        if erased is not None:
+            self._fill_known_slots(received, erased)
         self._cross, self.spectrum = self._learn(received)
-        root = noise_root(self.spectrum.residual, self.spectrum.freedom)
-        self.colour = level[:, :, None] * root
+        root = noise_root(self.spectrum.residual, self.spectrum.degrees_of_freedom)
+        self.noise_root = level[:, :, None] * root
         if received.shape[2] == 1:
             received *= (1 / abs(root)).astype(np.float32)
             self._cross /= abs(root[:, None])
         else:  # whitening may uncover what an interferer hid, so learn again
             received = received @ np.linalg.inv(root).swapaxes(1, 2).astype(np.complex64)
             self._cross, self.spectrum = self._learn(received)
-        self._data = layout.data_of(received[:, opening:])
+        self._data = layout.data_of(received[:, preamble_slots:])
         self._gram = np.broadcast_to(self._plan.gram, self._cross.shape[:2])
-        phase = np.outer(2 * np.pi * self.spectrum.centre, self._plan.times).astype(np.float32)
-        self._turns = np.empty(phase.shape, np.complex64)
-        self._turns.real, self._turns.imag = np.cos(phase), np.sin(phase)
+        self._turns = self._rotation(self.spectrum)
 
     def by_fft(self) -> Track:
         """The paper's estimate. It removes no noise, so its error is that of one pilot."""
@@ -62,22 +65,45 @@ class Tracker:
     def by_wiener(self) -> Track:
         return self._smooth(self._cross, self._gram)
 
-    def from_symbols(self, mean: Complex, variance: Real) -> Track:
+    def from_symbols(self, mean: Complex, variance: Real, lost: Mask | None = None) -> Track:
         """EM's maximisation, given each data symbol's mean and variance, shaped (frames, data codewords, tx).
 
         The code is orthogonal whatever its symbols are, so each codeword is one more pilot, of their expected energy.
+        Codewords that are ``lost``, shaped (frames, data codewords), are left out.
         """
         cross, gram = self._layout.code.correlate(self._data, mean, variance)
+        if lost is not None:
+            cross[lost], gram[lost] = 0, 0
         return self._smooth(np.hstack([self._cross, cross]), np.hstack([self._gram, gram]))
+
+    def _fill_known_slots(self, received: Complex, erased: Mask) -> None:
+        """Overwrite erased pilots with what the other pilots predict, since the spectrum's model needs them all."""
+        plan = self._plan
+        slots, runs, sent = plan.known_slots
+        frames, places = np.nonzero(erased[:, slots])
+        gram = np.tile(plan.gram, (len(received), 1))
+        gram[frames, runs[places]] = 0
+        for _ in range(_FILL_ROUNDS if len(frames) else 0):
+            cross, spectrum = self._learn(received)
+            cross[gram == 0] = 0
+            channel, _ = smooth(cross, gram, plan.bands, spectrum, self._rotation(spectrum), len(plan.times))
+            received[frames, slots[places]] = np.einsum("nrt,nt->nr", channel[frames, runs[places]], sent[places])
+
+    def _rotation(self, spectrum: Spectrum) -> Complex:
+        """The phasor of the residual carrier offset at each time: (frames, times)."""
+        phase = np.outer(2 * np.pi * spectrum.centre, self._plan.times).astype(np.float32)
+        turns = np.empty(phase.shape, np.complex64)
+        turns.real, turns.imag = np.cos(phase), np.sin(phase)
+        return turns
 
     def _learn(self, received: Complex) -> tuple[Complex, Spectrum]:
         frames, slots, rx = received.shape
-        opening, plan = slots - self._layout.slots, self._plan
-        words = received[:, :opening].reshape(frames, len(plan.words), PERIOD, rx)
-        pilots = self._layout.pilots_of(received[:, opening:])
-        cross = np.hstack([_cross(words, plan.words), _cross(pilots, self._layout.pilots)]).astype(np.complex64)
-        # Of a word, only what matches it counts. It is so long that fast fading would pass for noise in the rest.
-        matches = cross[:, : len(plan.words)].swapaxes(2, 3).reshape(frames, -1, rx) / np.float32(PERIOD**0.5)
+        preamble_slots, plan = slots - self._layout.slots, self._plan
+        sequences = received[:, :preamble_slots].reshape(frames, len(plan.sequences), PERIOD, rx)
+        pilots = self._layout.pilots_of(received[:, preamble_slots:])
+        cross = np.hstack([_cross(sequences, plan.sequences), _cross(pilots, self._layout.pilots)]).astype(np.complex64)
+        # Keep only the correlation with each preamble sequence: over 16 slots, fast fading would count as noise.
+        matches = cross[:, : len(plan.sequences)].swapaxes(2, 3).reshape(frames, -1, rx) / np.float32(PERIOD**0.5)
         known = np.hstack([matches, pilots.reshape(frames, -1, rx)])
         return cross, plan.learner.learn(cross, correlate(known, known))
 
@@ -87,16 +113,22 @@ class Tracker:
 
 
 class _Plan:
-    """What all frames of one shape share. Each word of the preamble serves as one more pilot."""
+    """What all frames of one shape share. Each sequence of the preamble serves as one more pilot."""
 
-    def __init__(self, layout: Layout, opening: int) -> None:
-        self.words = preamble(layout.antennas)[:opening].reshape(-1, PERIOD, layout.antennas)
+    def __init__(self, layout: Layout, preamble_slots: int) -> None:
+        self.sequences = preamble(layout.antennas)[:preamble_slots].reshape(-1, PERIOD, layout.antennas)
         frame = np.arange(layout.slots)[None]
-        runs = np.arange(-opening, 0).reshape(-1, PERIOD), layout.pilots_of(frame)[0], layout.data_of(frame)[0]
+        runs = np.arange(-preamble_slots, 0).reshape(-1, PERIOD), layout.pilots_of(frame)[0], layout.data_of(frame)[0]
         self.times = np.concatenate([run.mean(axis=1) for run in runs]) / layout.period_slots
-        self.gram = np.repeat([PERIOD, layout.code.slots], [len(self.words), PERIODS + 1]).astype(np.float32)
+        self.gram = np.repeat([PERIOD, layout.code.slots], [len(self.sequences), PERIODS + 1]).astype(np.float32)
+        # Each known slot's place among the received slots, the run that it is in, and what was sent in it.
+        self.known_slots = (
+            np.r_[runs[0].ravel(), runs[1].ravel()] + preamble_slots,
+            np.repeat(np.arange(len(self.gram)), self.gram.astype(int)),
+            np.vstack([part.reshape(-1, layout.antennas) for part in (self.sequences, layout.pilots)]),
+        )
         self.bands = jakes_bands(self.times, self.gram)
-        slots = len(self.words) * layout.antennas + (PERIODS + 1) * layout.code.slots
+        slots = len(self.sequences) * layout.antennas + (PERIODS + 1) * layout.code.slots
         self.learner = SpectrumLearner(self.bands, self.times[: len(self.gram)], slots, layout.antennas)
 
 

@@ -1,0 +1,270 @@
+"""The process pool, for decoding, sweeps and compiling.
+
+Kernels release the GIL, but a fifth of a receiver's time is Python between them, so threads leave cores idle.
+`multiprocessing` would run the caller's script again in each worker, or fork a process that has threads, and its
+workers outlive a parent that is killed.
+"""
+
+import mmap
+import os
+import pickle
+import queue
+import signal
+import subprocess
+import sys
+import threading
+import traceback
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from typing import IO, Any, Generic, TypeVar
+
+import numpy as np
+
+from rlchest.errors import InputError
+from rlchest.runtime.pickling import pickled
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+_LEAST_SHARED_BYTES = 1 << 12  # a smaller array goes through the pipe
+_ALIGNMENT = 64
+
+
+class ProcessPool(Generic[Job, Result]):
+    """Runs ``work(job)`` on ``size`` processes. Use it in a ``with``; leaving that, or dying, ends them.
+
+    Without ``prepare``, each worker is a fresh interpreter that starts when it is first needed.
+
+    With it, all are ready on entry. If this process has only one thread, ``prepare`` runs here and the workers are
+    forked: they share what it has loaded, and up to ``shared_bytes`` of a job's arrays reach them through shared
+    memory, where they last until ``work`` returns. Importing GNU Radio starts threads, so enter the pool before that.
+    Otherwise each fresh interpreter runs ``prepare`` itself.
+
+    ``cure`` ends the error for a worker that has died.
+    """
+
+    def __init__(
+        self,
+        work: Callable[[Job], Result],
+        size: int,
+        *,
+        prepare: Callable[[], None] | None = None,
+        shared_bytes: int = 0,
+        cure: str = "use fewer workers",
+    ) -> None:
+        self._work, self._size, self._prepare, self._shared_bytes, self._cure = work, size, prepare, shared_bytes, cure
+        self._workers: list[_Worker] = []
+        self._idle: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
+        self._starting, self._closed = threading.Lock(), False
+        self._threads = ThreadPoolExecutor(size)  # it starts none before the first `submit`
+
+    def __enter__(self) -> "ProcessPool[Job, Result]":
+        try:
+            if self._prepare:
+                self._start_all(self._prepare)
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self._starting:
+            self._closed = True
+        for worker in self._workers:
+            worker.kill()
+        self._threads.shutdown(cancel_futures=True)
+        for worker in self._workers:
+            worker.close()
+
+    def call(self, job: Job, on_sent: Callable[[], object] = lambda: None) -> Result:
+        """Wait for a free worker and its result. Threads may call at once. ``on_sent`` may free the job's memory."""
+        with self._starting:
+            if self._closed:
+                raise RuntimeError("the process pool is closed")
+            worker = None
+            if self._idle.empty() and len(self._workers) < self._size:
+                self._workers.append(worker := _Spawned(self._setup()))
+        chosen = worker or self._idle.get()
+        try:
+            chosen.send(job)
+            on_sent()
+            result: Result = chosen.receive(self._cure)
+            return result
+        finally:
+            self._idle.put(chosen)
+
+    def submit(self, job: Job) -> "Future[Result]":
+        return self._threads.submit(self.call, job)
+
+    def _setup(self) -> bytes:
+        return pickled((self._work, self._prepare))
+
+    def _start_all(self, prepare: Callable[[], None]) -> None:
+        if _may_fork():
+            prepare()
+        forking = _may_fork()  # ``prepare`` may have started a thread
+        for _ in range(self._size):
+            self._workers.append(_Forked(self._work, self._shared_bytes) if forking else _Spawned(self._setup()))
+        for worker in self._workers:
+            if not forking:
+                worker.receive(self._cure)
+            self._idle.put(worker)
+
+
+def _may_fork() -> bool:
+    """Threads of C libraries count too: a lock that one holds would stay locked in the child."""
+    try:
+        return sys.platform == "linux" and len(os.listdir("/proc/self/task")) == 1
+    except OSError:
+        return False
+
+
+class _Worker:
+    """The parent's end of one process."""
+
+    def __init__(self, jobs: IO[bytes], answers: IO[bytes], shared: mmap.mmap | None = None) -> None:
+        self._jobs, self._answers, self._shared = jobs, answers, shared
+
+    def send(self, job: object) -> None:
+        with suppress(BrokenPipeError):  # `receive` reports it
+            _JobPickler(self._jobs, self._shared).dump(job)
+            self._jobs.flush()
+
+    def receive(self, cure: str) -> Any:
+        try:
+            result, error, trace = pickle.load(self._answers)
+        except (EOFError, OSError, pickle.UnpicklingError):
+            raise InputError(f"a worker ended with status {self.wait()}, perhaps out of memory; {cure}") from None
+        if error is not None:
+            raise error from RuntimeError(f"in a worker process:\n{trace}")
+        return result
+
+    def kill(self) -> None:
+        raise NotImplementedError
+
+    def wait(self) -> int | None:
+        raise NotImplementedError
+
+    def close(self) -> None:
+        self.wait()
+        for pipe in (self._jobs, self._answers):
+            with suppress(BrokenPipeError):
+                pipe.close()
+
+
+class _Spawned(_Worker):
+    """A fresh interpreter. It has a process group of its own, so that Ctrl-C reaches only the parent."""
+
+    def __init__(self, setup: bytes) -> None:
+        self._process = subprocess.Popen(
+            [sys.executable, "-c", f"import sys; sys.path[:] = {sys.path!r}; import {__name__} as pool; pool.main()"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"},
+            start_new_session=True,
+        )
+        assert self._process.stdin
+        assert self._process.stdout
+        super().__init__(self._process.stdin, self._process.stdout)
+        self.send(setup)
+
+    def kill(self) -> None:
+        self._process.kill()
+
+    def wait(self) -> int:
+        return self._process.wait()
+
+
+class _Forked(_Worker):
+    def __init__(self, work: Callable[[Any], Any], shared_bytes: int) -> None:
+        shared = mmap.mmap(-1, shared_bytes) if shared_bytes else None
+        if shared:
+            np.frombuffer(shared, np.uint8).fill(0)  # takes the memory now, so that it does not grow with the load
+        (their_jobs, jobs), (answers, their_answers) = os.pipe(), os.pipe()
+        self._status: int | None = None
+        self._pid: int | None = os.fork()
+        if not self._pid:
+            try:
+                _detach({their_jobs, their_answers})
+                _serve(work, os.fdopen(their_jobs, "rb"), os.fdopen(their_answers, "wb"), shared)
+            finally:
+                os._exit(0)  # the parent's files and exit handlers are not ours to close or run
+        os.close(their_jobs)
+        os.close(their_answers)
+        super().__init__(os.fdopen(jobs, "wb"), os.fdopen(answers, "rb"), shared)
+
+    def kill(self) -> None:
+        if pid := self._pid:
+            with suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+
+    def wait(self) -> int | None:
+        if pid := self._pid:
+            with suppress(ChildProcessError):
+                self._status = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
+            self._pid = None
+        return self._status
+
+
+class _JobPickler(pickle.Pickler):
+    """Copies large arrays into shared memory while it has room, and pickles only their places."""
+
+    def __init__(self, file: IO[bytes], shared: mmap.mmap | None) -> None:
+        super().__init__(file, pickle.HIGHEST_PROTOCOL)
+        self._shared, self._used = shared, 0
+
+    def persistent_id(self, item: Any) -> tuple[Any, ...] | None:
+        if type(item) is not np.ndarray or self._shared is None or item.dtype.hasobject:
+            return None
+        if not _LEAST_SHARED_BYTES <= item.nbytes <= len(self._shared) - self._used:
+            return None
+        np.ndarray(item.shape, item.dtype, self._shared, start := self._used)[...] = item
+        self._used += -(-item.nbytes // _ALIGNMENT) * _ALIGNMENT
+        return item.shape, item.dtype, start
+
+
+class _JobUnpickler(pickle.Unpickler):
+    def __init__(self, file: IO[bytes], shared: mmap.mmap | None) -> None:
+        super().__init__(file)
+        self._shared = shared
+
+    def persistent_load(self, place: tuple[Any, ...]) -> Any:
+        return np.ndarray(place[0], place[1], self._shared, place[2])
+
+
+def _detach(pipes: set[int]) -> None:
+    """In a forked child: ignore interrupts, and let go of the parent's files, which would keep pipes and ports open."""
+    for each in (signal.SIGINT, signal.SIGTERM):  # the parent still needs us while it flushes
+        signal.signal(each, signal.SIG_IGN)
+    null = os.open(os.devnull, os.O_RDWR)
+    for descriptor in set(map(int, os.listdir("/proc/self/fd"))) - pipes - {2}:
+        os.dup2(null, descriptor)  # not closed, or a file opened later could take a number that is still in use
+
+
+def _serve(work: Callable[[Any], Any], jobs: IO[bytes], answers: IO[bytes], shared: mmap.mmap | None = None) -> None:
+    """Until the parent's end of a pipe closes, however the parent ends."""
+    while True:
+        _answer(answers, work, _JobUnpickler(jobs, shared).load())
+
+
+def _answer(answers: IO[bytes], work: Callable[..., Any], *arguments: Any) -> None:
+    try:
+        answer = pickle.dumps((work(*arguments), None, ""), pickle.HIGHEST_PROTOCOL)
+    except Exception as error:
+        trace = traceback.format_exc()
+        try:
+            pickle.loads(answer := pickled((None, error, trace)))
+        except Exception:  # not every exception survives pickling
+            answer = pickle.dumps((None, RuntimeError(f"{type(error).__name__}: {error}"), trace))
+    answers.write(answer)
+    answers.flush()
+
+
+def main() -> None:
+    """What a fresh interpreter runs. Jobs come on standard input, and what they print goes to standard error."""
+    with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError), open(os.dup(1), "wb") as answers:
+        os.dup2(2, 1)
+        work, prepare = pickle.loads(pickle.load(sys.stdin.buffer))
+        if prepare:
+            _answer(answers, prepare)
+        _serve(work, sys.stdin.buffer, answers)
