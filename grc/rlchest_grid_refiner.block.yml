@@ -12,8 +12,8 @@ parameters:
 -   id: estimator
     label: Estimator
     dtype: string
-    options: ['', lmmse, rl, em, em-select, em-select-paper, em-single]
-    option_labels: [The link's, lmmse, rl, em, em-select, em-select-paper, em-single]
+    options: ['', ls, lmmse, hard, rl, em, rl-em, em-select, em-select-paper, em-single]
+    option_labels: [The link's, ls, lmmse, hard, rl, em, rl-em, em-select, em-select-paper, em-single]
 -   id: symbols
     label: Symbol output
     dtype: bool

@@ -8,7 +8,7 @@ parameters:
     label: Preset or file
     dtype: string
     default: mimo-2x4
-    options: [mimo-2x4, mimo-4x4, mimo-2x4-16qam, mimo-2x2, simo-1x2, siso, alamouti-2x1, stbc-4x1, mu-ofdm-4, mu-ofdm-8, mu-ofdm-16, ofdm-2x2, massive-64x64, massive-64x50]
+    options: [mimo-2x4, mimo-4x4, mimo-2x4-16qam, mimo-2x2, simo-1x2, siso, alamouti-2x1, stbc-4x1, mu-ofdm-4, mu-ofdm-8, mu-ofdm-16, ofdm-2x2, ofdm-1x1, massive-64x64, massive-64x50]
 -   id: tx_antennas
     label: Transmit antennas
     dtype: int

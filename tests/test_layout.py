@@ -27,9 +27,7 @@ ROWS = [
 ]
 ROW_OF = {name: row for row, names in enumerate(ROWS) for name in names}
 
-# Code that the grid receiver replaces. It is excused from the three rules on imports and private members.
-EXEMPT = ("links/ofdm/", "estimation/grid/", "simulation/ofdm.py", "simulation/papers/park.py")
-SOURCES = [path for path in PACKAGE.rglob("*.py") if not path.relative_to(PACKAGE).as_posix().startswith(EXEMPT)]
+SOURCES = list(PACKAGE.rglob("*.py"))
 
 
 def imports(path):

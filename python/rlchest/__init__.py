@@ -17,6 +17,10 @@ _HOMES = {
     "Frame": "transfer.framing",
     "modulate": "transfer.bursts",
     "demodulate": "transfer.bursts",
+    "Grid": "grid.layout",
+    "receive_grid": "grid.receive",
+    "GridResult": "grid.receive",
+    "Observation": "estimation.own",
     "sweep": "simulation.sweep",
 }
 __all__ = list(_HOMES)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from helpers import covariance, generators, normal
 from rlchest import InputError, load_link
-from rlchest.detection.exact import detect_map, symbol_probabilities
+from rlchest.detection.exact import detect_map
 from rlchest.detection.posterior import Estimate
 from rlchest.detection.scalar import demap
 from rlchest.modulation.constellation import CONSTELLATIONS
@@ -36,13 +36,12 @@ def test_the_detector_agrees_with_enumeration(name, tx, rng, rx, slots, with_pri
     received, estimate = normal(rng, 2, slots, rx), Estimate(0.6 * normal(rng, 2, rx, tx), covariance(rng, 2, rx))
     prior = rng.normal(0, 2, (2, slots, tx * constellation.bits)) * with_prior
     arguments = received, estimate, constellation, prior if with_prior else None
-    posterior, probabilities = detect_map(*arguments, max_log=max_log), symbol_probabilities(*arguments)
+    posterior = detect_map(*arguments, max_log=max_log)
     for piece in range(2):
         one = received[piece], estimate.channel[piece], estimate.noise[piece], constellation, prior[piece]
         vectors, app, llr = enumerate_posterior(*one, max_log)
         unsaturated = abs(llr) < 45
         np.testing.assert_allclose(posterior.llr[piece][unsaturated], llr[unsaturated], atol=1e-3)
-        np.testing.assert_allclose(probabilities[piece], app, atol=1e-4)
         np.testing.assert_allclose(posterior.mean[piece], app @ vectors, atol=1e-4)
         np.testing.assert_allclose(
             posterior.variance[piece], app @ abs(vectors) ** 2 - abs(app @ vectors) ** 2, atol=1e-4

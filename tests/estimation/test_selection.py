@@ -7,12 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from helpers import generators, hermitian, normal
-from rlchest.detection.exact import detect_map, symbol_probabilities
+from rlchest.detection.exact import detect_map
 from rlchest.detection.posterior import Estimate
 from rlchest.estimation.rl import gain, select_in_block
 from rlchest.estimation.rl_subblock import select_in_subblock
 from rlchest.estimation.rule import Detected
 from rlchest.modulation.constellation import CONSTELLATIONS
+from twins import enumerate_posterior
 
 QPSK = CONSTELLATIONS["qpsk"]
 PAIRS = np.array([[a, b] for a in QPSK.points for b in QPSK.points], complex)
@@ -51,7 +52,11 @@ def detected(rng, backup=1, discount=0.5):
     arguments = received, Estimate(channel, noise_var * np.eye(3)[None]), QPSK
     information = (pilots.T @ pilots.conj() + noise_var * np.eye(2))[None]
     slots = Detected(received, detect_map(*arguments), True, information, np.array([noise_var]), backup, discount)
-    return slots, pilots, symbol_probabilities(*arguments)[0].astype(float)
+    return (
+        slots,
+        pilots,
+        enumerate_posterior(received[0], channel[0], noise_var * np.eye(3), QPSK, np.zeros((16, 4)))[1],
+    )
 
 
 def assert_selects(statistics, slots, chosen):

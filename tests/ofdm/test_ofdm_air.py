@@ -51,12 +51,14 @@ def test_the_offsets_and_the_snr_are_measured(preset):
 
 
 @pytest.mark.parametrize(("late", "alias"), [(12, 0), (-12, 0), (6, 1), (0, -1)])
-def test_a_sighting_that_echoes_have_misled_is_mended(late, alias):
+def test_a_detection_that_echoes_have_misled_is_mended(late, alias):
     link = load_link("mu-ofdm-8")
     front, (_, samples) = FrontEnd(link, 1), over_the_air(link, 1, snr=30)
     (burst,) = front.push(samples) + front.finish()
-    misled = burst.sighting._replace(start=burst.sighting.start + late, frequency=burst.sighting.frequency + alias / 32)
-    right, mended = (link.waveform.synchronise(burst.samples, each) for each in (burst.sighting, misled))
+    misled = burst.detection._replace(
+        start=burst.detection.start + late, frequency=burst.detection.frequency + alias / 32
+    )
+    right, mended = (link.waveform.synchronise(burst.samples, each) for each in (burst.detection, misled))
     assert mended.frequency_offset == pytest.approx(right.frequency_offset, abs=1)
     assert abs(np.vdot(mended.slots, right.slots)) > 0.999 * np.vdot(right.slots, right.slots).real
 

@@ -73,7 +73,7 @@ def test_feedback_gives_the_expected_beam_gain(layers, gain, sir_db, rng):
 
 
 def test_other_users_send_codewords_that_differ_from_frame_to_frame(rng):
-    data = draw(SMALL, 2, rng).symbols[:, SMALL._grid.is_data].swapaxes(1, 2).reshape(8, -1)
+    data = draw(SMALL, 2, rng).symbols[:, SMALL.resource_grid.is_data].swapaxes(1, 2).reshape(8, -1)
     decoded = SMALL.block_code.decode(np.ascontiguousarray(data).view(np.float32))
     assert decoded.crc_ok.all()
     assert len({bits.tobytes() for bits in decoded.bits}) == 8

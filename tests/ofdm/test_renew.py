@@ -1,4 +1,5 @@
 import json
+import re
 import runpy
 import sys
 from pathlib import Path
@@ -7,13 +8,18 @@ import numpy as np
 import pytest
 import scipy.io
 
-from rlchest.links.ofdm.uplink import decide
 from rlchest.modulation.constellation import CONSTELLATIONS
 from rlchest.simulation.fading import complex_normal
-from rlchest.waveform.ofdm_uplink import PILOTS, TONES, TRAINING, find_burst
 
 SCRIPT = Path(__file__).parents[2] / "examples" / "replay_renew.py"
 QAM = CONSTELLATIONS["16qam"]
+EXAMPLE = runpy.run_path(str(SCRIPT))
+# In the order of the FFT's bins.
+TONES, PILOTS, TRAINING = (np.fft.ifftshift(EXAMPLE[name])[1:] for name in ("TONES", "PILOTS", "TRAINING"))
+
+
+def decide(samples, estimator, linear=False):
+    return EXAMPLE["decide"](*EXAMPLE["find_burst"](samples), EXAMPLE["qam"](16), estimator, linear)
 
 
 def replay(monkeypatch, *arguments):
@@ -39,10 +45,10 @@ def burst_of(rng, users, symbols, lead):
 @pytest.mark.parametrize("name", ["mimo_60_145_try_3", "mimo_60_145_try_4"])
 def test_data_as_pilots_halves_the_errors_on_real_bursts(name, data):
     folder = data / "iq" / "renew"
-    burst, sent = find_burst(np.load(folder / f"{name}.rx.npy")), np.load(folder / f"{name}.tx_symbols.npy")
+    burst, sent = np.load(folder / f"{name}.rx.npy"), np.load(folder / f"{name}.tx_symbols.npy")
     baseline = sum(json.loads((folder / "answers.json").read_text())[name]["ls_zf_symbol_errors"])
     ls, lmmse, linear, em = (
-        np.count_nonzero(abs(decide(burst, QAM, estimator, linear=linear) - sent) > 0.1)
+        np.count_nonzero(abs(decide(burst, estimator, linear) - sent) > 0.1)
         for estimator, linear in (("ls", True), ("lmmse", True), ("em", True), ("em", False))
     )
     assert ls == pytest.approx(baseline, rel=0.15)
@@ -55,7 +61,7 @@ def test_data_as_pilots_halves_the_errors_on_real_bursts(name, data):
 @pytest.mark.parametrize("estimator", ["ls", "lmmse", "em"])
 def test_any_count_of_users_and_symbols_is_found(users, symbols, lead, estimator, rng):
     samples, sent = burst_of(rng, users, symbols, lead)
-    np.testing.assert_allclose(decide(find_burst(samples), QAM, estimator), sent, atol=1e-6)
+    np.testing.assert_allclose(decide(samples, estimator), sent, atol=1e-6)
 
 
 def test_the_example_reads_a_mat_file(rng, tmp_path, monkeypatch):
@@ -83,3 +89,7 @@ def test_the_example_refuses_what_is_no_burst(kind, rng, tmp_path, monkeypatch, 
         replay(monkeypatch, path, "-o", tmp_path / "out.npy")
     assert len(capsys.readouterr().err.splitlines()) == 1
     assert not (tmp_path / "out.npy").exists()
+
+
+def test_the_example_uses_public_names_only():
+    assert re.findall(r"^(?:from|import) (rlchest\S*)", SCRIPT.read_text(), re.MULTILINE) == ["rlchest"]

@@ -10,12 +10,12 @@ from rlchest.blocks.loop import Batch, loop_estimator
 from rlchest.blocks.synchroniser import received_stream
 from rlchest.coding.code import Decoded
 from rlchest.detection.posterior import Posterior
+from rlchest.errors import choose
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
 from rlchest.links.flat.link import FlatLink
 from rlchest.links.flat.receiver import FrameLoop
 from rlchest.links.flat.stages import Request
 from rlchest.links.link import Link
-from rlchest.links.settings import choose
 from rlchest.transfer.bursts import warm_up
 
 POLICIES = ("rl", "rl-subblock")

@@ -11,7 +11,6 @@ from rlchest.blocks.synchroniser import received_stream
 from rlchest.links.catalogue import load_link
 from rlchest.links.link import Link
 from rlchest.links.ofdm.link import OfdmLink
-from rlchest.links.ofdm.receiver import GridLoop, runs
 
 
 class grid_refiner(FrameStage):
@@ -35,10 +34,10 @@ class grid_refiner(FrameStage):
 
     def process(self, packets: list[Packet]) -> Iterable[Packet]:
         link = self.link
-        for run in runs(link, len(packets)):
-            loop = GridLoop(link, np.stack([packet.items for packet in packets[run]]))
+        for run in link.receiver.runs(len(packets)):
+            decoded = link.receiver.decode(np.stack([packet.items for packet in packets[run]]))
             if self._symbols:
-                self.send_aside(chunk_of(link, [Packet(frame.equalised(), {}) for frame in loop.frames], SYMBOLS))
-            _, _, channel, _, selected, snr_db = loop.reception()
-            for n, (packet, llr) in enumerate(zip(packets[run], loop.llr, strict=True)):
+                self.send_aside(chunk_of(link, [Packet(symbols, {}) for symbols in decoded.equalised()], SYMBOLS))
+            _, _, channel, _, selected, snr_db = decoded.reception()
+            for n, (packet, llr) in enumerate(zip(packets[run], decoded.llr, strict=True)):
                 yield packet.passing(llr.ravel(), channel=channel[n, 0], snr_db=snr_db[n], selected=selected[n])

@@ -1,6 +1,6 @@
 """Expectation propagation: the most accurate detector for alphabets too large to enumerate, and the slowest.
 
-Each symbol's constellation is stood in for by a Gaussian, which is refined until the linear estimate and the
+Each symbol's constellation is approximated by a Gaussian, which is refined until the linear estimate and the
 symbol's own posterior agree in mean and variance.
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 from rlchest.arrays import Complex, Real
 from rlchest.detection.matched import combine, matched_filter
 from rlchest.detection.posterior import Estimate, Posterior
-from rlchest.detection.scalar import demap
+from rlchest.detection.scalar import demap, with_gram
 from rlchest.modulation.constellation import Constellation
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.simd import FLOAT_LANES, load, maximum, splat, stack, store, zeroed
@@ -36,17 +36,17 @@ def detect_ep(
     problem = np.ascontiguousarray(received, np.complex64), weights * cap, coupling * cap
     beliefs = demap(np.zeros((*received.shape[:2], weights.shape[1])), np.zeros(()), constellation, prior)
     precision = 1 / np.maximum(beliefs.variance, np.float32(_LEAST_VARIANCE))
-    pull = beliefs.mean * precision
+    shift = beliefs.mean * precision
     for _ in range(_ITERATIONS):
-        mean, variance = _gaussian_marginals(*problem, pull, precision)
-        # The cavity: what the channel and the other symbols say, without this symbol's own stand-in.
-        cavity_pull, cavity_precision = mean / variance - pull, np.maximum(1 / variance - precision, 0)
-        beliefs = demap(cavity_pull, cavity_precision, constellation, prior)
+        mean, variance = _gaussian_marginals(*problem, shift, precision)
+        # The cavity: what the channel and the other symbols say, without this symbol's own approximation.
+        cavity_shift, cavity_precision = mean / variance - shift, np.maximum(1 / variance - precision, 0)
+        beliefs = demap(cavity_shift, cavity_precision, constellation, prior)
         wanted = 1 / np.maximum(beliefs.variance, np.float32(_LEAST_VARIANCE))
-        step = np.float32(_STEP) * (wanted > cavity_precision)  # a stand-in needs a positive precision
-        pull += step * (beliefs.mean * wanted - cavity_pull - pull)
+        step = np.float32(_STEP) * (wanted > cavity_precision)  # a Gaussian needs a positive precision
+        shift += step * (beliefs.mean * wanted - cavity_shift - shift)
         precision += step * (wanted - cavity_precision - precision)
-    return beliefs.as_posterior(moments)
+    return with_gram(beliefs, estimate, moments)
 
 
 @leaf
@@ -88,11 +88,11 @@ def _substitute(lower: Real, start: int, x: Real) -> None:
 
 @kernel
 def _gaussian_marginals(
-    received: Complex, weights: Complex, coupling: Complex, pull: Complex, precision: Real
+    received: Complex, weights: Complex, coupling: Complex, shift: Complex, precision: Real
 ) -> tuple[Complex, Real]:
-    """The mean ``S (W y + pull)`` and the diagonal of ``S = (A + diag(precision))^-1``, for each slot."""
-    pieces, slots, tx = pull.shape
-    mean, variance = np.empty(pull.shape, np.complex64), np.empty(pull.shape, np.float32)
+    """The mean ``S (W y + shift)`` and the diagonal of ``S = (A + diag(precision))^-1``, for each slot."""
+    pieces, slots, tx = shift.shape
+    mean, variance = np.empty(shift.shape, np.complex64), np.empty(shift.shape, np.float32)
     lower, planar = (
         zeroed((tx, tx, 2, FLOAT_LANES), np.float32),
         zeroed((received.shape[2], 2, FLOAT_LANES), np.float32),
@@ -107,8 +107,8 @@ def _gaussian_marginals(
             combine(weights[piece], received[piece, first : first + count], planar, right)
             for t in range(tx):
                 for n in range(count):
-                    right[t, 0, n] += pull[piece, first + n, t].real
-                    right[t, 1, n] += pull[piece, first + n, t].imag
+                    right[t, 0, n] += shift[piece, first + n, t].real
+                    right[t, 1, n] += shift[piece, first + n, t].imag
                     diagonal[t, n] = precision[piece, first + n, t]
             _factorise(coupling[piece], diagonal, lower, inverse_pivot, column)
             _substitute(lower, 0, right)

@@ -1,19 +1,20 @@
 """The exact MAP detector: it weighs every symbol vector, for 16 slots at a time.
 
-Metrics are base-2 logarithms. Hypothesis ``k`` has antenna 0's label as its most significant digit.
+Metrics are base-2 logarithms.
 """
 
-from functools import cache
 from typing import Any
 
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.detection.marginals import LN2, NEVER, load_priors, merge, own_terms, write_llrs, write_moments
+from rlchest.detection.elementwise import map_by_element
+from rlchest.detection.hypotheses import marginalise, symbol_vectors, write_metrics
+from rlchest.detection.marginals import LN2, load_priors, own_terms, write_llrs
 from rlchest.detection.matched import combine, matched_filter
-from rlchest.detection.posterior import Estimate, Posterior
+from rlchest.detection.posterior import Estimate, Posterior, check_shapes
 from rlchest.errors import InputError
-from rlchest.modulation.constellation import Constellation
+from rlchest.modulation.constellation import Constellation, write_moments
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.simd import FLOAT_LANES, exp2, if_greater, load, maximum, splat, store, zeroed
 
@@ -42,46 +43,14 @@ def detect_map(
     Exact LLRs saturate near 65. With ``max_log`` an LLR compares only the best vector on each side; the
     moments stay exact.
     """
-    return _run(received, estimate, constellation, prior, moments, max_log, with_app=False)[0]
-
-
-def symbol_probabilities(
-    received: Complex, estimate: Estimate, constellation: Constellation, prior: Real | None = None
-) -> Real:
-    """The a-posteriori probability (APP) of every symbol vector: (pieces, slots, points ** tx)."""
-    return _run(received, estimate, constellation, prior, True, False, with_app=True)[1]
-
-
-@cache
-def _alphabet(constellation: Constellation, tx: int) -> tuple[Complex, Real]:
-    """Every symbol vector (k, tx), and the real numbers that make up its ``x x^H`` (tx, tx, k).
-
-    Those are the real parts on and below the diagonal and the imaginary parts above it.
-    """
-    labels = np.indices((len(constellation.points),) * tx).reshape(tx, -1)
-    vectors = constellation.points[labels]
-    outer = vectors[:, None] * vectors.conj()
-    products = np.where(np.tri(tx, dtype=bool)[..., None], outer.real, outer.imag)
-    return np.ascontiguousarray(vectors.T), np.ascontiguousarray(products)
-
-
-def _run(
-    received: Complex,
-    estimate: Estimate,
-    constellation: Constellation,
-    prior: Real | None,
-    moments: bool,
-    max_log: bool,
-    with_app: bool,
-) -> tuple[Posterior, Real]:
-    pieces, slots, rx = received.shape
+    pieces, slots, _ = received.shape
     tx = estimate.channel.shape[-1]
     check_enumerable(constellation, tx)
+    check_shapes(received, estimate, constellation, prior)
+    if estimate.by_element:
+        return map_by_element(received, estimate, constellation, prior, moments, max_log)
     llr = np.empty((pieces, slots, tx * constellation.bits), np.float32)
-    shapes = estimate.channel.shape, estimate.noise.shape, llr.shape if prior is None else prior.shape
-    if shapes != ((pieces, rx, tx), (pieces, rx, rx), llr.shape):
-        raise InputError(f"channel, noise and prior shaped {shapes} do not fit samples shaped {received.shape}")
-    vectors, products = _alphabet(constellation, tx)
+    vectors, products = symbol_vectors(constellation, tx)
     kept = (pieces * moments, slots, tx)
     posterior = Posterior(
         llr,
@@ -90,16 +59,15 @@ def _run(
         np.empty(kept, np.float32),
         np.empty((kept[0], tx, tx), np.complex128),
     )
-    app = np.empty((pieces * with_app, slots, len(vectors)), np.float32)
     _detect(
         np.ascontiguousarray(received, np.complex64),
         *matched_filter(estimate),
         llr[:0] if prior is None else np.ascontiguousarray(prior, np.float32),
         (constellation.points, constellation.labels, vectors, products),
         max_log,
-        (*posterior, app),
+        tuple(posterior),
     )
-    return posterior, app
+    return posterior
 
 
 @leaf
@@ -113,41 +81,6 @@ def _energies(coupling: Complex, products: Real, energy: Real) -> None:
             weight = np.float32((1 if i == j else 2) * entry / LN2)
             for k in range(len(energy)):
                 energy[k] += weight * products[i, j, k]
-
-
-@leaf
-def _metrics(own: Real, energy: Real, bits: int, metric: Real) -> Any:
-    """The metric of every hypothesis. Returns the best."""
-    tx, points = own.shape[:2]
-    best = splat(NEVER, 1)
-    for first in range(0, len(energy), points):
-        others = splat(0.0, 1)
-        for t in range(tx - 1):
-            others += load(own, (t, (first >> bits * (tx - 1 - t)) & (points - 1)))
-        for label in range(points):
-            value = others + load(own, (tx - 1, label)) - energy[first + label]
-            store(metric, first + label, value)
-            best = maximum(value, best)
-    return best
-
-
-@leaf
-def _marginalise(values: Real, bits: int, by_maximum: bool, marginal: Real) -> None:
-    """Merge the hypotheses in which an antenna sends a point, into ``marginal[antenna, point]``."""
-    tx, points = marginal.shape[:2]
-    nothing = splat(NEVER if by_maximum else 0.0, 1)
-    for t in range(tx):
-        for label in range(points):
-            store(marginal, (t, label), nothing)
-    for first in range(0, len(values), points):
-        run = nothing
-        for label in range(points):
-            value = load(values, first + label)
-            store(marginal, (tx - 1, label), merge(load(marginal, (tx - 1, label)), value, by_maximum))
-            run = merge(run, value, by_maximum)
-        for t in range(tx - 1):
-            place = t, (first >> bits * (tx - 1 - t)) & (points - 1)
-            store(marginal, place, merge(load(marginal, place), run, by_maximum))
 
 
 @leaf
@@ -200,7 +133,7 @@ def _detect(
     out: Any,
 ) -> None:
     points, labels, vectors, products = alphabet
-    llr, decision, mean, variance, gram, app = out
+    llr, decision, mean, variance, gram = out
     (hypotheses, tx), bits, moments = vectors.shape, labels.shape[1], len(mean) > 0
     planar = zeroed((received.shape[2], 2, FLOAT_LANES), np.float32)
     matched = zeroed((tx, 2, FLOAT_LANES), np.float32)
@@ -218,9 +151,9 @@ def _detect(
                 load_priors(priors[piece, first:last], prior)
             combine(weights[piece], received[piece, first:last], planar, matched)
             own_terms(matched, prior, points, labels, own)
-            best = _metrics(own, energy, bits, metric)
+            best = write_metrics(own, energy, bits, metric)
             if max_log:
-                _marginalise(metric, bits, True, marginal)
+                marginalise(metric, bits, True, marginal)
                 write_llrs(marginal, labels, True, prior, lanes, llr[piece, first:last])
                 if not moments:
                     continue
@@ -228,13 +161,10 @@ def _detect(
                 store(metric, k, exp2(load(metric, k) - best))
             if moments:
                 _normalise(metric, vectors, lanes, usage, decision[piece, first:last])
-            _marginalise(metric, bits, False, marginal)
+            marginalise(metric, bits, False, marginal)
             if not max_log:
                 write_llrs(marginal, labels, False, prior, lanes, llr[piece, first:last])
             if moments:
                 write_moments(marginal, points, lanes, mean[piece, first:last], variance[piece, first:last])
-            for slot in range(first, last if len(app) else first):
-                for k in range(hypotheses):
-                    app[piece, slot, k] = metric[k, slot - first]
         if moments:
             _write_gram(usage, products, energy, gram[piece])

@@ -12,7 +12,7 @@ import numpy as np
 from rlchest.arrays import Complex, Mask, Real
 from rlchest.detection.box import from_rows, solve_in_box, times, to_rows
 from rlchest.detection.posterior import Estimate, Posterior
-from rlchest.detection.scalar import demap
+from rlchest.detection.scalar import demap, with_gram
 from rlchest.modulation.constellation import Constellation
 
 ITERATIONS = 25  # brings the solution within about 1e-3 of the exact one
@@ -38,7 +38,7 @@ def detect_fas(
         statistic, variance = problem.paper_statistic(costs) if as_in_paper else problem.extrinsic_statistic(costs)
         precision[n] = 0.5 / variance.T
         matched[n] = from_rows(statistic) * precision[n]
-    return demap(matched, precision, constellation, prior).as_posterior(moments)
+    return with_gram(demap(matched, precision, constellation, prior), estimate, moments)
 
 
 def error_variance_factor(rx: int, tx: int, levels: int) -> float:

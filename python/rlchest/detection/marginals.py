@@ -57,19 +57,3 @@ def write_llrs(marginal: Real, labels: Index, max_log: bool, prior: Real, lanes:
             store(lanes, 0, ratio - load(prior, t * bits + bit) if len(prior) else ratio)
             for slot in range(len(llr)):
                 llr[slot, t * bits + bit] = lanes[0, slot]
-
-
-@leaf
-def write_moments(marginal: Real, points: Complex, lanes: Real, mean: Complex, variance: Real) -> None:
-    for t in range(len(marginal)):
-        real = imag = power = splat(0.0, 1)
-        for label in range(len(points)):
-            probability, point = load(marginal, (t, label)), points[label]
-            real += probability * point.real
-            imag += probability * point.imag
-            power += probability * (point.real**2 + point.imag**2)
-        store(lanes, 0, real)
-        store(lanes, 1, imag)
-        store(lanes, 2, maximum(power - real * real - imag * imag, 0.0))
-        for slot in range(len(mean)):
-            mean[slot, t], variance[slot, t] = complex(lanes[0, slot], lanes[1, slot]), lanes[2, slot]

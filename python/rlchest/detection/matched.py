@@ -14,6 +14,8 @@ def matched_filter(estimate: Estimate) -> tuple[Complex, Complex]:
 
     Shapes: (pieces, tx, rx), (pieces, tx, tx).
     """
+    if estimate.by_element:
+        estimate = Estimate(estimate.channel, estimate.noise[:, None, None] * np.eye(estimate.channel.shape[1]))
     return whitened_filter(*(np.ascontiguousarray(each, np.complex128) for each in estimate))
 
 

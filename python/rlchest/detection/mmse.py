@@ -11,12 +11,10 @@ them is filtered out:
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.detection.posterior import Estimate, Posterior
-from rlchest.detection.scalar import demap
-from rlchest.errors import InputError
+from rlchest.detection.elementwise import mmse_pic_by_element
+from rlchest.detection.posterior import Estimate, Posterior, check_shapes
+from rlchest.detection.scalar import demap, with_gram
 from rlchest.modulation.constellation import Constellation
-from rlchest.runtime.jit import kernel
-from rlchest.runtime.linalg import cholesky, divide
 
 _LEAST_SHARE = 1e-7  # of the noise in the filter's output; it caps a stream's SNR at 70 dB
 _TINY = 1e-30
@@ -34,13 +32,9 @@ def detect_mmse(
 
     A piece shares one filter, made for its mean variances, so pieces of one slot give exact MMSE-PIC.
     """
-    (pieces, slots, rx), tx = received.shape, estimate.channel.shape[-1]
-    wanted = (pieces, rx, tx), (pieces, rx, rx), (pieces, slots, tx * constellation.bits)
-    shapes = estimate.channel.shape, estimate.noise.shape, wanted[2] if prior is None else prior.shape
-    if shapes != wanted:
-        raise InputError(f"channel, noise and prior shaped {shapes} do not fit samples shaped {received.shape}")
+    check_shapes(received, estimate, constellation, prior)
     symbols = None if prior is None else constellation.moments(prior)
-    return demap(*mmse_pic_equalise(received, estimate, symbols), constellation, prior).as_posterior(moments)
+    return with_gram(demap(*mmse_pic_equalise(received, estimate, symbols), constellation, prior), estimate, moments)
 
 
 def detect_sic(
@@ -60,8 +54,8 @@ def detect_sic(
     for stream in np.argsort(-np.sum(abs(estimate.channel) ** 2, axis=1), kind="stable").T:
         own = np.arange(pieces), slice(None), stream
         matched[own], precision[own] = (each[own] for each in mmse_pic_equalise(received, estimate, (mean, variance)))
-        mean[own], variance[own] = demap(matched[own], precision[own], constellation, priors[own])[2:]
-    return demap(matched, precision, constellation, prior).as_posterior(moments)
+        mean[own], variance[own] = demap(matched[own], precision[own], constellation, priors[own])[2:4]
+    return with_gram(demap(matched, precision, constellation, prior), estimate, moments)
 
 
 def mmse_pic_equalise(
@@ -71,12 +65,9 @@ def mmse_pic_equalise(
 
     ``symbols`` holds the prior means and variances, in that shape.
     """
-    shape = (*received.shape[:2], estimate.channel.shape[-1])
-    if shape[1] != 1:
-        return _by_piece(np.asarray(received, np.complex64), estimate, symbols)
-    mean, variance = symbols or (np.zeros(shape, np.complex64), np.ones(shape, np.float32))
-    complexes = (np.ascontiguousarray(each, np.complex64) for each in (received, *estimate, mean))
-    return _by_slot(*complexes, np.ascontiguousarray(variance, np.float32))
+    if estimate.by_element:
+        return mmse_pic_by_element(received, estimate, symbols)
+    return _by_piece(np.asarray(received, np.complex64), estimate, symbols)
 
 
 def _by_piece(received: Complex, estimate: Estimate, symbols: tuple[Complex, Real] | None) -> tuple[Complex, Real]:
@@ -104,35 +95,3 @@ def _by_piece(received: Complex, estimate: Estimate, symbols: tuple[Complex, Rea
     scale = 1 / (thermal.astype(np.float32) + variance @ leak.astype(np.float32))
     output *= scale
     return output, mu.astype(np.float32) * scale
-
-
-@kernel
-def _by_slot(
-    received: Complex, channel: Complex, noise: Complex, mean: Complex, variance: Real
-) -> tuple[Complex, Real]:
-    """Pieces of one slot, for which a call to LAPACK would cost more than the arithmetic."""
-    pieces, rx, tx = channel.shape
-    matched, precision = np.empty((pieces, 1, tx), np.complex64), np.empty((pieces, 1, tx), np.float32)
-    factor, weights = np.empty((rx, rx), np.complex128), np.empty((tx, rx), np.complex128)
-    left = np.empty(rx, np.complex128)
-    for n in range(pieces):
-        for r in range(rx):
-            left[r] = received[n, 0, r]
-            for t in range(tx):
-                left[r] -= channel[n, r, t] * mean[n, 0, t]
-                weights[t, r] = np.conj(channel[n, r, t])
-            for other in range(r + 1):
-                entry = np.complex128(noise[n, r, other])
-                for t in range(tx):
-                    entry += np.conj(weights[t, r]) * weights[t, other] * variance[n, 0, t]
-                factor[r, other] = entry
-        cholesky(factor)
-        divide(weights, factor)
-        for t in range(tx):
-            u, mu = 0j, 0.0
-            for r in range(rx):
-                u += weights[t, r] * left[r]
-                mu += (weights[t, r] * channel[n, r, t]).real
-            scale = 1 / max(1 - variance[n, 0, t] * mu, _LEAST_SHARE)
-            matched[n, 0, t], precision[n, 0, t] = (u + mu * mean[n, 0, t]) * scale, mu * scale
-    return matched, precision

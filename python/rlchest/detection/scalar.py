@@ -1,55 +1,51 @@
 """Soft demapping of single symbols in Gaussian noise: the last step of every detector that separates streams."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.detection.marginals import LN2, NEVER, load_priors, own_terms, write_llrs, write_moments
-from rlchest.detection.posterior import Posterior
-from rlchest.modulation.constellation import Constellation
+from rlchest.detection.marginals import LN2, NEVER, load_priors, own_terms, write_llrs
+from rlchest.detection.posterior import Estimate, Posterior
+from rlchest.modulation.constellation import Constellation, write_moments
 from rlchest.runtime.jit import kernel
 from rlchest.runtime.linalg import correlate
 from rlchest.runtime.simd import FLOAT_LANES, exp2, if_greater, load, maximum, splat, store, zeroed
 
 
-class Beliefs(NamedTuple):
-    """As the fields of `Posterior`, for symbols of any shape (..., n). ``llr`` is (..., n * bits)."""
-
-    llr: Real
-    decision: Complex
-    mean: Complex
-    variance: Real
-
-    def as_posterior(self, moments: bool = True) -> Posterior:
-        """For beliefs shaped (pieces, slots, tx), taking the antennas as independent."""
-        decision, mean, variance = (part if moments else part[:0] for part in self[1:])
-        gram = correlate(mean, mean) + variance.sum(axis=1)[:, None] * np.eye(mean.shape[2])
-        return Posterior(self.llr, decision, mean, variance, gram)
+def with_gram(symbols: Posterior, estimate: Estimate, moments: bool) -> Posterior:
+    """What a `Detector` returns, from `demap` on (pieces, slots, tx). It takes the antennas as independent."""
+    decision, mean, variance = (part if moments else part[:0] for part in symbols[1:4])
+    if estimate.by_element:
+        return Posterior(symbols.llr, decision, mean, variance, symbols.gram)
+    gram = correlate(mean, mean) + variance.sum(axis=1)[:, None] * np.eye(mean.shape[2])
+    return Posterior(symbols.llr, decision, mean, variance, gram)
 
 
-def demap(matched: Complex, precision: Real, constellation: Constellation, prior: Real | None = None) -> Beliefs:
-    """Beliefs in ``x`` from ``ln p(y | x) = 2 Re(x* matched) - precision |x|^2``, with prior LLRs if given.
+def demap(matched: Complex, precision: Real, constellation: Constellation, prior: Real | None = None) -> Posterior:
+    """The posterior of ``x`` from ``ln p(y | x) = 2 Re(x* matched) - precision |x|^2``, with prior LLRs if given.
 
-    For ``y = h x + n`` that is ``matched = h* y / noise_var`` and ``precision = |h|^2 / noise_var``.
+    For ``y = h x + n`` that is ``matched = h* y / noise_var`` and ``precision = |h|^2 / noise_var``. Symbols
+    may have any shape (..., n), which makes the LLRs (..., n * bits). The gram is empty.
     """
     shape, bits = matched.shape, constellation.bits
-    beliefs = Beliefs(
+    posterior = Posterior(
         np.empty((*shape[:-1], shape[-1] * bits), np.float32),
         np.empty(shape, np.complex64),
         np.empty(shape, np.complex64),
         np.empty(shape, np.float32),
+        np.empty((0, 0, 0), np.complex64),
     )
-    llr = beliefs.llr.reshape(-1, bits)
+    llr = posterior.llr.reshape(-1, bits)
     _demap(
         np.ascontiguousarray(matched, np.complex64).ravel(),
         np.broadcast_to(precision, shape).astype(np.float32, order="C").ravel(),
         llr[:0] if prior is None else np.ascontiguousarray(prior, np.float32).reshape(llr.shape),
         constellation.points,
         constellation.labels,
-        (llr, *(part.reshape(-1, 1) for part in beliefs[1:])),
+        (llr, *(part.reshape(-1, 1) for part in posterior[1:4])),
     )
-    return beliefs
+    return posterior
 
 
 @kernel

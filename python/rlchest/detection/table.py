@@ -5,7 +5,7 @@ from functools import partial
 from rlchest.detection.ep import detect_ep
 from rlchest.detection.exact import detect_map
 from rlchest.detection.fas import detect_fas
-from rlchest.detection.mmse import detect_mmse
+from rlchest.detection.mmse import detect_mmse, detect_sic
 from rlchest.detection.posterior import Detector
 from rlchest.modulation.constellation import Constellation
 
@@ -13,6 +13,8 @@ DETECTORS: dict[str, Detector] = {
     "map": detect_map,
     "max-log": partial(detect_map, max_log=True),
     "mmse": detect_mmse,
+    "mmse-pic": detect_mmse,
+    "mmse-sic": detect_sic,
     "ep": detect_ep,
     "fas": detect_fas,
     "fas-paper": partial(detect_fas, as_in_paper=True),

@@ -8,9 +8,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from rlchest.errors import InputError, unknown
+from rlchest.errors import InputError, choose, plain, unknown
 from rlchest.links.link import Link
-from rlchest.links.settings import arguments_for, choose, plain, settings_of
+from rlchest.links.settings import arguments_for, settings_of
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -59,6 +59,14 @@ PRESETS: dict[str, dict[str, Any]] = {
         for users, interference, passes, virtual_pilots in ((4, 1.5, 5, 32), (8, 1.0, 7, 16), (16, 1.0, 5, 16))
     },
     "ofdm-2x2": {"family": "ofdm"},
+    "ofdm-1x1": {
+        "family": "ofdm",
+        "tx_antennas": 1,
+        "rx_antennas": 1,
+        "resource_blocks": 6,
+        "symbol_rate": 1.08e6,
+        "blocks": 8,
+    },
     "massive-64x64": {**_MASSIVE, "rx_antennas": 64},
     "massive-64x50": {**_MASSIVE, "rx_antennas": 50},
 }

@@ -12,9 +12,9 @@ import numpy as np
 
 from rlchest.arrays import Bits, Complex, Mask, Real
 from rlchest.coding.code import Code
-from rlchest.errors import InputError
+from rlchest.errors import InputError, choose
 from rlchest.estimation.own import OwnEstimator, name_of
-from rlchest.links.settings import arguments_for, checked, choose, setting, settings_of
+from rlchest.links.settings import arguments_for, checked, setting, settings_of
 from rlchest.modulation.constellation import CONSTELLATIONS, Constellation
 from rlchest.waveform.interface import Waveform
 

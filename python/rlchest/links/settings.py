@@ -6,7 +6,7 @@ import numbers
 from collections.abc import Collection, Iterable
 from typing import Any, TypeVar
 
-from rlchest.errors import InputError, unknown
+from rlchest.errors import InputError, choose
 
 Value = TypeVar("Value", bool, int, float, str)
 _TRUTH = {
@@ -66,16 +66,3 @@ def checked(field: dataclasses.Field[Any], value: object) -> Any:
         kind = "a whole number" if whole else "a number"
         raise InputError(f"{name} must be {kind} from {least:g} to {most:g}, not {value!r}")
     return int(number) if whole else number
-
-
-def plain(name: object) -> str:
-    """A name without the case, dashes and spaces that people vary: ``16-QAM`` is ``16qam``."""
-    return "".join(letter for letter in str(name).lower() if letter not in "-_ \t\N{NO-BREAK SPACE}")
-
-
-def choose(kind: str, name: object, among: Collection[str]) -> str:
-    """The one of ``among`` that ``name`` spells."""
-    for choice in among:
-        if plain(choice) == plain(name):
-            return choice
-    raise unknown(kind, name, among)

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from rlchest.arrays import Bits, Complex, Real
-from rlchest.runtime.jit import kernel
+from rlchest.runtime.jit import kernel, leaf
+from rlchest.runtime.simd import FLOAT_LANES, load, maximum, splat, store, zeroed
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,7 +15,7 @@ class Constellation:
     """``points[label]`` is sent for the bits of ``label``, most significant first."""
 
     points: Complex
-    symmetry: int  # a turn by 1 / symmetry maps the points onto themselves
+    symmetry: int = 1  # a turn by 1 / symmetry maps the points onto themselves
 
     @property
     def bits(self) -> int:
@@ -24,6 +25,10 @@ class Constellation:
     def labels(self) -> Bits:
         """The bits of each point: (points, bits)."""
         return (np.arange(len(self.points))[:, None] >> np.arange(self.bits)[::-1] & 1).astype(np.uint8)
+
+    @cached_property
+    def least_distance(self) -> float:
+        return min(float(abs(self.points[:n] - self.points[n]).min()) for n in range(1, len(self.points)))
 
     def map(self, bits: Bits) -> Complex:
         """Shapes: (..., n * self.bits) -> (..., n)."""
@@ -43,7 +48,7 @@ class Constellation:
         shape = (*llr.shape[:-1], llr.shape[-1] // self.bits)
         mean, variance = np.empty(shape, np.complex64), np.empty(shape, np.float32)
         one = 0.5 + 0.5 * np.tanh(0.5 * np.ascontiguousarray(llr, np.float32))
-        _moments(one.reshape(mean.size, self.bits), self.labels, self.points, mean.ravel(), variance.ravel())
+        _moments(one.reshape(mean.size, self.bits), self.points, mean.reshape(-1, 1), variance.reshape(-1, 1))
         return mean, variance
 
 
@@ -57,16 +62,41 @@ def _map(bits: Bits, points: Complex, symbols: Complex) -> None:
 
 
 @kernel
-def _moments(one: Real, labels: Bits, points: Complex, mean: Complex, variance: Real) -> None:
-    for n in range(len(one)):
-        first, second = 0j, 0.0
-        for label, point in enumerate(points):
-            probability = 1.0
-            for bit in range(one.shape[1]):
-                probability *= one[n, bit] if labels[label, bit] else 1 - one[n, bit]
-            first += probability * point
-            second += probability * (point.real**2 + point.imag**2)
-        mean[n], variance[n] = first, max(second - first.real**2 - first.imag**2, 0.0)
+def _moments(one: Real, points: Complex, mean: Complex, variance: Real) -> None:
+    """From each bit's probability of being 1, shaped (symbols, bits), for 16 symbols at a time."""
+    bits = one.shape[1]
+    lanes, probability = zeroed((bits + 3, FLOAT_LANES), np.float32), zeroed((len(points), FLOAT_LANES), np.float32)
+    for first in range(0, len(one), FLOAT_LANES):
+        count = min(FLOAT_LANES, len(one) - first)
+        for n in range(count):
+            for bit in range(bits):
+                lanes[3 + bit, n] = one[first + n, bit]
+        store(probability, 0, splat(1.0, 1))
+        for bit in range(bits):  # each label so far becomes two
+            for label in range((1 << bit) - 1, -1, -1):
+                so_far = load(probability, label)
+                store(probability, 2 * label + 1, so_far * load(lanes, 3 + bit))
+                store(probability, 2 * label, so_far * (1.0 - load(lanes, 3 + bit)))
+        write_moments(
+            probability.reshape(1, -1, FLOAT_LANES), points, lanes, mean[first:][:count], variance[first:][:count]
+        )
+
+
+@leaf
+def write_moments(marginal: Real, points: Complex, lanes: Real, mean: Complex, variance: Real) -> None:
+    """From the points' probabilities (antennas, points, 16), to the means and variances (slots, antennas)."""
+    for t in range(len(marginal)):
+        real = imag = power = splat(0.0, 1)
+        for label in range(len(points)):
+            probability, point = load(marginal, (t, label)), points[label]
+            real += probability * point.real
+            imag += probability * point.imag
+            power += probability * (point.real**2 + point.imag**2)
+        store(lanes, 0, real)
+        store(lanes, 1, imag)
+        store(lanes, 2, maximum(power - real * real - imag * imag, 0.0))
+        for slot in range(len(mean)):
+            mean[slot, t], variance[slot, t] = complex(lanes[0, slot], lanes[1, slot]), lanes[2, slot]
 
 
 def _by_gray_label(neighbours: Complex) -> Complex:

@@ -20,16 +20,16 @@ def draw(link: OfdmLink, frames: int, rng: np.random.Generator, fading: str | No
     messages = random_messages(link, frames, rng)
     symbols = link.layer_symbols(link.data_symbols(messages))
     signal = through(channel, symbols)
-    return Draw(messages, symbols, channel, channel[..., : link._own_layers], signal, complex_normal(rng, signal.shape))
+    return Draw(messages, symbols, channel, channel[..., : link.own_layers], signal, complex_normal(rng, signal.shape))
 
 
 def _antenna_channel(link: OfdmLink, frames: int, rng: np.random.Generator, fading: str) -> Complex:
     """Shape: (frames, symbols, tones, rx, tx). It holds still within a symbol."""
-    grid, symbols = link._grid, np.arange(float(link._grid.symbols))
+    grid, symbols = link.resource_grid, np.arange(float(link.resource_grid.symbols))
     if profile := parse_multipath(fading):
         shape = (frames, link.rx_antennas, link.tx_antennas)
         gains = profile.start(rng, shape, link.waveform.symbol_time)(symbols).swapaxes(0, 1)
-        turns = np.exp(-2j * np.pi * np.outer(link._spacing * np.arange(grid.tones), profile.delays))
+        turns = np.exp(-2j * np.pi * np.outer(link.spacing * np.arange(grid.tones), profile.delays))
         channel = turns.astype(np.complex64) @ gains.reshape(frames, grid.symbols, -1, turns.shape[1]).swapaxes(2, 3)
         return channel.reshape(frames, grid.symbols, grid.tones, *shape[1:])
     model = parse_fading(fading)
@@ -43,5 +43,5 @@ def _steered(link: OfdmLink, channel: Complex, rng: np.random.Generator) -> Comp
     shape = (len(channel), link.blocks, SUBFRAME_SYMBOLS, link.resource_blocks, BLOCK_TONES * rx, layers)
     tiles = channel.reshape(shape).swapaxes(2, 3).reshape(*shape[:2], link.resource_blocks, -1, layers)
     places = np.argsort(rng.random((*tiles.shape[:3], layers)) * (np.arange(layers) > 0), kind="stable")
-    steered = tiles @ precoder(best_beam(tiles), places, link._powers(feedback=True))
+    steered = tiles @ precoder(best_beam(tiles), places, link.powers(feedback=True))
     return steered.reshape(*tiles.shape[:3], SUBFRAME_SYMBOLS, -1).swapaxes(2, 3).reshape(channel.shape)

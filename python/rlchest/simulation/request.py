@@ -7,11 +7,10 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from rlchest.errors import InputError
+from rlchest.errors import InputError, plain
 from rlchest.estimation.own import OwnEstimator
 from rlchest.links.catalogue import PRESETS, load_link
 from rlchest.links.link import ORACLES, Link
-from rlchest.links.settings import plain
 
 Variant = str | OwnEstimator | tuple[str | OwnEstimator, Mapping[str, Any]]
 _MOST_SNRS = 1000

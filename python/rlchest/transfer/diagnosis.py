@@ -79,7 +79,7 @@ def _bursts(link: Link, samples: Complex, sample_rate: float) -> list[RawBurst]:
         front = FrontEnd(link, len(samples), sample_rate)
     except InputError:
         return []
-    return sorted(front.push(samples) + front.finish(), key=lambda burst: -burst.sighting.strength)[:_TRIED_BURSTS]
+    return sorted(front.push(samples) + front.finish(), key=lambda burst: -burst.detection.strength)[:_TRIED_BURSTS]
 
 
 def _decodes(link: Link, bursts: list[RawBurst]) -> bool:
@@ -89,7 +89,7 @@ def _decodes(link: Link, bursts: list[RawBurst]) -> bool:
 def _too_weak(link: Link, bursts: list[RawBurst]) -> bool:
     """A preamble's strength, per symbol, is about the channel's capacity in nats. Is that short of the load?"""
     load = np.log(2) * link.blocks * link.message_bits / link.waveform.burst_samples * 2
-    return bool(bursts[0].sighting.strength / LENGTH < min(1.3 * load, 2.0))
+    return bool(bursts[0].detection.strength / LENGTH < min(1.3 * load, 2.0))
 
 
 def _mistakes(

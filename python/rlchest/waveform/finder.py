@@ -20,11 +20,11 @@ _PROBE = 1024  # samples; it shows a tone 17 dB under the signal
 
 class RawBurst(NamedTuple):
     samples: Complex  # (antennas, n), from `LEAD` before the burst
-    sighting: PreambleDetection  # with its start counted in ``samples``
+    detection: PreambleDetection  # with its start counted in ``samples``
     position: float  # of the start, in samples of the whole stream
 
     def synchronised(self, waveform: Waveform) -> Synchronised:
-        return waveform.synchronise(self.samples, self.sighting)
+        return waveform.synchronise(self.samples, self.detection)
 
 
 class BurstFinder:

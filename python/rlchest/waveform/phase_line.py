@@ -6,7 +6,7 @@ from rlchest.arrays import Complex, Real
 from rlchest.runtime.jit import kernel, leaf
 
 # The variances, in rad^2 a step, of the random walks that are tried on top of the straight line.
-_WANDERS = (0.0, 0.002, 0.01, 0.05, 0.25, 1.0)
+_WANDERS = np.array([0.0, 0.002, 0.01, 0.05, 0.25, 1.0])
 _STRAIGHT_BONUS = 3.0  # the log-likelihood by which a walk must beat the straight line
 _DEVIATIONS = 6  # slopes are tried this far out, where the prior has flattened
 _FLAT_PRIOR = 10.0
@@ -54,7 +54,7 @@ def follow_line(terms: Complex, anchor_at: float, anchor: float, slope_std: floa
     for k in range(count):
         phase[k] = slope * (k - anchor_at)
         evidence[k] = weight * terms[k] * np.exp(-1j * phase[k])
-    _add_wander(evidence, anchor, len(_WANDERS) if may_wander else 1, np.empty_like(evidence), phase)
+    add_wander(evidence, anchor, _WANDERS[: len(_WANDERS) * may_wander].copy(), phase)
     return phase
 
 
@@ -83,19 +83,21 @@ def _size(value: complex) -> float:
     return np.sqrt(value.real**2 + value.imag**2)
 
 
-@leaf
-def _add_wander(evidence: Complex, anchor: float, tried: int, beliefs: Complex, phase: Real) -> None:
-    """Add the phase that is left, under the random walk that explains it best.
+@kernel
+def add_wander(evidence: Complex, anchor: float, wanders: Real, phase: Real) -> float:
+    """Add the phase that is left, under the random walk that explains it best. Returns that walk's log-likelihood.
+
+    ``wanders`` are the variances of a step to try, from 0 up.
 
     A belief ``b`` is the density ``exp(Re(b exp(-j phase)))``. SufficientStatistics adds to it, and a step of the walk
     shrinks it (Colavolpe, Barbieri and Caire's Tikhonov recursion).
     """
-    wander, best = 0.0, -np.inf
-    for trial in range(tried if tried > 1 else 0):
+    wander, best, beliefs = 0.0, -np.inf, np.empty_like(evidence)
+    for trial in range(len(wanders)):
         belief, score, width = anchor + 0j, _STRAIGHT_BONUS * (trial == 0), 1.0
         for term in evidence:
             size = _size(belief)
-            shrink = 1 / (1 + _WANDERS[trial] * size)
+            shrink = 1 / (1 + wanders[trial] * size)
             belief = belief * shrink + term
             # ln I0(x) is about x - ln(1 + 2 pi x) / 2
             score += _size(belief) - size * shrink
@@ -104,7 +106,7 @@ def _add_wander(evidence: Complex, anchor: float, tried: int, beliefs: Complex, 
                 score, width = score + 0.5 * np.log(width), 1.0
         score += 0.5 * np.log(width)
         if score > best:
-            wander, best = _WANDERS[trial], score
+            wander, best = wanders[trial], score
 
     belief = 0j
     for k in range(len(evidence) - 1, -1, -1):
@@ -117,3 +119,4 @@ def _add_wander(evidence: Complex, anchor: float, tried: int, beliefs: Complex, 
             change = np.angle(belief + beliefs[k]) - angle
             angle += change - 2 * np.pi * np.rint(change / (2 * np.pi))
         phase[k] += angle
+    return best

@@ -7,11 +7,11 @@ import numpy as np
 from rlchest.arrays import Bits, Complex, Index, Mask, Real
 from rlchest.detection.posterior import Estimate
 from rlchest.detection.table import ENUMERATING
+from rlchest.estimation.erasures import erase_non_finite
 from rlchest.estimation.memory import ChannelMemory
 from rlchest.estimation.rule import Detected, Rule
 from rlchest.estimation.sufficient import SufficientStatistics, from_pilots
 from rlchest.estimation.table import ESTIMATORS, Estimator
-from rlchest.links.erasures import erase_non_finite
 from rlchest.links.flat.config import ReceiverConfig
 from rlchest.links.flat.stages import LocalStages, Request, Stages
 from rlchest.links.link import Reception, Truth

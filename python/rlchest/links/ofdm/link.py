@@ -8,24 +8,26 @@ from typing import ClassVar
 
 import numpy as np
 
-from rlchest.arrays import Complex, Index, Real
+from rlchest.arrays import Complex, Real
 from rlchest.coding.sequences import random_bits
 from rlchest.coding.turbo import TurboCode
 from rlchest.detection.exact import check_enumerable
 from rlchest.errors import InputError
-from rlchest.estimation.grid.table import GRID_RULES
-from rlchest.estimation.grid.tiles import Tiling
+from rlchest.grid.estimators import from_own
+from rlchest.grid.frame import Settings
+from rlchest.grid.layout import Grid
 from rlchest.links.link import Link, Reception, Truth
 from rlchest.links.ofdm.beams import blind_beams, precoder
-from rlchest.links.ofdm.frame import GRID_DETECTORS
-from rlchest.links.ofdm.receiver import receive_frames
+from rlchest.links.ofdm.estimators import ESTIMATORS, Oracle, named_estimator
+from rlchest.links.ofdm.receiver import OfdmReceiver
 from rlchest.links.ofdm.segments import Segmented
 from rlchest.links.settings import setting
 from rlchest.waveform.ofdm import Ofdm
-from rlchest.waveform.ofdm_grid import BLOCK_TONES, MOST_LAYERS, ResourceGrid
+from rlchest.waveform.ofdm_grid import BLOCK_TONES, MOST_LAYERS, SUBFRAME_SYMBOLS, ResourceGrid
 
 _POLYNOMIALS = {"turbo": (0o13, 0o15), "turbo-7-5": (0o7, 0o5)}
 _LONGEST_WORD = 2160  # bits before coding. Longer words gain little, and leave the decoder's lanes empty.
+_DETECTORS = ("auto", "mmse-pic", "mmse-sic", "map", "single-user")
 _MOST_MAP_BITS = 4  # in a slot; up to here the exact detector costs little more than MMSE-PIC
 _MOST_ENTRIES = 1 << 23  # slots times receive antennas times the larger of the two antenna counts
 
@@ -35,7 +37,7 @@ class OfdmLink(Link):
     """It has as many layers as transmit antennas."""
 
     family: ClassVar[str] = "ofdm"
-    estimators: ClassVar[tuple[str, ...]] = tuple(GRID_RULES)
+    estimators: ClassVar[tuple[str, ...]] = ESTIMATORS
 
     tx_antennas: int = setting(2, "transmit antennas, and layers", within=(1, MOST_LAYERS))
     rx_antennas: int = setting(2, "receive antennas", within=(1, 64))
@@ -49,7 +51,7 @@ class OfdmLink(Link):
     multi_user: bool = setting(False, "layer 0 is the user's, and the rest carry other users' data")
     interference: float = setting(1.0, "multi-user: the other layers' total power, over the user's", within=(0, 100))
     backoff: float = setting(16.0, "multi-user: dB by which they are turned down without feedback", within=(0, 60))
-    detector: str = setting("auto", "receiver: the detector", among=("auto", *GRID_DETECTORS))
+    detector: str = setting("auto", "receiver: the detector", among=_DETECTORS)
     virtual_pilots: int = setting(32, "em-select: data tones used, a layer and resource block", within=(0, 168))
 
     def _validate(self) -> None:
@@ -66,11 +68,11 @@ class OfdmLink(Link):
 
     @property
     def slots(self) -> int:
-        return self._grid.slots
+        return self.resource_grid.slots
 
     @cached_property
     def block_code(self) -> Segmented:
-        symbols = np.count_nonzero(self._grid.is_data) // self.blocks * self._own_layers
+        symbols = np.count_nonzero(self.resource_grid.is_data) // self.blocks * self.own_layers
         bits = symbols * self.constellation.bits
         count = next(n for n in range(1, symbols + 1) if symbols % n == 0 and bits * self._rate <= n * _LONGEST_WORD)
         word = TurboCode(bits // count, self._rate, iterations=self.iterations, polynomials=_POLYNOMIALS[self.code])
@@ -78,20 +80,20 @@ class OfdmLink(Link):
 
     @cached_property
     def waveform(self) -> Ofdm:
-        power = float(self._powers(feedback=False).sum()) if self.multi_user else 1.0
-        return Ofdm(self._grid, self._spacing, self.prefix, power)
+        power = float(self.powers(feedback=False).sum()) if self.multi_user else 1.0
+        return Ofdm(self.resource_grid, self.spacing, self.prefix, power)
 
     def noise_var(self, snr_db: float) -> float:
         """The SNR is what one of the user's layers brings to one antenna, over the noise, before any beam's gain."""
-        return float(self._users * 10 ** (-snr_db / 10))
+        return float(self.users * 10 ** (-snr_db / 10))
 
     @property
-    def _users(self) -> int:
+    def users(self) -> int:
         return self.tx_antennas if self.multi_user else 1
 
     @property
-    def _own_layers(self) -> int:
-        return self.tx_antennas // self._users
+    def own_layers(self) -> int:
+        return self.tx_antennas // self.users
 
     @property
     def chosen_detector(self) -> str:
@@ -100,45 +102,48 @@ class OfdmLink(Link):
 
     @property
     def _ignores_others(self) -> bool:
-        return self.detector == "single-user" or self.estimator == "em-single"
+        return self.detector == "single-user" or self.estimator_name == "em-single"
 
     @property
-    def _spacing(self) -> float:
-        return self.symbol_rate / self._grid.tones
+    def spacing(self) -> float:
+        return self.symbol_rate / self.resource_grid.tones
 
     @cached_property
-    def _grid(self) -> ResourceGrid:
+    def resource_grid(self) -> ResourceGrid:
         return ResourceGrid(self.tx_antennas, self.resource_blocks, self.blocks)
 
     @cached_property
-    def _tiling(self) -> Tiling:
-        """Beams change between resource blocks and subframes. Without them, larger tiles average more noise."""
-        if self.multi_user:
-            return Tiling(self._grid, 1, 1)
-        return Tiling(self._grid, next(n for n in (3, 2, 1) if self.resource_blocks % n == 0), 2 - self.blocks % 2)
+    def grid(self) -> Grid:
+        """Beams change between resource blocks and subframes."""
+        shape = self.resource_grid.symbols, self.resource_grid.tones
+        pilots, data = self.resource_grid.pilots.reshape(*shape, -1), self.resource_grid.is_data.reshape(shape)
+        return Grid(pilots, data, precoding_block=(SUBFRAME_SYMBOLS, BLOCK_TONES) if self.multi_user else None)
 
     @cached_property
-    def _word_places(self) -> tuple[Index, Index]:
-        """Where the words' symbols are among the tiles' (data elements, tiles, layers), and the reverse."""
-        tiling = self._tiling
-        slots = tiling.places[self._grid.is_data] - tiling.slots[: tiling.known].size
-        places = slots[:, None] * self.tx_antennas + np.arange(self.tx_antennas)
-        places = (places.T if self.multi_user else places).ravel()
-        return places, np.argsort(places)
+    def receiver(self) -> OfdmReceiver:
+        detector = "mmse-pic" if self.chosen_detector == "single-user" else self.chosen_detector
+        if self.own_estimator:
+            estimator = from_own(self.own_estimator)
+        else:
+            estimator = named_estimator(self.estimator, self.virtual_pilots)
+        settings = Settings(self.grid, self.constellation, detector)
+        return OfdmReceiver(
+            settings, estimator, self.block_code, self.blocks, self.users, self._ignores_others, self.passes
+        )
 
-    def _powers(self, *, feedback: bool) -> Real:
-        others = self.interference / (self._users - 1) * (1 if feedback else 10 ** (-self.backoff / 10))
-        return np.where(np.arange(self._users), others, 1)
+    def powers(self, *, feedback: bool) -> Real:
+        others = self.interference / (self.users - 1) * (1 if feedback else 10 ** (-self.backoff / 10))
+        return np.where(np.arange(self.users), others, 1)
 
     def _others(self, own: Complex) -> Complex:
         """The other users' symbols for one frame. Their bits are drawn from a digest of the user's own symbols."""
-        shape = (self._users - 1, self.blocks, self.message_bits)
+        shape = (self.users - 1, self.blocks, self.message_bits)
         bits = random_bits(f"rlchest users {hashlib.sha256(own.tobytes()).hexdigest()}", math.prod(shape))
         return self.data_symbols(bits.reshape(shape))
 
     def layer_symbols(self, symbols: Complex) -> Complex:
         """The grid before precoding: (frames, the user's symbols) -> (frames, slots, layers)."""
-        grid = self._grid
+        grid = self.resource_grid
         frames = np.repeat(grid.pilots[None], len(symbols), axis=0)
         for frame, own in zip(frames, symbols, strict=True):
             data = np.vstack([own, self._others(own)]).T if self.multi_user else own
@@ -149,9 +154,9 @@ class OfdmLink(Link):
         layers = self.layer_symbols(symbols)
         if not self.multi_user:
             return layers
-        matrices = precoder(blind_beams(self.resource_blocks), np.arange(self._users), self._powers(feedback=False))
-        by_block = layers.reshape(-1, self.resource_blocks, BLOCK_TONES, self._users)
+        matrices = precoder(blind_beams(self.resource_blocks), np.arange(self.users), self.powers(feedback=False))
+        by_block = layers.reshape(-1, self.resource_blocks, BLOCK_TONES, self.users)
         return (by_block @ matrices.swapaxes(1, 2)).reshape(layers.shape)
 
     def _receive(self, received: Complex, truth: Truth | None) -> Reception:
-        return receive_frames(self, received, truth)
+        return self.receiver.receive(received, truth and Oracle(self.estimator, truth))

@@ -7,8 +7,9 @@ import numpy as np
 from rlchest.arrays import Complex, Mask, Real
 from rlchest.coding.code import Code
 from rlchest.detection.combiner import combine_codewords
-from rlchest.detection.scalar import Beliefs, demap
-from rlchest.links.erasures import erase_non_finite
+from rlchest.detection.posterior import Posterior
+from rlchest.detection.scalar import demap
+from rlchest.estimation.erasures import erase_non_finite
 from rlchest.links.link import Reception, Truth
 from rlchest.links.stbc.layout import Layout
 from rlchest.links.stbc.tracker import Track, Tracker
@@ -104,5 +105,5 @@ def soft_bits(config: ReceiverConfig, track: Track, prior: Real | None = None) -
     return config.layout.deinterleave(_detect(config, track, prior).llr, config.blocks)
 
 
-def _detect(config: ReceiverConfig, track: Track, prior: Real | None) -> Beliefs:
+def _detect(config: ReceiverConfig, track: Track, prior: Real | None) -> Posterior:
     return demap(*combine_codewords(*track, config.layout.code), config.constellation, prior)

@@ -23,7 +23,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
 
-from rlchest.links.settings import choose
+from rlchest.errors import choose
 from rlchest.simulation.plots import Panel, save_plot
 from rlchest.simulation.request import snr_list
 from rlchest.simulation.results import Results

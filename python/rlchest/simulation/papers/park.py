@@ -6,8 +6,7 @@ import numpy as np
 
 from rlchest.arrays import Bits, Real
 from rlchest.links.catalogue import load_link
-from rlchest.links.link import Truth
-from rlchest.links.ofdm.frame import GridFrame
+from rlchest.links.ofdm.estimators import Oracle
 from rlchest.links.ofdm.link import OfdmLink
 from rlchest.simulation.draws import draw
 from rlchest.simulation.papers import Claim, Lab, beats_claim, gain_claim
@@ -68,21 +67,18 @@ def _exit_chart(lab: Lab) -> Claim:
     link, rng = load_link("mu-ofdm-8"), np.random.default_rng(lab.seed)
     assert isinstance(link, OfdmLink)
     drawn, deviations = draw(link, lab.size(32, 1), rng), lab.size(_DEVIATIONS, _DEVIATIONS[::4])
-    noise_var, data = link.noise_var(_EXIT_SNR_DB), drawn.symbols[:, link._grid.is_data].swapaxes(1, 2)
+    noise_var, data = link.noise_var(_EXIT_SNR_DB), drawn.symbols[:, link.resource_grid.is_data].swapaxes(1, 2)
     bits = link.constellation.labels[abs(data[..., None] - link.constellation.points).argmin(axis=-1)]
     bits = bits.reshape(*data.shape[:2], -1)  # (frames, layers, coded bits)
     priors = [_gaussian_llr(bits, deviation, rng) for deviation in deviations]
     given = [_information(prior, bits) for prior in priors]
 
     def detected(name: str, prior: Real) -> float:
-        variant, llr = link.replace(estimator=name), []
-        for n, received in enumerate(drawn.received(noise_var)):
-            truth = Truth(drawn.channel[n], noise_var, drawn.symbols[n]) if name == "perfect" else None
-            frame = GridFrame(variant, received, truth)
-            frame.detect()
-            frame.learn(prior[n], np.zeros(len(prior[n]), bool))
-            llr.append(frame.detect()[0])
-        return _information(np.array(llr), bits[:, 0])
+        variant = link.replace(estimator=name)
+        assert isinstance(variant, OfdmLink)
+        oracle = Oracle(name, drawn.truth(noise_var)) if name == "perfect" else None
+        llr = variant.receiver.detect_with_priors(drawn.received(noise_var), prior, oracle)[:, 0]
+        return _information(llr, bits[:, 0])
 
     gained = {name: [detected(name, prior) for prior in priors] for name in ("lmmse", _PAPERS, "em", "perfect")}
     inputs = [_gaussian_llr(bits[:, 0], each, rng) for each in lab.size(np.arange(0.2, 4, 0.1), np.arange(1.0, 4))]

@@ -1,0 +1,43 @@
+"""``hard`` and ``rl``: the most probable symbols serve as pilots, all of them or those that the policy accepts."""
+
+import numpy as np
+
+from rlchest.arrays import Complex, Mask, Real
+from rlchest.estimation.rl import gain
+from rlchest.grid.fit import observe
+from rlchest.grid.frame import GridFrame
+from rlchest.runtime.jit import kernel
+
+
+def every_decision(frame: GridFrame) -> None:
+    _use(frame, frame.decisions(), frame.reliable)
+
+
+def by_policy(frame: GridFrame) -> None:
+    """The flat links' policy, whose state at an element is the error of the estimate there."""
+    decisions, chosen = frame.decisions(), frame.verified.copy()
+    if (judged := frame.reliable & ~chosen).any():
+        # The policy is written for channels of unit power.
+        share = (frame.prior.power / frame.prior.power.mean()).astype(np.float32)
+        mean, variance, error = (each[:, judged].T for each in (*frame.posterior, frame.left_out.error))
+        scaled = decisions[:, judged].T * np.sqrt(share), mean * np.sqrt(share), variance * share, error / share
+        chosen[judged] = _gains(*map(np.ascontiguousarray, scaled), 1 / float(frame.prior.power.mean())) >= 0
+    _use(frame, decisions, chosen)
+
+
+def _use(frame: GridFrame, symbols: Complex, chosen: Mask) -> None:
+    frame.used = float(np.mean(chosen[frame.grid.data]))
+    frame.refit(observe(frame.received, symbols, chosen))
+
+
+@kernel
+def _gains(decision: Complex, mean: Complex, variance: Real, error: Real, noise_var: float) -> Real:
+    """Shapes: (elements, streams) -> (elements,). ``error`` is in units of the noise, which makes it the policy's Q."""
+    count, streams = decision.shape
+    gains = np.empty(count)
+    q, work = np.zeros((streams, streams), np.complex128), np.empty((2, streams), np.complex128)
+    for n in range(count):
+        for s in range(streams):
+            q[s, s] = max(error[n, s], 1e-9)
+        gains[n] = gain(q, noise_var, decision[n], mean[n], variance[n], work)
+    return gains

@@ -1,0 +1,58 @@
+"""The grid estimators by name. Every frame starts from the pilots' LMMSE estimate."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from rlchest.estimation.own import Observation, OwnEstimator, own_estimate
+from rlchest.grid.decisions import by_policy, every_decision
+from rlchest.grid.em import expectation_maximisation
+from rlchest.grid.frame import GridFrame
+from rlchest.grid.least_squares import least_squares
+from rlchest.grid.select import greedily, with_virtual_pilots
+
+Rule = Callable[[GridFrame], None]  # it gives the frame a new estimate
+
+
+class GridEstimator(NamedTuple):
+    update: Rule | None = None  # after each pass of the detector; None for pilots only
+    start: Rule | None = None  # before the first
+
+
+def _policy_then_em(frame: GridFrame) -> None:
+    (by_policy if frame.passes == 1 else expectation_maximisation)(frame)
+
+
+GRID_ESTIMATORS = {
+    "ls": GridEstimator(start=least_squares),
+    "lmmse": GridEstimator(),
+    "hard": GridEstimator(every_decision),
+    "rl": GridEstimator(by_policy),
+    "em": GridEstimator(expectation_maximisation),
+    "rl-em": GridEstimator(_policy_then_em),
+    "em-select": GridEstimator(partial(with_virtual_pilots, select=greedily)),
+}
+
+
+def from_own(estimator: OwnEstimator, amplitude: float = 1.0) -> GridEstimator:
+    """``amplitude`` is that of the user's constellation, which the frame holds at unit energy."""
+
+    def call(frame: GridFrame) -> None:
+        grid = frame.grid
+        mean, variance = frame.posterior if frame.passes else frame.extrinsic
+        observation = Observation(
+            received=frame.unwhitened(frame.received),
+            pilots=grid.pilots * amplitude,
+            data=grid.data,
+            symbols=np.moveaxis(mean, 0, 2) * amplitude,
+            variance=np.moveaxis(variance, 0, 2) * amplitude**2,
+            channel=frame.unwhitened(frame.estimate.channel) / amplitude,
+            noise_var=frame.noise_var,
+            passes=frame.passes,
+        )
+        channel, error = own_estimate(estimator, observation)
+        frame.adopt(frame.whitened(channel * amplitude, error * amplitude**2))
+
+    return GridEstimator(call, call)

@@ -1,0 +1,49 @@
+"""``ls``: least squares on the nearest pilots, with no statistics of the channel.
+
+A subcarrier's own pilots come first, the nearer in time the more. Its neighbours' count only for what those leave
+open: a subcarrier without pilots, or streams that are told apart by a code across subcarriers.
+"""
+
+import numpy as np
+
+from rlchest.arrays import Complex
+from rlchest.grid.fit import ChannelEstimate, unpacked
+from rlchest.grid.frame import GridFrame
+from rlchest.grid.phase import with_phase, without_phase
+
+# Weights fall exponentially: by this many nepers from one pilot to the next.
+_IN_TIME, _IN_FREQUENCY = 2.0, 5.0
+_MOST_NEPERS = 300  # over an axis, so that no weight underflows
+
+
+def least_squares(frame: GridFrame) -> None:
+    grid, observations = frame.grid, frame.pilot_observations()
+    gram, cross, _ = observations if frame.phase is None else without_phase(observations, frame.phase)
+    has_pilot = frame.valid & grid.pilot_planes.any(axis=0)
+    carriers = max(np.count_nonzero(has_pilot.any(axis=0)), 1)
+    symbols, subcarriers = grid.precoding_block
+    planes = np.concatenate([has_pilot[None], *unpacked(gram), *cross]).astype(complex)
+    planes = planes.reshape(len(planes), -1, symbols, grid.subcarriers // subcarriers, subcarriers)
+
+    planes = _smoothed(planes, 2, _IN_TIME * np.count_nonzero(has_pilot) / (carriers * grid.symbols))
+    planes /= np.maximum(planes[0].real, 1e-150)
+    planes = _smoothed(planes, 4, _IN_FREQUENCY * carriers / grid.subcarriers)
+    sums = np.moveaxis(planes[1:].reshape(-1, grid.streams, *grid.data.shape), (0, 1), (3, 2))  # G and C, transposed
+    normal = sums[..., : grid.streams]
+    np.einsum("tfss->tfs", normal)[...] *= 1 + 1e-9
+    channel = np.linalg.solve(normal + 1e-290 * np.eye(grid.streams), sums[..., grid.streams :])
+    channel = channel.transpose(3, 2, 0, 1).astype(np.complex64, order="C")
+
+    pilot_energy = np.sum(abs(grid.pilot_planes) ** 2, axis=(1, 2)) / np.count_nonzero(grid.pilot_planes, axis=(1, 2))
+    error = np.broadcast_to((1 / pilot_energy).astype(np.float32)[:, None, None], grid.pilot_planes.shape)
+    frame.adopt(ChannelEstimate(channel if frame.phase is None else with_phase(channel, frame.phase), error))
+
+
+def _smoothed(planes: Complex, axis: int, rate: float) -> Complex:
+    """The sum along an axis with the weights ``exp(-rate |distance|)``."""
+    values = np.moveaxis(planes, axis, 0)
+    decay, forward, backward = np.exp(-min(rate, _MOST_NEPERS / len(values))), values.copy(), values.copy()
+    for n in range(1, len(values)):
+        forward[n] += decay * forward[n - 1]
+        backward[-1 - n] += decay * backward[-n]
+    return np.moveaxis(forward + backward - values, 0, axis)

@@ -1,0 +1,103 @@
+"""Learns the kind of channel that a frame met: its Doppler and delay spectra, and each stream's power.
+
+They are those that make the observations most probable, with the channel integrated out. They are learned from the
+pilots, and again whenever data has been added to those.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from rlchest.arrays import Complex, Real
+from rlchest.grid.beliefs import PROFILES, WORTHWHILE, Beliefs
+from rlchest.grid.first_guess import first_guesses
+from rlchest.grid.fit import Observations, Prior, Spectrum, solve_tiles
+from rlchest.grid.layout import Grid
+from rlchest.grid.prior_step import differs, improved
+from rlchest.grid.solver import Solution
+
+LEAST_NOISE = 3e-5  # of an antenna's signal, since the sums are float32
+_WIDE = 0.4  # times an axis's length; below it, all spectra have much the same eigenvectors
+_MOST_STEPS = 10  # on the pilots
+
+
+class FromPilots(NamedTuple):
+    prior: Prior  # with powers in units of the noise
+    power: Real  # (streams,): better ones, from the solution
+    solution: Solution  # from each tile's central elements
+    noise_var: Real  # (antennas,)
+    degrees_of_freedom: float  # of that
+    cost: float  # minus the logarithm of the pilots' probability, up to a constant
+
+
+def learn_from_pilots(
+    grid: Grid, beliefs: Beliefs, received: Complex, observations: Observations, count: int, start: Prior | None = None
+) -> FromPilots:
+    """``received`` is 0 but on ``count`` pilots, where each antenna has unit power. Their noise is unknown."""
+    pilot_power = grid.pilot_energy * grid.pilots.size / len(grid.pilot_index)
+    energy = np.sum(abs(received.reshape(len(received), -1)[:, grid.pilot_index]) ** 2, axis=1, dtype=float)
+
+    def tried(prior: Prior, estimate: bool = True) -> FromPilots:
+        solution = solve_tiles(grid, prior, observations, central=True, estimate=estimate)
+        noise_var = np.maximum((energy - solution.explained) / count, LEAST_NOISE)
+        cost = count * np.log(noise_var).sum() + len(energy) * solution.log_determinant + beliefs.cost(prior)
+        return FromPilots(prior, prior.power, solution, noise_var, max(count - solution.determined.sum(), 1), cost)
+
+    def settled(learned: FromPilots) -> FromPilots:
+        best, setbacks = learned, 0
+        for _ in range(_MOST_STEPS):
+            prior = improved(beliefs, learned.prior, learned.solution, learned.noise_var)
+            prior = prior._replace(power=prior.power.clip(1e-3 / pilot_power, 1 / (LEAST_NOISE * pilot_power)))
+            best = best._replace(power=prior.power) if best is learned else best
+            if setbacks == 2 or not differs(prior, learned.prior):
+                break
+            learned = tried(prior)
+            best, setbacks = (learned, setbacks) if learned.cost < best.cost + WORTHWHILE else (best, setbacks + 1)
+        return best
+
+    starts = [start] if start else first_guesses(grid, received, beliefs, pilot_power)
+    learned = min((settled(tried(each)) for each in starts), key=lambda each: each.cost)
+    prior = _by_trial(grid, beliefs, learned.prior, lambda prior: tried(prior, estimate=False).cost, learned.cost, 2)
+    return learned if prior is learned.prior else settled(tried(prior))
+
+
+def checked_by_trial(grid: Grid, beliefs: Beliefs, prior: Prior, observations: Observations) -> Prior:
+    """For observations in noise of unit variance."""
+
+    def cost(prior: Prior) -> float:
+        solution = solve_tiles(grid, prior, observations, central=True, estimate=False)
+        return len(solution.explained) * solution.log_determinant - solution.explained.sum() + beliefs.cost(prior)
+
+    wide = max(prior.doppler.spread * grid.precoding_block[0], prior.delay.spread * grid.precoding_block[1]) > _WIDE
+    return _by_trial(grid, beliefs, prior, cost, cost(prior), 2**0.5) if wide else prior
+
+
+def _by_trial(
+    grid: Grid, beliefs: Beliefs, prior: Prior, cost: Callable[[Prior], float], best: float, step: float
+) -> Prior:
+    """What one fit cannot show: whether another profile is better, or a wide spectrum narrower by ``step``.
+
+    The eigenvectors of a wide spectrum change with its spread, so that `improved` may not see that it is too wide.
+    """
+
+    def follow(trials: Iterable[Prior]) -> None:
+        nonlocal prior, best
+        for trial in trials:
+            if not (value := cost(trial)) < best:
+                return
+            prior, best = trial, value
+
+    def narrower(start: Prior, axis: int) -> Iterator[Prior]:
+        spectra = [start.doppler, start.delay]
+        while spectra[axis].spread * grid.precoding_block[axis] > _WIDE:
+            spectra[axis] = Spectrum(spectra[axis].centre, beliefs[axis].rung(spectra[axis].spread / step))
+            yield Prior(spectra[0], spectra[1], start.power, start.profile)
+
+    for axis in range(2):
+        follow(narrower(prior, axis))
+    if prior.delay.spread * grid.precoding_block[1] > _WIDE:
+        place = (names := list(PROFILES)).index(prior.profile)
+        for others in (names[place + 1 :], names[:place][::-1]):
+            follow(prior._replace(profile=name) for name in others)
+    return prior

@@ -1,0 +1,77 @@
+"""What a multi-user link adds to the grid receiver. Layer 0 is the user's; the others often stay undecoded."""
+
+import numpy as np
+
+from rlchest.arrays import Complex, Real
+from rlchest.detection.posterior import Estimate
+from rlchest.grid.estimators import Rule
+from rlchest.grid.fit import ChannelEstimate, fit, observe, symbol_noise, through
+from rlchest.grid.frame import GridFrame
+from rlchest.grid.layout import Grid
+
+_LEAST_SCALE = 0.05
+
+
+class SingleUserFrame(GridFrame):
+    """Its detector takes the other layers as white noise."""
+
+    def data_elements(self) -> tuple[Complex, Estimate]:
+        received, (channel, noise) = super().data_elements()
+        others = np.mean(abs(channel[..., 1:]) ** 2) * (self.grid.streams - 1)
+        return received, Estimate(channel * (np.arange(self.grid.streams) == 0), noise + others)
+
+
+def single_user_em(frame: GridFrame) -> None:
+    """``em-single``, Park et al.'s baseline: the other layers are noise, of the power that layer 0 leaves.
+
+    Their channels come back as 0, with that power as their error.
+    """
+    grid, layers = frame.grid, frame.grid.streams
+    own = ChannelEstimate(frame.estimate.channel[:, :1], frame.estimate.error[:1])
+    noise = np.maximum(_left_by_user(frame, own.channel, 0), 1)
+    mean, variance = frame.extrinsic
+    weight = np.where(grid.data, 1 / (noise + symbol_noise(own, variance[:1])[0]), 1) * frame.in_reach
+    symbols = mean * ((np.arange(layers) == 0)[:, None, None] | ~grid.data)
+    channel, error = fit(grid, frame.prior, observe(frame.received, symbols, weight))
+    channel[:, 1:], error[1:] = 0, (noise - 1) / (layers - 1)
+    frame.adopt(ChannelEstimate(channel, error))
+    frame.used = 1.0
+
+
+def with_measured_interference(update: Rule, frame: GridFrame) -> None:
+    """After ``update``, scale the others' channels in each block towards the power that layer 0 leaves.
+
+    The estimate and the measurement count by their variances, so a layer that has been decoded stays as it is.
+    """
+    grid, before, (mean, variance) = frame.grid, frame.estimate, frame.extrinsic
+    if not variance[0].any():
+        return update(frame)
+    measured = _left_by_user(frame, before.channel[:, :1], through(before.channel[:, 1:], mean[1:]))
+    update(frame)
+
+    power = _block_means(grid, symbol_noise(frame.estimate, variance)[1:])
+    uncertain = _block_means(grid, (variance * frame.estimate.error)[1:])
+    expected = 1 + power.sum(axis=0) + _block_means(grid, np.sum(before.error * (1 - variance), axis=0))
+    power_variance = np.sum(uncertain * (2 * power - uncertain), axis=0)  # of |h|^2, given its estimate
+    elements = grid.data.mean() * np.prod(grid.precoding_block)
+    change = (measured - expected) * power_variance / (power_variance + expected**2 / elements)
+    scale = np.ones(variance.shape, np.float32)
+    scale[1:] = np.maximum(1 + change / np.maximum(power.sum(axis=0), 1e-9), _LEAST_SCALE)
+    frame.left_out = ChannelEstimate(frame.left_out.channel * np.sqrt(scale), frame.left_out.error * scale)
+    frame.estimate = ChannelEstimate(frame.estimate.channel * np.sqrt(scale), frame.estimate.error * scale)
+
+
+def _left_by_user(frame: GridFrame, channel: Complex, others: Complex | float) -> Real:
+    """The mean power on each block's data, less the user's a-posteriori symbols through ``channel`` and ``others``."""
+    mean, variance = frame.posterior
+    left = abs(frame.received - others - channel[:, 0] * mean[0]) ** 2 + variance[0] * abs(channel[:, 0]) ** 2
+    return _block_means(frame.grid, left.mean(axis=0))
+
+
+def _block_means(grid: Grid, planes: Real) -> Real:
+    """On each element, the mean over its precoding block's data."""
+    symbols, subcarriers = grid.precoding_block
+    split = (grid.symbols // symbols, symbols, grid.subcarriers // subcarriers, subcarriers)
+    sums = (planes * grid.data).reshape(*planes.shape[:-2], *split).sum(axis=-3).sum(axis=-1)
+    means = sums / grid.data.reshape(split).sum(axis=(1, 3), dtype=np.float32)
+    return means.repeat(symbols, axis=-2).repeat(subcarriers, axis=-1)
