@@ -326,3 +326,43 @@ def zeroed(shape: Any, dtype: Any) -> Any:
     spare = np.zeros(size + _BYTES, dtype)
     skip = (_BYTES - np.int64(spare.ctypes.data) % _BYTES) // spare.itemsize
     return spare[skip : skip + size].reshape(shape)
+
+
+def _call_llvm(builder: Any, name: str, result: Any, *rows: Any) -> Any:
+    """Call one of LLVM's own functions on rows of int16."""
+    kind = ir.FunctionType(result, [row.type for row in rows])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{INT_LANES}i16"), rows)
+
+
+@intrinsic
+def add_saturated(_: Any, a: Any, b: Any) -> Any:
+    """``a + b`` in int16, which stops at the ends of the range instead of wrapping."""
+    return _lanewise(lambda builder, a, b: _call_llvm(builder, "sadd.sat", a.type, a, b), a, b)
+
+
+@intrinsic
+def subtract_saturated(_: Any, a: Any, b: Any) -> Any:
+    """``a - b`` in int16, which stops at the ends of the range instead of wrapping."""
+    return _lanewise(lambda builder, a, b: _call_llvm(builder, "ssub.sat", a.type, a, b), a, b)
+
+
+@intrinsic
+def max_of_lanes(_: Any, vector: Any) -> Any:
+    """The largest lane of one row of int16."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (row,) = _rows(builder, values[0])
+        return _call_llvm(builder, "vector.reduce.smax", row.type.element, row)
+
+    return types.int16(vector), generate
+
+
+@intrinsic
+def greater_lanes(_: Any, a: Any, b: Any) -> Any:
+    """A uint32 whose bit ``n`` says that ``a > b`` in lane ``n``, for one row of int16 each."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (first,), (second,) = (_rows(builder, each) for each in values)
+        return builder.bitcast(builder.icmp_signed(">", first, second), _I32)
+
+    return types.uint32(a, b), generate
