@@ -1,0 +1,144 @@
+"""The SIGNAL (L-SIG) and HT-SIG fields. In a field held as a number, bit 0 is the first sent."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rlchest.arrays import Bits, Real
+from rlchest.coding.viterbi import TAIL_BITS, UNKNOWN, encode, viterbi
+from rlchest.errors import InputError
+from rlchest.wifi.interleaver import symbol_order
+from rlchest.wifi.mac import crc8
+from rlchest.wifi.rates import (
+    HT_RATES,
+    LEGACY_PREAMBLE_SAMPLES,
+    LEGACY_RATES,
+    MOST_LEGACY_BYTES,
+    SYMBOL_SAMPLES,
+    Packet,
+)
+
+SIGNAL_BITS, HT_SIGNAL_BITS = 24, 48
+HEADER_RATE = LEGACY_RATES[6]
+_RATE_CODES = {6: 0b1011, 9: 0b1111, 12: 0b1010, 18: 0b1110, 24: 0b1001, 36: 0b1101, 48: 0b1000, 54: 0b1100}
+_RATE_OF_CODE = {code: LEGACY_RATES[mbps] for mbps, code in _RATE_CODES.items()}
+# Each part of HT-SIG before its CRC: the first bit and the width.
+_HT_PARTS = {
+    "mcs": (0, 7),
+    "wide": (7, 1),
+    "length": (8, 16),
+    "smoothing": (24, 1),
+    "not_sounding": (25, 1),
+    "reserved": (26, 1),
+    "aggregate": (27, 1),
+    "stbc": (28, 2),
+    "ldpc": (30, 1),
+    "short_guard": (31, 1),
+    "extension_streams": (32, 2),
+}
+_HT_CHECKED_BITS = 34
+
+
+class Unsupported(NamedTuple):
+    """A valid HT-SIG of a format that is not decoded."""
+
+    name: str
+
+
+def legacy_view(packet: Packet) -> Packet:
+    """What SIGNAL says. For an HT packet that is a 6 Mbit/s packet that lasts as long."""
+    if not packet.rate.ht:
+        return packet
+    length = 3 * -(-(packet.samples - LEGACY_PREAMBLE_SAMPLES) // SYMBOL_SAMPLES) - 3
+    # The standard allows no packet too long for SIGNAL to cover. HT-SIG still describes one, so it can be received.
+    return Packet(HEADER_RATE, min(length, MOST_LEGACY_BYTES))
+
+
+def may_be_ht(signal: Packet) -> bool:
+    """Whether HT-SIG could follow this SIGNAL."""
+    return signal.rate is HEADER_RATE and signal.symbols >= 4
+
+
+def signal_field(packet: Packet) -> int:
+    legacy = legacy_view(packet)
+    field = _RATE_CODES[int(legacy.rate.name)] | int(legacy.length) << 5
+    return field | (field.bit_count() & 1) << 17
+
+
+def parse_signal(field: int) -> Packet | None:
+    """None if the rate, reserved bit, length, parity or tail is wrong."""
+    rate, length = _RATE_OF_CODE.get(field & 0b11111), field >> 5 & MOST_LEGACY_BYTES
+    if rate is None or not length or field.bit_count() & 1 or field >> 18:
+        return None
+    return Packet(rate, length)
+
+
+def ht_signal_field(packet: Packet) -> int:
+    if packet.rate.mcs is None:
+        raise InputError(f"a packet at {packet.rate.name} Mbit/s has no HT-SIG; use a rate from MCS0 to MCS15")
+    parts = {
+        "mcs": packet.rate.mcs,
+        "length": packet.length,
+        "smoothing": packet.smoothing,
+        "not_sounding": not packet.sounding,
+        "reserved": 1,
+        "aggregate": packet.aggregate,
+        "short_guard": packet.short_guard,
+    }
+    field = sum(int(value) << _HT_PARTS[name][0] for name, value in parts.items())
+    return field | crc8(field, _HT_CHECKED_BITS) << _HT_CHECKED_BITS
+
+
+def parse_ht_signal(field: int) -> Packet | Unsupported | None:
+    """None if the CRC, reserved bit or tail is wrong."""
+    parts = {name: field >> first & (1 << width) - 1 for name, (first, width) in _HT_PARTS.items()}
+    if field >> _HT_CHECKED_BITS != crc8(field, _HT_CHECKED_BITS) or not parts["reserved"]:
+        return None
+    obstacles = {
+        "40 MHz": parts["wide"],
+        "STBC": parts["stbc"],
+        "LDPC": parts["ldpc"],
+        "MCS above 15": parts["mcs"] >= len(HT_RATES),
+        "extension streams": parts["extension_streams"],
+        "sounding with no data": not parts["length"],
+    }
+    for name, present in obstacles.items():
+        if present:
+            return Unsupported(name)
+    return Packet(
+        HT_RATES[parts["mcs"]],
+        parts["length"],
+        short_guard=bool(parts["short_guard"]),
+        aggregate=bool(parts["aggregate"]),
+        smoothing=bool(parts["smoothing"]),
+        sounding=not parts["not_sounding"],
+    )
+
+
+def encode_field(field: int, bits: int) -> Bits:
+    """The ``2 * bits`` coded bits of a header, by symbol and then data tone."""
+    octets = np.frombuffer(field.to_bytes(bits // 8, "little"), np.uint8)
+    return encode(np.unpackbits(octets, bitorder="little"), symbol_order(HEADER_RATE))
+
+
+def decode_field(llr: Real, bits: int, known_tail: bool = True) -> int:
+    """The likeliest header, given its ``2 * bits`` LLRs.
+
+    Taking the tail as known protects the last bits as well as the rest. Leaving it open makes it a check
+    instead, which rejects 63 in 64 more of the headers that are only noise.
+    """
+    known = np.full(bits, UNKNOWN, np.uint8)
+    if known_tail:
+        known[-TAIL_BITS:] = 0
+    decided = viterbi(llr, symbol_order(HEADER_RATE), known).bits
+    return int.from_bytes(np.packbits(decided, bitorder="little").tobytes(), "little")
+
+
+def decode_signal(llr: Real, known_tail: bool = True) -> Packet | None:
+    """From the 48 LLRs of SIGNAL."""
+    return parse_signal(decode_field(llr, SIGNAL_BITS, known_tail))
+
+
+def decode_ht_signal(llr: Real, known_tail: bool = True) -> Packet | Unsupported | None:
+    """From the 96 LLRs of HT-SIG, whose bits are on the imaginary axis."""
+    return parse_ht_signal(decode_field(llr, HT_SIGNAL_BITS, known_tail))

@@ -1,0 +1,154 @@
+"""The DATA field: from bytes to coded bits, and from LLRs back to frames.
+
+Coded bits and LLRs are in the order of a grid: by symbol, data tone, stream and bit. Positive means 1.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from rlchest.arrays import Bits, Mask, Real
+from rlchest.coding.puncturing import puncturing
+from rlchest.coding.viterbi import CERTAIN, TAIL_BITS, UNKNOWN, ViterbiPass, encode, viterbi
+from rlchest.errors import InputError
+from rlchest.wifi.interleaver import symbol_order
+from rlchest.wifi.mac import DELIMITER_BYTES, FCS_BYTES, fcs_passes, subframes
+from rlchest.wifi.rates import SERVICE_BITS, Packet
+from rlchest.wifi.scrambler import PERIOD, scramble, scrambler_bits, seed_of
+
+_SERVICE_BYTES = SERVICE_BITS // 8
+_SEED_MARGIN = 10.0  # an LLR; a seed this far ahead of the next is wrong about once in e^10 times
+
+
+def _input_bits(packet: Packet, psdu: bytes, seed: int) -> Bits:
+    """SERVICE, PSDU, tail and pad, as they enter the encoder."""
+    count, tail = packet.symbols * packet.rate.data_bits, SERVICE_BITS + 8 * packet.length
+    octets = np.frombuffer((bytes(_SERVICE_BYTES) + psdu).ljust(-(-count // 8), b"\0"), np.uint8)
+    bits = np.unpackbits(scramble(octets, seed), count=count, bitorder="little")
+    bits[tail : tail + TAIL_BITS] = 0
+    return bits
+
+
+def encode_payload(packet: Packet, psdu: bytes, seed: int) -> Bits:
+    """The coded bits, (packet.symbols * packet.rate.coded_bits,). The scrambler's seed is from 1 to 127."""
+    if len(psdu) != packet.length:
+        raise InputError(f"the packet is described as {packet.length} bytes long, but {len(psdu)} were given")
+    if not 1 <= seed <= PERIOD:
+        raise InputError(f"the scrambler's seed must be from 1 to {PERIOD}, not {seed}")
+    return encode(_input_bits(packet, bytes(psdu), seed), symbol_order(packet.rate))
+
+
+@cache
+def _service_codewords() -> Real:
+    """The SERVICE field's unpunctured coded bits for each seed from 1 up: (127, 32)."""
+    words = [encode(scrambler_bits(seed)[:SERVICE_BITS], puncturing("1/2")) for seed in range(1, PERIOD + 1)]
+    return np.array(words, np.float32)
+
+
+class PayloadDecoder:
+    """Decodes one packet, in as many tries as it takes. What a check has confirmed is kept between tries.
+
+    Calling it is the soft try, in the form of a grid receiver's ``decoder``.
+    """
+
+    def __init__(self, packet: Packet) -> None:
+        self.packet = packet
+        self.ok = False  # nothing is left to find
+        self.psdu = b""  # the latest decisions, right or wrong
+        self.seed: int | None = None  # the scrambler's, once an FCS has confirmed it
+        self._order = symbol_order(packet.rate)
+        self._found: dict[int, bytes] = {}  # MPDUs, by where their subframes start
+        self._tail = SERVICE_BITS + 8 * packet.length
+        self._known = np.full(packet.symbols * packet.rate.data_bits, UNKNOWN, np.uint8)
+        self._known[self._tail : self._tail + TAIL_BITS] = 0
+
+    @property
+    def frames(self) -> list[bytes]:
+        """The MPDUs whose FCS has passed, with it, in the order sent."""
+        return [mpdu for _, mpdu in sorted(self._found.items()) if mpdu]
+
+    def first_try(self, llr: Real) -> bool:
+        """Viterbi decoding and the checks. Returns `ok`."""
+        if not self.ok:
+            self._check(viterbi(self._flat(llr), self._order, self._known))
+        return self.ok
+
+    def soft_try(self, llr: Real) -> tuple[Real | None, bool]:
+        """As `first_try`, but it also uses SERVICE and pad bits, and gives extrinsic LLRs unless it is `ok`."""
+        if self.ok:
+            return None, True
+        flat = self._flat(llr)
+        decoded = viterbi(flat, self._order, self._known_with_likely_seed(flat))
+        if self._check(decoded) and not self.ok:
+            decoded = viterbi(flat, self._order, self._known)
+            while self._check(decoded) and not self.ok:  # what is known may free a neighbouring subframe
+                decoded = viterbi(flat, self._order, self._known)
+        return None if self.ok else decoded.extrinsic().reshape(np.shape(llr)), self.ok
+
+    def __call__(self, llr: Real) -> tuple[Real, Mask]:
+        """Shapes: (1, bits) -> extrinsic LLRs (1, bits), ok (1,)."""
+        extrinsic, ok = self.soft_try(llr)
+        if extrinsic is None:
+            extrinsic = self.certain_llr().reshape(np.shape(llr))
+        return extrinsic, np.full(np.shape(llr)[:-1], ok)
+
+    def certain_llr(self) -> Real:
+        """Once `ok`, the packet encoded again, as LLRs of magnitude `CERTAIN`."""
+        if not self.ok or self.seed is None:
+            raise InputError("the packet has not been decoded; ask for its coded bits only once it is ok")
+        coded = encode(_input_bits(self.packet, self.psdu, self.seed), self._order)
+        return coded * np.float32(2 * CERTAIN) - np.float32(CERTAIN)
+
+    def _flat(self, llr: Real) -> Real:
+        count = self.packet.symbols * self.packet.rate.coded_bits
+        if np.size(llr) != count:
+            raise InputError(f"this packet has {count} coded bits, but {np.size(llr)} LLRs were given")
+        return np.ravel(llr)
+
+    def _known_with_likely_seed(self, llr: Real) -> Bits:
+        """SERVICE and the pad are scrambled zeros, so they are known as soon as one seed stands out."""
+        if self.seed is not None:
+            return self._known
+        first = np.zeros(2 * self._order.inputs, np.float32)
+        first[self._order.sent] = llr[: len(self._order.sent)]
+        first = first[: 2 * SERVICE_BITS]
+        scores = _service_codewords() @ np.where(first == first, first, 0).clip(-CERTAIN, CERTAIN)
+        second, best = np.argsort(scores)[-2:]
+        if scores[best] - scores[second] < _SEED_MARGIN:
+            return self._known
+        return self._with_service_and_pad(int(best) + 1)
+
+    def _with_service_and_pad(self, seed: int) -> Bits:
+        known, pad = self._known.copy(), self._tail + TAIL_BITS
+        known[:SERVICE_BITS] = scrambler_bits(seed)[:SERVICE_BITS]
+        known[pad:] = scrambler_bits(seed)[np.arange(pad, len(known)) % PERIOD]
+        return known
+
+    def _check(self, decoded: ViterbiPass) -> bool:
+        """Descramble, and keep the frames that pass. Returns whether there was a new one."""
+        octets = np.packbits(decoded.bits[: self._tail], bitorder="little")
+        seed = seed_of(int(octets[0]))
+        self.psdu = scramble(octets, seed)[_SERVICE_BYTES:].tobytes()
+        if not self.packet.aggregate:
+            if fcs_passes(self.psdu):
+                self._found[0], self.seed, self.ok = self.psdu, seed, True
+            return self.ok
+
+        new = {at: mpdu for gap in self._gaps() for at, mpdu in subframes(self.psdu, *gap)}
+        if not new or (self.seed is None and not any(new.values())):  # only an FCS confirms the seed
+            return False
+        self._found |= new
+        if self.seed is None:
+            self.seed, self._known = seed, self._with_service_and_pad(seed)
+        for at, mpdu in new.items():
+            span = slice(SERVICE_BITS + 8 * at, SERVICE_BITS + 8 * (at + DELIMITER_BYTES + len(mpdu)))
+            self._known[span] = decoded.bits[span]
+        self.ok = not self._gaps()
+        return True
+
+    def _gaps(self) -> list[tuple[int, int]]:
+        """The stretches of an aggregate, between the subframes found, that are long enough to hold a frame."""
+        found = sorted(self._found.items())
+        starts = [0, *(at + DELIMITER_BYTES + len(mpdu) + -len(mpdu) % 4 for at, mpdu in found)]
+        ends = [*(at for at, _ in found), self.packet.length]
+        return [gap for gap in zip(starts, ends, strict=True) if gap[1] - gap[0] > DELIMITER_BYTES + FCS_BYTES]

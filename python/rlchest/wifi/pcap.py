@@ -1,0 +1,69 @@
+"""Classic little-endian pcap files of 802.11 frames with radiotap headers."""
+
+import math
+import struct
+
+from rlchest.errors import InputError
+from rlchest.wifi.rates import BANDWIDTHS, Packet
+
+_MAGIC, _LINK_TYPE, _SNAP_LENGTH = 0xA1B2C3D4, 127, 1 << 18
+FILE_HEADER = struct.pack("<IHHiIII", _MAGIC, 2, 4, 0, 0, _SNAP_LENGTH, _LINK_TYPE)
+
+# Radiotap's numbers for its fields, and the flags within them.
+_TSFT, _FLAGS, _RATE, _CHANNEL, _DBM_SIGNAL, _MCS, _AMPDU = 0, 1, 2, 3, 5, 19, 20
+_FCS_AT_END = 0x10
+_OFDM, _BAND_2_GHZ, _BAND_5_GHZ = 0x40, 0x80, 0x100
+_CLOCK_FLAGS = dict(zip(BANDWIDTHS, (0, 0x4000, 0x8000), strict=True))  # full, half and quarter rate
+_MCS_KNOWN = 0x7F  # bandwidth, index, guard interval, format, code, STBC and extension streams
+_SHORT_GUARD = 0x04
+_LAST_KNOWN, _IS_LAST = 0x04, 0x08
+
+
+def record(
+    mpdu: bytes,
+    packet: Packet,
+    time: float,
+    *,
+    epoch: float = 0.0,
+    bandwidth: float = 20e6,
+    frequency: float | None = None,
+    signal_db: float | None = None,
+    reference: int = 0,
+    last: bool | None = None,
+) -> bytes:
+    """One frame, which ends in its FCS, as it follows `FILE_HEADER`.
+
+    ``time`` is in seconds from the stream's start and becomes the TSFT; the record's own time adds ``epoch``, the
+    Unix time of that start. An unknown ``frequency`` (Hz) is written as 0. ``signal_db`` goes in the dBm field.
+    The frames of an aggregate share a ``reference``, and ``last`` marks its final subframe if that is known.
+    """
+    if bandwidth not in _CLOCK_FLAGS:
+        raise InputError(f"802.11 has no bandwidth of {bandwidth:g} Hz; use 20e6, 10e6 or 5e6")
+    if not (math.isfinite(time) and 0 <= epoch + max(time, 0) < 2**32 - 1):
+        raise InputError(f"pcap cannot hold the time {epoch + time:g} s; it counts from 1970 to 2106")
+    microseconds = max(round(time * 1e6), 0)  # a packet can start just before the stream does
+    megahertz = round(frequency / 1e6) if frequency and 0 < frequency < 65535e6 else 0
+    band = _BAND_2_GHZ if 2400 <= megahertz < 2500 else _BAND_5_GHZ if 4900 <= megahertz < 5950 else 0
+
+    fields = {  # each with its alignment
+        _TSFT: (8, struct.pack("<Q", microseconds)),
+        _FLAGS: (1, bytes([_FCS_AT_END])),
+        _CHANNEL: (2, struct.pack("<HH", megahertz, _OFDM | band | _CLOCK_FLAGS[bandwidth])),
+    }
+    if packet.rate.mcs is None:
+        # In steps of 500 kbit/s, so 2.25 Mbit/s at 5 MHz is written as 2.
+        fields[_RATE] = 1, bytes([int(packet.rate.bit_rate(bandwidth) / 500e3)])
+    else:
+        fields[_MCS] = 1, bytes([_MCS_KNOWN, _SHORT_GUARD * packet.short_guard, packet.rate.mcs])
+    if signal_db is not None and math.isfinite(signal_db):
+        fields[_DBM_SIGNAL] = 1, struct.pack("b", min(max(round(signal_db), -128), 127))
+    if packet.aggregate:
+        flags = 0 if last is None else _LAST_KNOWN | _IS_LAST * last
+        fields[_AMPDU] = 4, struct.pack("<IHxx", reference % 2**32, flags)
+
+    body = b""
+    for _, (alignment, value) in sorted(fields.items()):
+        body += bytes(-len(body) % alignment) + value
+    frame = struct.pack("<xxHI", 8 + len(body), sum(1 << field for field in fields)) + body + mpdu
+    seconds, fraction = divmod(round(epoch * 1e6) + microseconds, 1_000_000)
+    return struct.pack("<IIII", seconds, fraction, len(frame), len(frame)) + frame

@@ -1,0 +1,233 @@
+"""Finds every legacy preamble in a stream of samples, at one sample a chip.
+
+The stream is cut into blocks of 16, each less its own mean, which removes DC. Each block is correlated with
+the four before it. The L-STF repeats at all those lags and the L-LTF at the last, so sums over blocks say where
+an L-LTF may just have ended. There, `match_long_training` decides.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rlchest.arrays import Complex, Real
+from rlchest.errors import InputError
+from rlchest.runtime.jit import kernel, leaf
+from rlchest.runtime.simd import deinterleave, load, splat, store, sum_of_lanes, zeroed
+from rlchest.wifi.long_training import DFT, SIGNS, match_long_training
+
+_BLOCK, _LAGS, _FIELD = 16, 4, 10  # samples in a block; lags, in blocks; blocks in a training field
+_HISTORY, _CHUNK = 32, 512  # blocks kept from before a chunk, and blocks in one; together they fit a cache
+_BACKGROUND_BLOCKS = 256  # the time constant for steady tones; an L-STF moves it by 4%
+_TINY = 1e-200  # keeps the averages from decaying into subnormal numbers, which are slow
+
+# Correlation coefficients that call for a test. Noise's have an rms of 0.11 over the L-LTF and 0.09 over the L-STF.
+_SHORT_SEEN = 0.13  # the rms over three lags
+_BOTH_SEEN = 0.2  # the root of the sum of its square and that of lag 64 over both fields
+_LEAST_RATIO = 0.3  # of the L-LTF's to the L-STF's
+_LONG_ALONE = 0.4  # above the 0.2 that the guard intervals of data give, by two standard deviations
+_STILL_SHORT = 0.5  # at lag 16, over what should be the L-LTF
+_OFF_PEAK = 0.1  # a clean L-LTF's correlation falls by 1/6 for each block of error
+
+# Log-likelihood ratios. Each further unit divides false detections by about e; a packet at 0 dB scores about 45.
+_LEAST_SCORE, _LEAST_SCORE_ALONE = 16.0, 22.0
+# The HT-LTFs of a packet pass for L-LTFs 464 and 544 samples after its own, at strengths up to 0.8.
+_HT_TRAINING, _MOST_HT_STRENGTH = (444, 564), 0.85
+_LEAST_BALANCE = 0.5  # between the correlations of an L-STF's two halves
+
+_SETTLED = 272  # samples after an L-LTF's start, by when every test that could see it has been made
+LATENCY = _SETTLED + _BLOCK  # a detection is reported once this many samples from its position have come
+
+
+class Detection(NamedTuple):
+    """A preamble."""
+
+    # The L-LTF's first sample, 160 after the packet's, at the centre of the echoes' power. An FFT window that
+    # starts half a guard interval early therefore has the same room for paths on either side.
+    position: int
+    offset: float  # of the carrier, in cycles a sample
+    strength: float  # the share of the L-LTF's energy that a short channel explains: 0.7 at 0 dB, and at most 1
+
+
+class PacketSearch:
+    """Push samples in pieces of any size: the detections are the same, and come in order of position."""
+
+    def __init__(self, antennas: int = 1) -> None:
+        if antennas < 1:
+            raise InputError(f"the search needs at least one antenna, not {antennas}")
+        self.antennas = antennas
+        size = _HISTORY + _CHUNK
+        self._buffer = np.zeros((antennas, size * _BLOCK), np.complex64)
+        self._origin, self._filled = -_HISTORY * _BLOCK, _HISTORY * _BLOCK  # its first sample's number; its length
+        self._centred, self._scales = zeroed((size, antennas, 2, _BLOCK), np.float32), np.zeros(size, np.float32)
+        self._sums = np.zeros((size, _LAGS), complex)  # running sums of the blocks' correlation coefficients
+        self._background = np.zeros(_LAGS + 1, complex)
+        # The best test not yet reported (score, position, offset, strength), and the last position that was.
+        self._best = np.array([0, 0, 0, 0, -np.inf])
+        self._found = np.empty((_CHUNK, 3))
+
+    def push(self, samples: Complex) -> list[Detection]:
+        """Takes (antennas, n)."""
+        samples = np.asarray(samples)
+        if samples.ndim != 2 or len(samples) != self.antennas or samples.dtype.kind not in "fc":
+            raise InputError(f"give complex samples of shape ({self.antennas}, n), not {samples.dtype} {samples.shape}")
+        detections, taken = [], 0
+        while taken < samples.shape[1]:
+            piece = samples[:, taken : taken + self._buffer.shape[1] - self._filled]
+            taken, end = taken + piece.shape[1], self._filled + piece.shape[1]
+            self._buffer[:, self._filled : end] = piece
+            blocks = end // _BLOCK - _HISTORY
+            _correlate(self._buffer.view(np.float32), blocks, self._centred, self._scales, self._sums, self._background)
+            count = _search(self._buffer, self._origin, blocks, self._sums, self._best, DFT, SIGNS, self._found)
+            detections += [Detection(int(at), *rest) for at, *rest in self._found[:count].tolist()]
+            self._origin, self._filled = self._origin + blocks * _BLOCK, end - blocks * _BLOCK
+            self._buffer[:, : self._filled] = self._buffer[:, blocks * _BLOCK : end]
+            self._sums[:_HISTORY] = self._sums[blocks : blocks + _HISTORY]
+        return detections
+
+    def finish(self) -> list[Detection]:
+        """What is still held back at the stream's end."""
+        return self.push(np.zeros((self.antennas, LATENCY), np.complex64))
+
+
+def find_packets(samples: Complex) -> list[Detection]:
+    """The detections in a whole recording (antennas, n)."""
+    search = PacketSearch(len(samples))
+    return search.push(samples) + search.finish()
+
+
+@leaf
+def _power(value: complex) -> float:
+    return value.real**2 + value.imag**2
+
+
+@leaf
+def _times(value: complex, factor: float) -> complex:
+    return complex(value.real * factor, value.imag * factor)
+
+
+@leaf
+def _turns(value: complex) -> float:
+    return math.atan2(value.imag, value.real) / (2 * math.pi)
+
+
+@leaf
+def _centre(parts: Real, at: int, slot: int, centred: Real) -> float:
+    """Keep the block that starts at ``parts[:, at]``, less its mean, and return its energy."""
+    energy = splat(0.0, 1)
+    for antenna in range(len(parts)):
+        real, imag = deinterleave(load(parts, (antenna, at)), load(parts, (antenna, at + _BLOCK)))
+        real = real - sum_of_lanes(real) * np.float32(1 / _BLOCK)
+        imag = imag - sum_of_lanes(imag) * np.float32(1 / _BLOCK)
+        store(centred, (slot, antenna, 0), real)
+        store(centred, (slot, antenna, 1), imag)
+        energy += real * real + imag * imag
+    return sum_of_lanes(energy)
+
+
+@kernel
+def _correlate(parts: Real, blocks: int, centred: Real, scales: Real, sums: Complex, background: Complex) -> None:
+    """Extend the running sums by the ``blocks`` after the history. ``parts`` is real, imaginary, real, ...
+
+    Each stage is a loop of its own, so that no block waits for the one before.
+    """
+    for block in range(_HISTORY - _LAGS, _HISTORY + blocks):
+        energy = _centre(parts, 2 * _BLOCK * block, block, centred)
+        # Each block counts alike whatever its level, so a pulse or a stronger packet spoils only its own blocks.
+        scales[np.uint64(block)] = 1 / math.sqrt(energy) if 0 < energy < np.inf else 0.0
+
+    for block in range(_HISTORY, _HISTORY + blocks):
+        for lag in range(_LAGS):
+            real = imag = splat(0.0, 1)
+            for antenna in range(len(parts)):
+                a, b = load(centred, (block, antenna, 0)), load(centred, (block, antenna, 1))
+                c, d = load(centred, (block - lag - 1, antenna, 0)), load(centred, (block - lag - 1, antenna, 1))
+                real, imag = real + a * c + b * d, imag + b * c - a * d
+            sums[np.uint64(block), lag] = complex(sum_of_lanes(real), sum_of_lanes(imag))
+
+    # A steady tone's correlation is the same in every block. Weighting by 1 / energy measures it between packets.
+    # The background's last entry holds the total weight, and as its imaginary part how far the averages have filled.
+    keep = 1 - 1 / _BACKGROUND_BLOCKS
+    weight, filled = background[_LAGS].real, background[_LAGS].imag
+    for block in range(_HISTORY, _HISTORY + blocks):
+        scale = np.float64(scales[np.uint64(block)])
+        weight, filled = keep * weight + scale**2 + _TINY, keep * filled + (1 - keep)
+        for lag in range(_LAGS):
+            both, coefficient = scale * scales[np.uint64(block - lag - 1)], 0j
+            if both:
+                coefficient = _times(sums[np.uint64(block), lag], both)
+            average = background[lag] = _times(background[lag], keep) + coefficient + complex(_TINY, _TINY)
+            coefficient -= _times(average, both * (filled / weight))
+            sums[np.uint64(block), lag] = sums[np.uint64(block - 1), lag] + coefficient
+    background[_LAGS] = complex(weight, filled)
+
+
+@leaf
+def _mean(sums: Complex, last: int, lag: int, spare: int) -> complex:
+    """The correlation at ``lag`` blocks over a field that ends with block ``last``, less ``spare`` at its start."""
+    count = _FIELD - lag - spare
+    return _times(sums[np.uint64(last), lag - 1] - sums[np.uint64(last - count), lag - 1], 1 / count)
+
+
+@leaf
+def _candidate(sums: Complex, last: int) -> Any:
+    """The fraction, coarse offset and least score to test an L-LTF that ends with block ``last``; 0 for no test."""
+    long, before = _mean(sums, last, _LAGS, 0), _mean(sums, last - _FIELD, _LAGS, 0)
+    short = 0.0
+    for lag in range(1, _LAGS):
+        short += _power(_mean(sums, last - _FIELD, lag, 0)) * (1 / (_LAGS - 1))
+    # Any five blocks of data hold exactly one guard interval, where six may hold two.
+    alone = min(_power(_mean(sums, last, _LAGS, 1)), _power(_mean(sums, last - 1, _LAGS, 1))) > _LONG_ALONE**2
+    both = short > _SHORT_SEEN**2 and short + _power(long + before) / 4 > _BOTH_SEEN**2
+    if not (alone or (both and _power(long) > _LEAST_RATIO**2 * short)):
+        return 0.0, 0.0, 0.0
+    neighbour = max(_power(_mean(sums, last - 1, _LAGS, 0)), _power(_mean(sums, last + 1, _LAGS, 0)))
+    if math.sqrt(neighbour) > abs(long) + _OFF_PEAK or _power(_mean(sums, last, 1, 0)) > _STILL_SHORT**2:
+        return 0.0, 0.0, 0.0
+    if alone:  # another packet may lie over the L-STF, so it is not believed
+        return _turns(long), np.nan, _LEAST_SCORE if both else _LEAST_SCORE_ALONE
+    return _turns(long + before), _LAGS * _turns(_mean(sums, last - _FIELD, 1, 0)), _LEAST_SCORE
+
+
+@leaf
+def _refined_offset(sums: Complex, position: int, tones: float) -> float:
+    """The offset in cycles a sample, from the blocks inside both fields, each field weighted by its own SNR."""
+    last = (position - 2) // _BLOCK + _FIELD - 1  # the last block that ends before the earliest path's L-LTF does
+    total = 0j
+    for end in (last - _FIELD, last):
+        coefficient = _mean(sums, end, _LAGS, 1)
+        total += coefficient * (1 / max(1 - _power(coefficient), 1e-3))
+    fraction = _turns(total)
+    return (fraction + np.rint(tones - fraction)) / (_LAGS * _BLOCK)
+
+
+@leaf
+def _is_ht_training(sums: Complex, position: int, since_last: float, strength: float) -> bool:
+    """Whether a detection is the last packet's HT-LTF: it is in that place, and has only half an L-STF before it."""
+    if not _HT_TRAINING[0] <= since_last <= _HT_TRAINING[1] or strength > _MOST_HT_STRENGTH:
+        return False
+    last, half = position // _BLOCK - 1, _FIELD // 2
+    early, late = _power(_mean(sums, last - half, 1, half)), _power(_mean(sums, last, 1, half))
+    return min(early, late) < _LEAST_BALANCE**2 * max(early, late)
+
+
+@kernel
+def _search(
+    buffer: Complex, origin: int, blocks: int, sums: Complex, best: Real, dft: Real, signs: Real, found: Real
+) -> int:
+    """Test the ``blocks`` after the history of a buffer that starts at sample ``origin``. Returns how many it found."""
+    count = 0
+    for block in range(_HISTORY, _HISTORY + blocks):
+        fraction, coarse, least = _candidate(sums, block - 1)
+        if least:
+            start = (block - _FIELD + 1) * _BLOCK  # of the field's middle 128 samples
+            score, share, delay, tones = match_long_training(buffer, start, fraction, coarse, least, dft, signs)
+            if score > best[0]:
+                best[0], best[1], best[2], best[3] = score, origin + start + np.rint(delay) - 2 * _BLOCK, tones, share
+        if best[0] and origin + (block + 1) * _BLOCK >= best[1] + _SETTLED:
+            best[0], position = 0, int(best[1]) - origin
+            if not _is_ht_training(sums, position, best[1] - best[4], best[3]):
+                found[count, 0], found[count, 1] = best[1], _refined_offset(sums, position, best[2])
+                found[count, 2], best[4] = best[3], best[1]
+                count += 1
+    return count
