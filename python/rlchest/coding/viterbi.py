@@ -105,7 +105,7 @@ def _quantise(llr: Real, sent: Index, levels: Index) -> float:
     for n in range(len(llr)):
         size = abs(llr[n])
         total += size if size < strongest else strongest if size >= strongest else zero
-    step = min(max(total / (len(llr) * _MEAN_LEVEL), 1e-30), _COARSEST_STEP)
+    step = min(max(float(total) / (len(llr) * _MEAN_LEVEL), 1e-30), _COARSEST_STEP)
     scale, rounded = np.float32(1 / step), np.empty(len(llr), np.int16)
     for n in range(len(llr)):
         level = llr[n] * scale
@@ -169,7 +169,7 @@ def _viterbi(levels: Index, known: Bits, signs: Index, checkpoints: Index, bits:
     for k in range(steps - 1, -1, -1):
         bits[k] = state & 1
         upper = np.int64(survivors[np.uint64(k)]) >> (state >> 1 | (state & 1) << 5) & 1
-        state = state >> 1 | upper << 5
+        state = state >> 1 | int(upper) << 5
 
 
 @leaf

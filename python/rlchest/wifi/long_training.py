@@ -12,10 +12,11 @@ import numpy as np
 
 from rlchest.arrays import Complex, Real
 from rlchest.runtime.jit import kernel, leaf
-from rlchest.runtime.simd import FLOAT_LANES, load_like, splat, store
+from rlchest.runtime.simd import FLOAT_LANES, load_like, max_of_rows, splat, store
 from rlchest.wifi.fields import LEGACY_TONES, LONG_TRAINING
 
 _SIZE, _TONES = 64, 52
+_ROWS = _SIZE // FLOAT_LANES
 _MOST_TONES_OFF = 2  # with the fraction, 2.5 tones: 780 kHz at 20 MS/s
 _WINDOWS = (2, 4, 8, 16)  # in samples: from one path between two samples to the whole guard interval
 _EARLIEST, _LATEST = -8, 44  # where the first symbol may start, in a stretch that is meant to start 16 before it
@@ -53,16 +54,31 @@ def _transform(dft: Real, values: Real, weights: Real, shift: int, out: Real) ->
 @kernel
 def _delay_profile(dft: Real, signs: Real, spectra: Real, shift: int, scratch: Real, cumulative: Real) -> None:
     """The running sum of power over all antennas, twice round the 64 delays."""
-    for n in range(_SIZE + 1):
-        cumulative[n] = 0
+    like = splat(0.0, _ROWS)
+    power = like
     for antenna in range(len(spectra)):
         _transform(dft, spectra[antenna], signs, shift, scratch)
-        for n in range(_SIZE):  # a forward transform gives the delays in reverse
-            cumulative[1 + (-n & _SIZE - 1)] += scratch[0, n] ** 2 + scratch[1, n] ** 2
+        real, imag = load_like(scratch, 0, like), load_like(scratch, 1, like)
+        power += real * real + imag * imag
+    store(scratch, 0, power)
+    total = cumulative[0] = np.float32(0)
     for n in range(_SIZE):
-        cumulative[n + 1] += cumulative[n]
-    for n in range(1, _SIZE + 1):
-        cumulative[_SIZE + n] = cumulative[_SIZE] + cumulative[n]
+        total += scratch[0, -n & _SIZE - 1]  # a forward transform gives the delays in reverse
+        cumulative[n + 1] = total
+    store(cumulative, _SIZE + 1, load_like(cumulative, 1, like) + total)
+
+
+@leaf
+def _best_window(cumulative: Real, width: int, scratch: Real) -> float:
+    """The most power in ``width`` delays. ``scratch[0]`` is left with the power from each delay on."""
+    like = splat(0.0, _ROWS)
+    windows = load_like(cumulative, width, like) - load_like(cumulative, 0, like)
+    store(scratch, 0, windows)
+    store(scratch, 1, max_of_rows(windows))
+    most = scratch[1, 0]
+    for lane in range(1, FLOAT_LANES):
+        most = max(most, scratch[1, lane])
+    return most
 
 
 @leaf
@@ -106,7 +122,7 @@ def match_long_training(
     antennas = len(samples)
     folded = np.empty((2, antennas, 2, _SIZE), np.float32)  # the halves' sum, and their difference
     spectra, scratch = np.empty((antennas, 2, _SIZE), np.float32), np.empty((2, _SIZE), np.float32)
-    weights, power, cumulative = np.ones(_SIZE, np.float32), np.zeros(_SIZE), np.empty(2 * _SIZE + 1)
+    weights, power, cumulative = np.ones(_SIZE, np.float32), np.zeros(_SIZE), np.empty(2 * _SIZE + 1, np.float32)
     angle = -2 * math.pi * fraction
     step, half_turn = (
         complex(math.cos(angle / _SIZE), math.sin(angle / _SIZE)),
@@ -144,13 +160,15 @@ def match_long_training(
             continue
         _delay_profile(dft, signs, spectra, tried, scratch, cumulative)
         for window in _WINDOWS:
-            most, at = 0.0, 0
-            for n in range(_SIZE):
-                if cumulative[n + window] - cumulative[n] > most:
-                    most, at = cumulative[n + window] - cumulative[n], n
+            most = _best_window(cumulative, window, scratch)
             found, chance = min(most / cumulative[_SIZE], 0.999), window / _SIZE
+            if freedom * (found - chance) ** 2 < least * found * (1 - found):  # a bound on the ratio, without logs
+                continue
             ratio = freedom * (chance * math.log(chance / found) + (1 - chance) * math.log((1 - chance) / (1 - found)))
             if ratio > score:
+                at = 0
+                while at < _SIZE - 1 and scratch[0, at] < most:
+                    at += 1
                 score, share, shift, first, width, energy = ratio, found, tried, at, window, most
                 delay = at + window - 1.0
                 for n in range(1, window):

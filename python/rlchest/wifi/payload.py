@@ -18,6 +18,9 @@ from rlchest.wifi.scrambler import PERIOD, scramble, scrambler_bits, seed_of
 
 _SERVICE_BYTES = SERVICE_BITS // 8
 _SEED_MARGIN = 10.0  # an LLR; a seed this far ahead of the next is wrong about once in e^10 times
+# Some transmitters (openwifi) pad with other bits than the standard's. Those contradict half of the LLRs' weight,
+# where noise contradicts a tenth at an SNR that can be decoded.
+_MOST_PAD_CONTRADICTED = 0.25
 
 
 def _input_bits(packet: Packet, psdu: bytes, seed: int) -> Bits:
@@ -45,6 +48,10 @@ def _service_codewords() -> Real:
     return np.array(words, np.float32)
 
 
+def _bounded(llr: Real) -> Real:
+    return np.where(llr == llr, llr, 0).clip(-CERTAIN, CERTAIN)
+
+
 class PayloadDecoder:
     """Decodes one packet, in as many tries as it takes. What a check has confirmed is kept between tries.
 
@@ -57,10 +64,12 @@ class PayloadDecoder:
         self.psdu = b""  # the latest decisions, right or wrong
         self.seed: int | None = None  # the scrambler's, once an FCS has confirmed it
         self._order = symbol_order(packet.rate)
+        self._pad = np.zeros(0, np.uint8)  # as last decided
         self._found: dict[int, bytes] = {}  # MPDUs, by where their subframes start
         self._tail = SERVICE_BITS + 8 * packet.length
         self._known = np.full(packet.symbols * packet.rate.data_bits, UNKNOWN, np.uint8)
         self._known[self._tail : self._tail + TAIL_BITS] = 0
+        self._last_symbol = np.zeros(packet.rate.coded_bits, np.float32)  # the latest LLRs of that which holds the pad
 
     @property
     def frames(self) -> list[bytes]:
@@ -70,19 +79,18 @@ class PayloadDecoder:
     def first_try(self, llr: Real) -> bool:
         """Viterbi decoding and the checks. Returns `ok`."""
         if not self.ok:
-            self._check(viterbi(self._flat(llr), self._order, self._known))
+            self._check(viterbi(self._take(llr), self._order, self._known))
         return self.ok
 
     def soft_try(self, llr: Real) -> tuple[Real | None, bool]:
         """As `first_try`, but it also uses SERVICE and pad bits, and gives extrinsic LLRs unless it is `ok`."""
         if self.ok:
             return None, True
-        flat = self._flat(llr)
-        decoded = viterbi(flat, self._order, self._known_with_likely_seed(flat))
-        if self._check(decoded) and not self.ok:
-            decoded = viterbi(flat, self._order, self._known)
-            while self._check(decoded) and not self.ok:  # what is known may free a neighbouring subframe
-                decoded = viterbi(flat, self._order, self._known)
+        flat = self._take(llr)
+        while True:  # a new subframe's known bits may free its neighbour
+            decoded = viterbi(flat, self._order, self._with_service_and_pad(self.seed or self._likely_seed(flat)))
+            if not self._check(decoded) or self.ok:
+                break
         return None if self.ok else decoded.extrinsic().reshape(np.shape(llr)), self.ok
 
     def __call__(self, llr: Real) -> tuple[Real, Mask]:
@@ -96,38 +104,53 @@ class PayloadDecoder:
         """Once `ok`, the packet encoded again, as LLRs of magnitude `CERTAIN`."""
         if not self.ok or self.seed is None:
             raise InputError("the packet has not been decoded; ask for its coded bits only once it is ok")
-        coded = encode(_input_bits(self.packet, self.psdu, self.seed), self._order)
-        return coded * np.float32(2 * CERTAIN) - np.float32(CERTAIN)
+        bits = _input_bits(self.packet, self.psdu, self.seed)
+        if self._standard_pad(self.seed) is None:
+            bits[self._tail + TAIL_BITS :] = self._pad
+        return encode(bits, self._order) * np.float32(2 * CERTAIN) - np.float32(CERTAIN)
 
-    def _flat(self, llr: Real) -> Real:
+    def _take(self, llr: Real) -> Real:
         count = self.packet.symbols * self.packet.rate.coded_bits
         if np.size(llr) != count:
             raise InputError(f"this packet has {count} coded bits, but {np.size(llr)} LLRs were given")
+        if self._end_is_open():
+            self._last_symbol[:] = np.ravel(llr)[-len(self._last_symbol) :]
         return np.ravel(llr)
 
-    def _known_with_likely_seed(self, llr: Real) -> Bits:
-        """SERVICE and the pad are scrambled zeros, so they are known as soon as one seed stands out."""
-        if self.seed is not None:
-            return self._known
+    def _end_is_open(self) -> bool:
+        """The pad is judged on the try that found the last subframe, since that try was good there."""
+        return self._known[self._tail - 1] == UNKNOWN
+
+    def _likely_seed(self, llr: Real) -> int | None:
+        """The seed whose SERVICE field fits the first symbol best, if one stands out."""
         first = np.zeros(2 * self._order.inputs, np.float32)
         first[self._order.sent] = llr[: len(self._order.sent)]
-        first = first[: 2 * SERVICE_BITS]
-        scores = _service_codewords() @ np.where(first == first, first, 0).clip(-CERTAIN, CERTAIN)
+        scores = _service_codewords() @ _bounded(first[: 2 * SERVICE_BITS])
         second, best = np.argsort(scores)[-2:]
-        if scores[best] - scores[second] < _SEED_MARGIN:
-            return self._known
-        return self._with_service_and_pad(int(best) + 1)
+        return int(best) + 1 if scores[best] - scores[second] >= _SEED_MARGIN else None
 
-    def _with_service_and_pad(self, seed: int) -> Bits:
-        known, pad = self._known.copy(), self._tail + TAIL_BITS
-        known[:SERVICE_BITS] = scrambler_bits(seed)[:SERVICE_BITS]
-        known[pad:] = scrambler_bits(seed)[np.arange(pad, len(known)) % PERIOD]
+    def _standard_pad(self, seed: int) -> Bits | None:
+        """Scrambled zeros, unless the LLRs contradict them."""
+        pad = scrambler_bits(seed)[np.arange(self._tail + TAIL_BITS, len(self._known)) % PERIOD]
+        before = self._order.inputs - len(pad)  # the tail leaves state 0, as would zeros from the symbol's start
+        coded = encode(np.concatenate([np.zeros(before, np.uint8), pad]), self._order)
+        agreement = (_bounded(self._last_symbol) * (2.0 * coded - 1))[self._order.sent >= 2 * before]
+        return None if -agreement[agreement < 0].sum() > _MOST_PAD_CONTRADICTED * abs(agreement).sum() else pad
+
+    def _with_service_and_pad(self, seed: int | None) -> Bits:
+        known = self._known.copy()
+        if seed is not None:
+            known[:SERVICE_BITS] = scrambler_bits(seed)[:SERVICE_BITS]
+            if (pad := self._standard_pad(seed)) is not None:
+                known[self._tail + TAIL_BITS :] = pad
         return known
 
     def _check(self, decoded: ViterbiPass) -> bool:
         """Descramble, and keep the frames that pass. Returns whether there was a new one."""
         octets = np.packbits(decoded.bits[: self._tail], bitorder="little")
         seed = seed_of(int(octets[0]))
+        if self._end_is_open():
+            self._pad = decoded.bits[self._tail + TAIL_BITS :]
         self.psdu = scramble(octets, seed)[_SERVICE_BYTES:].tobytes()
         if not self.packet.aggregate:
             if fcs_passes(self.psdu):
@@ -138,17 +161,17 @@ class PayloadDecoder:
         if not new or (self.seed is None and not any(new.values())):  # only an FCS confirms the seed
             return False
         self._found |= new
-        if self.seed is None:
-            self.seed, self._known = seed, self._with_service_and_pad(seed)
-        for at, mpdu in new.items():
-            span = slice(SERVICE_BITS + 8 * at, SERVICE_BITS + 8 * (at + DELIMITER_BYTES + len(mpdu)))
-            self._known[span] = decoded.bits[span]
-        self.ok = not self._gaps()
+        self.seed, self._known[: self._tail] = seed, decoded.bits[: self._tail]
+        self._known[:SERVICE_BITS], gaps = scrambler_bits(seed)[:SERVICE_BITS], self._gaps()
+        for start, end in gaps:
+            self._known[SERVICE_BITS + 8 * start : SERVICE_BITS + 8 * end] = UNKNOWN
+        self.ok = not gaps
         return True
 
     def _gaps(self) -> list[tuple[int, int]]:
         """The stretches of an aggregate, between the subframes found, that are long enough to hold a frame."""
         found = sorted(self._found.items())
-        starts = [0, *(at + DELIMITER_BYTES + len(mpdu) + -len(mpdu) % 4 for at, mpdu in found)]
+        starts = [0, *(at + DELIMITER_BYTES + len(mpdu) for at, mpdu in found)]
         ends = [*(at for at, _ in found), self.packet.length]
-        return [gap for gap in zip(starts, ends, strict=True) if gap[1] - gap[0] > DELIMITER_BYTES + FCS_BYTES]
+        gaps = zip(starts, ends, strict=True)
+        return [(start, end) for start, end in gaps if end - start - -start % 4 > DELIMITER_BYTES + FCS_BYTES]

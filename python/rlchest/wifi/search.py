@@ -19,9 +19,11 @@ from rlchest.wifi.long_training import DFT, SIGNS, match_long_training
 _BLOCK, _LAGS, _FIELD = 16, 4, 10  # samples in a block; lags, in blocks; blocks in a training field
 _HISTORY, _CHUNK = 32, 512  # blocks kept from before a chunk, and blocks in one; together they fit a cache
 _BACKGROUND_BLOCKS = 256  # the time constant for steady tones; an L-STF moves it by 4%
+_TONE_BALANCE = 0.7  # lag 16's background over lag 64's: 1 for a tone, and up to 0.5 for short packets
 _TINY = 1e-200  # keeps the averages from decaying into subnormal numbers, which are slow
 
 # Correlation coefficients that call for a test. Noise's have an rms of 0.11 over the L-LTF and 0.09 over the L-STF.
+# Set by simulation to pass 0.2% of the blocks of white noise, and 99.8% of packets at -3 dB.
 _SHORT_SEEN = 0.13  # the rms over three lags
 _BOTH_SEEN = 0.2  # the root of the sum of its square and that of lag 64 over both fields
 _LEAST_RATIO = 0.3  # of the L-LTF's to the L-STF's
@@ -29,11 +31,12 @@ _LONG_ALONE = 0.4  # above the 0.2 that the guard intervals of data give, by two
 _STILL_SHORT = 0.5  # at lag 16, over what should be the L-LTF
 _OFF_PEAK = 0.1  # a clean L-LTF's correlation falls by 1/6 for each block of error
 
-# Log-likelihood ratios. Each further unit divides false detections by about e; a packet at 0 dB scores about 45.
+# Log-likelihood ratios. Each further unit divides false detections by about e; none scored these in 1e8
+# samples of noise.
 _LEAST_SCORE, _LEAST_SCORE_ALONE = 16.0, 22.0
 # The HT-LTFs of a packet pass for L-LTFs 464 and 544 samples after its own, at strengths up to 0.8.
 _HT_TRAINING, _MOST_HT_STRENGTH = (444, 564), 0.85
-_LEAST_BALANCE = 0.5  # between the correlations of an L-STF's two halves
+_LEAST_BALANCE = 0.5  # between the correlations at an L-STF's two ends
 
 _SETTLED = 272  # samples after an L-LTF's start, by when every test that could see it has been made
 LATENCY = _SETTLED + _BLOCK  # a detection is reported once this many samples from its position have come
@@ -60,7 +63,8 @@ class PacketSearch:
         self._buffer = np.zeros((antennas, size * _BLOCK), np.complex64)
         self._origin, self._filled = -_HISTORY * _BLOCK, _HISTORY * _BLOCK  # its first sample's number; its length
         self._centred, self._scales = zeroed((size, antennas, 2, _BLOCK), np.float32), np.zeros(size, np.float32)
-        self._sums = np.zeros((size, _LAGS), complex)  # running sums of the blocks' correlation coefficients
+        # Running sums of the blocks' correlation coefficients by lag: less the steady tones' part, and then whole.
+        self._sums = np.zeros((size, 2 * _LAGS), complex)
         self._background = np.zeros(_LAGS + 1, complex)
         # The best test not yet reported (score, position, offset, strength), and the last position that was.
         self._best = np.array([0, 0, 0, 0, -np.inf])
@@ -92,7 +96,7 @@ class PacketSearch:
 
 def find_packets(samples: Complex) -> list[Detection]:
     """The detections in a whole recording (antennas, n)."""
-    search = PacketSearch(len(samples))
+    search = PacketSearch(len(samples) if np.ndim(samples) == 2 else 1)
     return search.push(samples) + search.finish()
 
 
@@ -145,18 +149,21 @@ def _correlate(parts: Real, blocks: int, centred: Real, scales: Real, sums: Comp
                 real, imag = real + a * c + b * d, imag + b * c - a * d
             sums[np.uint64(block), lag] = complex(sum_of_lanes(real), sum_of_lanes(imag))
 
-    # A steady tone's correlation is the same in every block. Weighting by 1 / energy measures it between packets.
+    # A steady tone's correlation is the same in every block. Weights of 1 / energy^2 measure it between packets.
     # The background's last entry holds the total weight, and as its imaginary part how far the averages have filled.
     keep = 1 - 1 / _BACKGROUND_BLOCKS
     weight, filled = background[_LAGS].real, background[_LAGS].imag
     for block in range(_HISTORY, _HISTORY + blocks):
         scale = np.float64(scales[np.uint64(block)])
-        weight, filled = keep * weight + scale**2 + _TINY, keep * filled + (1 - keep)
+        weight, filled = keep * weight + scale**4 + _TINY, keep * filled + (1 - keep)
         for lag in range(_LAGS):
             both, coefficient = scale * scales[np.uint64(block - lag - 1)], 0j
             if both:
                 coefficient = _times(sums[np.uint64(block), lag], both)
-            average = background[lag] = _times(background[lag], keep) + coefficient + complex(_TINY, _TINY)
+            average = background[lag] = (
+                _times(background[lag], keep) + _times(coefficient, both) + complex(_TINY, _TINY)
+            )
+            sums[np.uint64(block), _LAGS + lag] = sums[np.uint64(block - 1), _LAGS + lag] + coefficient
             coefficient -= _times(average, both * (filled / weight))
             sums[np.uint64(block), lag] = sums[np.uint64(block - 1), lag] + coefficient
     background[_LAGS] = complex(weight, filled)
@@ -193,9 +200,13 @@ def _candidate(sums: Complex, last: int) -> Any:
 def _refined_offset(sums: Complex, position: int, tones: float) -> float:
     """The offset in cycles a sample, from the blocks inside both fields, each field weighted by its own SNR."""
     last = (position - 2) // _BLOCK + _FIELD - 1  # the last block that ends before the earliest path's L-LTF does
-    total = 0j
+    # Where the air is never idle, the background holds other packets' guard intervals, and removing it would bias
+    # the phase. Unlike a tone, they repeat at lag 64 only.
+    whole, total = sums[:, _LAGS:], 0j
+    at_16 = _power(_mean(whole, last, 1, _LAGS) - _mean(sums, last, 1, _LAGS))
+    tone = at_16 > _TONE_BALANCE**2 * _power(_mean(whole, last, _LAGS, 1) - _mean(sums, last, _LAGS, 1))
     for end in (last - _FIELD, last):
-        coefficient = _mean(sums, end, _LAGS, 1)
+        coefficient = _mean(sums, end, _LAGS, 1) if tone else _mean(whole, end, _LAGS, 1)
         total += coefficient * (1 / max(1 - _power(coefficient), 1e-3))
     fraction = _turns(total)
     return (fraction + np.rint(tones - fraction)) / (_LAGS * _BLOCK)
@@ -206,9 +217,9 @@ def _is_ht_training(sums: Complex, position: int, since_last: float, strength: f
     """Whether a detection is the last packet's HT-LTF: it is in that place, and has only half an L-STF before it."""
     if not _HT_TRAINING[0] <= since_last <= _HT_TRAINING[1] or strength > _MOST_HT_STRENGTH:
         return False
-    last, half = position // _BLOCK - 1, _FIELD // 2
-    early, late = _power(_mean(sums, last - half, 1, half)), _power(_mean(sums, last, 1, half))
-    return min(early, late) < _LEAST_BALANCE**2 * max(early, late)
+    last, ends = (position - _BLOCK // 2) // _BLOCK, 4  # the blocks compared at each end of the field
+    early, late = _mean(sums, last - _FIELD + ends, 1, _FIELD - ends), _mean(sums, last, 1, _FIELD - ends)
+    return (early * late.conjugate()).real < _LEAST_BALANCE * max(_power(early), _power(late))
 
 
 @kernel

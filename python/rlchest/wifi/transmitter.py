@@ -1,6 +1,7 @@
 """From bytes to the samples of a packet, at one sample a chip."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
@@ -30,10 +31,10 @@ def transmit(
 
     Returns (antennas, n), as `modulate` does.
     """
-    if isinstance(payload, bytes | bytearray | memoryview):
+    if isinstance(payload, (bytes, bytearray, memoryview)):
         psdu, aggregate = bytes(payload), False
     elif isinstance(payload, Sequence) and all(isinstance(mpdu, bytes | bytearray) for mpdu in payload):
-        psdu, aggregate = mac.aggregate(payload), True
+        psdu, aggregate = mac.aggregate(cast(Sequence[bytes], payload)), True
     else:
         raise InputError(f"cannot send a {type(payload).__name__}; give bytes, or a list of bytes for an aggregate")
     return modulate(Packet(parse_rate(rate), len(psdu), short_guard, aggregate), psdu, seed)

@@ -1,0 +1,64 @@
+"""SIGNAL and HT-SIG."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from helpers import generators
+from rlchest.wifi import headers
+from rlchest.wifi.mac import crc8
+from rlchest.wifi.rates import HT_RATES, LEGACY_RATES, Packet
+
+legacy_packets = st.builds(Packet, st.sampled_from(list(LEGACY_RATES.values())), st.integers(1, 4095))
+ht_packets = st.builds(Packet, st.sampled_from(HT_RATES), st.integers(1, 65535), *[st.booleans()] * 4)
+
+
+def damaged(rng, field, bits):
+    llr = 8.0 * headers.encode_field(field, bits) - 4
+    llr[rng.choice(len(llr), 4, replace=False)] *= -0.5
+    return llr
+
+
+@given(generators, legacy_packets)
+def test_signal_is_corrected_and_any_wrong_bit_is_noticed(rng, packet):
+    field = headers.signal_field(packet)
+    assert headers.decode_signal(damaged(rng, field, 24)) == packet
+    assert [headers.parse_signal(field ^ 1 << bit) for bit in range(24)] == [None] * 24
+    for bit in (3, 4, 18, 23):  # the rate, the reserved bit and the tail, with the parity put right
+        assert headers.parse_signal(field ^ 1 << bit ^ 1 << 17) is None
+
+
+@given(generators, ht_packets)
+def test_ht_signal_is_corrected_and_any_wrong_bit_is_noticed(rng, packet):
+    field = headers.ht_signal_field(packet)
+    assert headers.decode_ht_signal(damaged(rng, field, 48)) == packet
+    assert [headers.parse_ht_signal(field ^ 1 << bit) for bit in range(48)] == [None] * 48
+    legacy = headers.parse_signal(headers.signal_field(packet))
+    assert headers.may_be_ht(legacy)
+    assert 0 <= legacy.samples - packet.samples < 80 or legacy.length == 4095
+
+
+@pytest.mark.parametrize(
+    ("bit", "name"),
+    [
+        (7, "40 MHz"),
+        (28, "STBC"),
+        (30, "LDPC"),
+        (4, "MCS above 15"),
+        (33, "extension streams"),
+        (8, "sounding with no data"),
+        (26, None),
+    ],
+)
+def test_other_formats_are_named(bit, name):
+    field = headers.ht_signal_field(Packet(HT_RATES[2], 1)) % 2**34 ^ 1 << bit
+    assert headers.parse_ht_signal(field | crc8(field, 34) << 34) == (name and headers.Unsupported(name))
+
+
+def test_an_open_tail_rejects_more_noise(rng):
+    noise = rng.standard_normal((400, 48))
+    passed = [sum(headers.decode_signal(llr, known) is not None for llr in noise) for known in (True, False)]
+    assert 30 < passed[0] < 75  # three checks of one bit each
+    assert passed[1] < 6
+    assert headers.decode_signal(np.zeros(48)) is None
