@@ -24,8 +24,10 @@ from rlchest.runtime.simd import (
     max_of_lanes,
     maximum,
     splat,
+    stack,
     store,
     subtract_saturated,
+    unstack,
     zeroed,
 )
 
@@ -126,45 +128,47 @@ def _normalised(low: Any, high: Any) -> Any:
 
 
 @leaf
-def _forward(metrics: Index, row: int, next_row: int, gamma: Any, known: int, normalise: bool) -> Any:
-    """One add-compare-select step between rows of ``metrics`` (rows, 64).
+def _allowed(even: Any, odd: Any, known: int) -> Any:
+    """The metrics of the states after inputs 0 and 1, with those that a known input rules out made impossible."""
+    if known >= UNKNOWN:
+        return even, odd
+    return (splat(_IMPOSSIBLE, 1), odd) if known else (even, splat(_IMPOSSIBLE, 1))
 
-    Returns, for inputs 0 and 1, a bit for each butterfly that says whether its upper state won.
+
+@leaf
+def _forward(low: Any, high: Any, gamma: Any, known: int) -> Any:
+    """One add-compare-select step from the metrics of states 0 to 31 and 32 to 63.
+
+    Returns the next ones and, for inputs 0 and 1, a bit for each butterfly that says whether its upper state won.
     """
-    low, high = load(metrics, (row, 0)), load(metrics, (row, INT_LANES))
-    if normalise:
-        low, high = _normalised(low, high)
     low_0, high_0 = add_saturated(low, gamma), subtract_saturated(high, gamma)
     low_1, high_1 = subtract_saturated(low, gamma), add_saturated(high, gamma)
-    even, odd = maximum(high_0, low_0), maximum(high_1, low_1)
-    if known >= UNKNOWN:
-        store(metrics, next_row, interleave(even, odd))
-    elif known:
-        store(metrics, next_row, interleave(splat(_IMPOSSIBLE, 1), odd))
-    else:
-        store(metrics, next_row, interleave(even, splat(_IMPOSSIBLE, 1)))
-    return greater_lanes(high_0, low_0), greater_lanes(high_1, low_1)
+    even, odd = _allowed(maximum(high_0, low_0), maximum(high_1, low_1), known)
+    low, high = unstack(interleave(even, odd))
+    return low, high, greater_lanes(high_0, low_0), greater_lanes(high_1, low_1)
 
 
 @kernel
 def _viterbi(levels: Index, known: Bits, signs: Index, checkpoints: Index, bits: Bits) -> None:
     steps = len(bits)
     sign_a, sign_b = load(signs, 0), load(signs, 1)
-    survivors, metrics = np.empty(steps, np.uint64), zeroed((_SEGMENT + 1, 2 * INT_LANES), np.int16)
-    for state in range(1, 2 * INT_LANES):
-        metrics[0, state] = _IMPOSSIBLE
-    for first in range(0, steps, _SEGMENT):
-        for half in (0, INT_LANES):
-            store(checkpoints, (first // _SEGMENT, half), load(metrics, (0, half)))
+    survivors, metrics = np.empty(steps, np.uint64), np.full(2 * INT_LANES, _IMPOSSIBLE, np.int16)
+    metrics[0] = 0
+    low, high = load(metrics, 0), load(metrics, INT_LANES)
+    for first in range(0, steps, _NORMALISE_EVERY):
+        if first % _SEGMENT == 0:
+            store(checkpoints, first // _SEGMENT, stack(low, high))
+        low, high = _normalised(low, high)
         pairs, given, chosen = levels[2 * first :], known[first:], survivors[first:]
-        for k in range(min(_SEGMENT, steps - first)):
+        for k in range(min(_NORMALISE_EVERY, steps - first)):
             gamma = sign_a * pairs[2 * k] + sign_b * pairs[2 * k + 1]
-            even, odd = _forward(metrics, 0, 0, gamma, given[k], k % _NORMALISE_EVERY == 0)
+            low, high, even, odd = _forward(low, high, gamma, given[k])
             chosen[k] = np.uint64(even) | np.uint64(odd) << np.uint64(32)
 
+    store(metrics, 0, stack(low, high))
     state = 0
     for other in range(2 * INT_LANES):
-        if metrics[0, other] > metrics[0, state]:
+        if metrics[other] > metrics[state]:
             state = other
     for k in range(steps - 1, -1, -1):
         bits[k] = state & 1
@@ -183,27 +187,26 @@ def _difference(sign: Any, same: Any, inverted: Any) -> int:
 def _bcjr(levels: Index, step: float, known: Bits, signs: Index, checkpoints: Index, extrinsic: Real) -> None:
     """Work back through the segments, computing each one's forward metrics again from its checkpoint."""
     sign_a, sign_b = load(signs, 0), load(signs, 1)
-    alphas, gammas = zeroed((_SEGMENT + 1, 2 * INT_LANES), np.int16), zeroed((_SEGMENT, INT_LANES), np.int16)
+    alphas, gammas = zeroed((_SEGMENT, 2 * INT_LANES), np.int16), zeroed((_SEGMENT, INT_LANES), np.int16)
     differences = np.empty(2 * _SEGMENT, np.int32)
     beta_low = beta_high = splat(0, 1)
     for segment in range(len(checkpoints) - 1, -1, -1):
         first = segment * _SEGMENT
         count = min(_SEGMENT, len(known) - first)
         pairs, given, out = levels[2 * first :], known[first:], extrinsic[2 * first :]
-        for half in (0, INT_LANES):
-            store(alphas, (0, half), load(checkpoints, (segment, half)))
+        low, high = load(checkpoints, (segment, 0)), load(checkpoints, (segment, INT_LANES))
         for k in range(count):
+            if k % _NORMALISE_EVERY == 0:
+                low, high = _normalised(low, high)
             gamma = sign_a * pairs[2 * k] + sign_b * pairs[2 * k + 1]
             store(gammas, k, gamma)
-            _forward(alphas, k, k + 1, gamma, given[k], k % _NORMALISE_EVERY == 0)
+            store(alphas, k, stack(low, high))
+            low, high, _, _ = _forward(low, high, gamma, given[k])
 
         for k in range(count - 1, -1, -1):
             gamma = load(gammas, k)
             even, odd = deinterleave(beta_low, beta_high)
-            if given[k] == 0:
-                odd = splat(_IMPOSSIBLE, 1)
-            elif given[k] == 1:
-                even = splat(_IMPOSSIBLE, 1)
+            even, odd = _allowed(even, odd, given[k])
             low_0, high_0 = add_saturated(even, gamma), subtract_saturated(even, gamma)
             low_1, high_1 = subtract_saturated(odd, gamma), add_saturated(odd, gamma)
             low, high = load(alphas, (k, 0)), load(alphas, (k, INT_LANES))

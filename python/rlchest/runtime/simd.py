@@ -366,3 +366,15 @@ def greater_lanes(_: Any, a: Any, b: Any) -> Any:
         return builder.bitcast(builder.icmp_signed(">", first, second), _I32)
 
     return types.uint32(a, b), generate
+
+
+@intrinsic
+def unstack(_: Any, vector: Any) -> Any:
+    """The rows of a vector, as a tuple."""
+    result = types.UniTuple(_Vector(vector.dtype), vector.rows)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        rows = [cgutils.pack_array(builder, [row]) for row in _rows(builder, values[0])]
+        return context.make_tuple(builder, result, rows)
+
+    return result(vector), generate

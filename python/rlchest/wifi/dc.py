@@ -39,7 +39,7 @@ def estimate_dc(samples: Complex, position: int, offset: float, end: int | None 
 @leaf
 def _fit(run: Complex, tone: Complex, basis: Complex) -> Any:
     """Least squares of ``run * tone = dc * tone``, outside the basis. Returns DC and 1 / its variance."""
-    cross, energy, overlap = 0j, 0.0, float(_SPAN)
+    cross, energy, overlap = 0j, np.float64(0), float(_SPAN)
     for n in range(_SPAN):
         cross, energy = cross + run[n], energy + np.float64(run[n].real) ** 2 + np.float64(run[n].imag) ** 2
     floor = _ROUNDING * energy
@@ -59,7 +59,7 @@ def _fit(run: Complex, tone: Complex, basis: Complex) -> Any:
 @leaf
 def _mean(run: Complex) -> Any:
     """The mean, and 1 / its variance."""
-    real, imag, energy = 0.0, 0.0, 0.0
+    real = imag = energy = np.float64(0)
     for n in range(len(run)):
         a, b = np.float64(run[n].real), np.float64(run[n].imag)
         real, imag, energy = real + a, imag + b, energy + a * a + b * b
