@@ -1,6 +1,7 @@
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["RLCHEST_QUIET_COMPILE"] = "1"  # what a command prints must not depend on the cache
 
 from pathlib import Path
 

@@ -12,26 +12,6 @@ def note(text: str) -> None:
     print(f"gr-rlchest: {text}", file=sys.stderr)
 
 
-def announce_compilation() -> None:
-    """Tell a person at a terminal why a first run pauses. A command that has no kernels does not load Numba."""
-    if "numba" not in sys.modules or not sys.stderr.isatty():
-        return
-    from numba.core import event
-
-    class Once(event.Listener):
-        told = False
-
-        def on_start(self, _: Any) -> None:
-            if not self.told:
-                note("compiling kernels for this CPU, once; it can take a minute")
-            self.told = True
-
-        def on_end(self, _: Any) -> None:
-            pass
-
-    event.register("numba:compile", Once())
-
-
 def print_json(result: Any) -> None:
     print(json.dumps(result, allow_nan=False))
 

@@ -14,7 +14,6 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from rlchest import __version__
-from rlchest.cli.console import announce_compilation
 from rlchest.errors import InputError, unknown
 
 COMMANDS = {
@@ -62,7 +61,6 @@ def _run(words: Sequence[str]) -> int:
     if words and not words[0].startswith("-") and words[0] not in COMMANDS:
         raise unknown("command", words[0], COMMANDS)
     args = _parser(words[0] if words else None).parse_args(words)
-    announce_compilation()
     status = int(args.run(args))
     sys.stdout.flush()
     return status

@@ -1,8 +1,11 @@
 """Compiles the kernels of the main job ahead of its first run: ``python -m rlchest.cli.precompile``."""
 
+import os
+
 import numpy as np
 
 from rlchest.links.catalogue import load_link
+from rlchest.runtime import QUIET_COMPILE
 from rlchest.runtime.processes import ProcessPool
 from rlchest.simulation.radio import Impairments, RadioChannel
 from rlchest.transfer.bursts import FrontEnd, modulate, warm_up
@@ -24,6 +27,7 @@ def _receivers() -> None:
 
 
 if __name__ == "__main__":
+    os.environ[QUIET_COMPILE] = "1"  # the launcher has said so
     with ProcessPool[None, None](lambda _: _receivers(), 1, cure="free some, and run this again") as pool:
         receivers = pool.submit(None)
         _waveform()

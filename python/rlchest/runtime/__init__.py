@@ -1,1 +1,3 @@
 """What kernels are written in, and the threads and processes that run them."""
+
+QUIET_COMPILE = "RLCHEST_QUIET_COMPILE"  # set in the environment, it drops the notice that kernels are compiling

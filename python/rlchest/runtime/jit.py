@@ -12,6 +12,8 @@ import numba
 from numba.core import codegen
 from numba.core.dispatcher import Dispatcher
 
+from rlchest.runtime.kernel_cache import KernelCache
+
 _INSTRUCTION_SETS = {"avx512bw": "AVX-512", "avx2": "AVX2", "sse2": "SSE2", "neon": "NEON"}
 
 
@@ -22,7 +24,9 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
     function.__qualname__ += "_" + _digest_of_callees(sys.modules[function.__module__])
     # Reassociation lets sums vectorise. NaN keeps its meaning, since recordings may hold it.
     fastmath = {"contract", "reassoc", "nsz", "arcp"}
-    return numba.njit(nogil=True, cache=True, error_model="numpy", fastmath=fastmath, **options)(function)
+    dispatcher = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath, **options)(function)
+    dispatcher._cache = KernelCache(function)  # in place of cache=True, which has no hook for another class
+    return dispatcher
 
 
 def leaf(function: Callable[..., Any]) -> Any:

@@ -22,6 +22,7 @@ from typing import IO, Any, Generic, TypeVar
 import numpy as np
 
 from rlchest.errors import InputError
+from rlchest.runtime import QUIET_COMPILE
 from rlchest.runtime.pickling import pickled
 
 Job = TypeVar("Job")
@@ -83,7 +84,7 @@ class ProcessPool(Generic[Job, Result]):
                 raise RuntimeError("the process pool is closed")
             worker = None
             if self._idle.empty() and len(self._workers) < self._size:
-                self._workers.append(worker := _Spawned(self._setup()))
+                self._workers.append(worker := self._spawn())
         chosen = worker or self._idle.get()
         try:
             chosen.send(job)
@@ -96,15 +97,15 @@ class ProcessPool(Generic[Job, Result]):
     def submit(self, job: Job) -> "Future[Result]":
         return self._threads.submit(self.call, job)
 
-    def _setup(self) -> bytes:
-        return pickled((self._work, self._prepare))
+    def _spawn(self) -> "_Worker":
+        return _Spawned(pickled((self._work, self._prepare)), quiet=bool(self._workers))  # one tells of compiling
 
     def _start_all(self, prepare: Callable[[], None]) -> None:
         if _may_fork():
             prepare()
         forking = _may_fork()  # ``prepare`` may have started a thread
         for _ in range(self._size):
-            self._workers.append(_Forked(self._work, self._shared_bytes) if forking else _Spawned(self._setup()))
+            self._workers.append(_Forked(self._work, self._shared_bytes) if forking else self._spawn())
         for worker in self._workers:
             if not forking:
                 worker.receive(self._cure)
@@ -155,12 +156,13 @@ class _Worker:
 class _Spawned(_Worker):
     """A fresh interpreter. It has a process group of its own, so that Ctrl-C reaches only the parent."""
 
-    def __init__(self, setup: bytes) -> None:
+    def __init__(self, setup: bytes, quiet: bool) -> None:
+        settings = ["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", *[QUIET_COMPILE] * quiet]
         self._process = subprocess.Popen(
             [sys.executable, "-c", f"import sys; sys.path[:] = {sys.path!r}; import {__name__} as pool; pool.main()"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"},
+            env=os.environ | dict.fromkeys(settings, "1"),
             start_new_session=True,
         )
         assert self._process.stdin
