@@ -88,7 +88,7 @@ class Axis:
         return array.take(self.place, axis=axis) if self.overlaps else array
 
 
-axis_of = lru_cache(256)(Axis)
+axis_of = lru_cache(128)(Axis)
 
 
 class Basis:
@@ -184,7 +184,7 @@ class Basis:
         return self.time.join(in_time @ by_time, 1)
 
 
-basis_of = lru_cache(256)(Basis)
+basis_of = lru_cache(160)(Basis)
 
 
 def _count(length: int, spread: float) -> float:

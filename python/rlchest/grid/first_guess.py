@@ -72,7 +72,8 @@ def _pilot_pairs(grid: Grid, axis: int) -> list[tuple[int, Index, Index, Complex
 
     Each comes with the two elements of every such pair, and the weights that make their products a correlation.
     """
-    pilots, block = grid.pilots.reshape(-1, grid.streams), grid.precoding_block[axis]
+    pilots = grid.pilots if grid.stream_ramps is None else grid.pilots * grid.stream_ramps[:, 0].T
+    pilots, block = pilots.reshape(-1, grid.streams), grid.precoding_block[axis]
     place, stride = np.unravel_index(grid.pilot_index, grid.data.shape)[axis] % block, (grid.subcarriers, 1)[axis]
     many = np.sum(np.sum(abs(pilots[grid.pilot_index]) ** 2, axis=1) ** 2) / 8
     found: list[tuple[int, Index, Index, Complex]] = []

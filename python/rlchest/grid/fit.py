@@ -57,17 +57,27 @@ def unpacked(gram: Real) -> Complex:
     return lower * gram + upper * transposed + 1j * (upper * gram - upper.swapaxes(0, 1) * transposed)
 
 
+def turned_gram(gram: Real, turns: Complex) -> Real:
+    """`Observations.gram` as it is when each stream's symbols are multiplied by its ``turns``, of magnitude 1."""
+    turned = gram.copy()
+    for i, j in zip(*np.triu_indices(len(gram), 1), strict=True):
+        entry = (gram[j, i] + 1j * gram[i, j]) * (turns[i] * turns[j].conj())
+        turned[j, i], turned[i, j] = entry.real, entry.imag
+    return turned
+
+
 def fit(grid: Grid, prior: Prior, observations: Observations) -> ChannelEstimate:
-    return estimate_from(prior, solve_tiles(grid, prior, observations))
+    return estimate_from(grid, prior, solve_tiles(grid, prior, observations))
 
 
-def estimate_from(prior: Prior, solution: Solution) -> ChannelEstimate:
+def estimate_from(grid: Grid, prior: Prior, solution: Solution) -> ChannelEstimate:
     basis = solution.basis
     channel = basis.synthesise(solution.coefficients, *_centred(basis, prior))
     error = np.maximum(basis.synthesise(solution.error_covariance, *basis.products), 0)
     left_out = (solution.amplitude == 0) @ basis.energy / (len(basis.in_time) * len(basis.in_frequency))
     error += prior.power.astype(np.float32)[:, None, None] * (basis.missed + left_out.astype(np.float32)[:, None, None])
-    return ChannelEstimate(channel.reshape(-1, *error.shape), error)
+    channel = channel.reshape(-1, *error.shape)
+    return ChannelEstimate(channel if grid.stream_ramps is None else channel * grid.stream_ramps, error)
 
 
 def solve_tiles(
@@ -81,7 +91,8 @@ def solve_tiles(
     )  # coarse, so that bases are shared
     spectra = prior.doppler.spread, prior.delay.spread, prior.profile
     basis = basis_of(grid.data.shape, grid.precoding_block, len(prior.power), *spectra, snr)
-    gram = _pilot_gram(grid, basis, central) if pilots_only else _gram_sums(basis, gram, central)
+    gram = _pilot_gram(grid, basis, central) if pilots_only else _gram_sums(grid, basis, gram, central)
+    cross = cross if grid.stream_ramps is None else cross * grid.stream_ramps.conj()
     in_time, in_frequency = _centred(basis, prior)
     cross = basis.analyse(cross.reshape(-1, *grid.data.shape), in_time.conj(), in_frequency.conj(), central)
     return solve(basis, basis.amplitudes(prior.power, visibility), gram, cross, estimate=estimate)
@@ -120,7 +131,8 @@ def _turned(vectors: Complex, cycles: float) -> Complex:
     return turned
 
 
-def _gram_sums(basis: Basis, gram: Real, central: bool) -> Real:
+def _gram_sums(grid: Grid, basis: Basis, gram: Real, central: bool) -> Real:
+    gram = gram if grid.stream_ramps is None else turned_gram(gram, grid.stream_ramps)
     return basis.analyse(gram.reshape(-1, *gram.shape[2:]), *basis.products, central)
 
 
@@ -130,9 +142,9 @@ def pilot_gram(grid: Grid) -> Real:
     return observe(pilots[:0], pilots, np.ones(grid.data.shape)).gram
 
 
-@lru_cache(256)
+@lru_cache(96)
 def _pilot_gram(grid: Grid, basis: Basis, central: bool) -> Real:
-    return _gram_sums(basis, pilot_gram(grid), central)
+    return _gram_sums(grid, basis, pilot_gram(grid), central)
 
 
 @kernel

@@ -48,6 +48,11 @@ class Settings:
     delay_spread: float | None = None
 
 
+def unverified(extrinsic: Real) -> Real:
+    """LLRs that no check has confirmed, kept short of `CERTAIN`."""
+    return np.minimum(np.maximum(extrinsic, 1 - CERTAIN), CERTAIN - 1)
+
+
 class SoftSymbols(NamedTuple):
     """On the whole grid, pilots included: (streams, symbols, subcarriers)."""
 
@@ -91,6 +96,7 @@ class GridFrame:
         self.estimate: ChannelEstimate
         self.left_out: ChannelEstimate  # what the data is detected with: without each element's own detected symbols
         self._detected: Posterior | None = None
+        self._checked = np.zeros(len(grid.data_index), bool)  # the data elements whose every bit is `CERTAIN`
         self.passes = 0  # of the detector, that the estimator has been shown
         self._relaxation, self._relied_on = 1.0, len(grid.pilot_index)
         self.used = 0.0  # the share of the data that served as pilots
@@ -110,6 +116,8 @@ class GridFrame:
         """Take the decoder's LLRs, which are `CERTAIN` for verified bits; None if there is no decoder."""
         if extrinsic is not None:
             self.prior_llr, self._detected = extrinsic.reshape(len(self.grid.data_index), -1), None
+            uncertain = (abs(self.prior_llr) < CERTAIN).astype(np.float32)
+            self._checked = uncertain @ np.ones(uncertain.shape[1], np.float32) == 0  # faster than any(axis=1)
         if "reliable" in self.__dict__:
             before, self._relied_on = self._relied_on, int(np.count_nonzero(self.reliable))
             if self.still_growing and self._relied_on < 1.02 * before:
@@ -150,9 +158,9 @@ class GridFrame:
     @cached_property
     def verified(self) -> Mask:
         """The elements whose every symbol is known: pilots, and data that has passed a check."""
-        grid = self.grid
-        known = ~grid.data if self.prior_llr is None else ~self.extrinsic.variance.any(axis=0)
-        return known & self.valid & (grid.data | grid.pilot_planes.any(axis=0))
+        known = np.zeros(self.grid.data.shape, bool)
+        known.ravel()[self.grid.pilot_index], known.ravel()[self.grid.data_index] = True, self._checked
+        return known & self.valid
 
     @cached_property
     def in_reach(self) -> Mask:
@@ -247,7 +255,7 @@ class GridFrame:
             )
             if differs(self.prior, prior) and not final:
                 prior, solution = self.prior, solve_tiles(grid, self.prior, turned)
-        channel, error = self._smooth = estimate_from(prior, solution)
+        channel, error = self._smooth = estimate_from(grid, prior, solution)
         self.estimate = ChannelEstimate(channel if self.phase is None else with_phase(channel, self.phase), error)
         self.left_out = self.estimate
         self._leverage = np.einsum("sstf,stf->tf", observations.gram, error)
@@ -271,7 +279,7 @@ class GridFrame:
 
     @property
     def _all_verified(self) -> bool:
-        return self.prior_llr is not None and not self.extrinsic.variance.any()
+        return bool(self._checked.all())
 
     def _on_grid(self, mean: Complex, variance: Real | None) -> SoftSymbols:
         symbols = SoftSymbols(self.grid.pilot_planes.copy(), np.zeros(self.grid.pilot_planes.shape, np.float32))

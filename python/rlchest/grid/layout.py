@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rlchest.arrays import Complex, Index, Mask
+from rlchest.arrays import Complex, Index, Mask, Real
 from rlchest.errors import InputError
 
 MOST_SUBCARRIERS, MOST_STREAMS = 4096, 16
@@ -31,6 +31,7 @@ class Grid:
         self.precoding_block = _checked_block(precoding_block, self.data.shape)
         self.pilots.flags.writeable = self.data.flags.writeable = False
         self._require_separable_streams()
+        self.stream_ramps: Complex | None = None  # (streams, 1, subcarriers); see `with_stream_delays`
 
     def __repr__(self) -> str:
         return (
@@ -43,6 +44,16 @@ class Grid:
         from rlchest.grid.picture import draw_layout
 
         return draw_layout(self.pilots, self.data, ax)
+
+    def with_stream_delays(self, delays: Real) -> "Grid":
+        """A copy whose streams are known to be late by these cycles a subcarrier, as cyclic shifts make them.
+
+        The delays stay part of the channel, but no longer widen its delay spread.
+        """
+        grid = Grid(self.pilots, self.data, precoding_block=self.precoding_block)
+        ramps = np.exp(-2j * np.pi * np.outer(delays, np.arange(self.subcarriers)))
+        grid.stream_ramps = ramps.astype(np.complex64)[:, None]
+        return grid
 
     @cached_property
     def data_index(self) -> Index:

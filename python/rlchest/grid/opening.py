@@ -55,7 +55,7 @@ def open_frame(grid: Grid, received: Complex, valid: Mask, beliefs: Beliefs, pha
 
     residual = np.ones((1, 1), complex)
     if len(received) > 1:
-        channel = estimate_from(learned.prior, learned.solution).channel
+        channel = estimate_from(grid, learned.prior, learned.solution).channel
         channel = channel if phase is None else with_phase(channel, phase)
         errors = received[:, has_pilot] - through(channel[..., has_pilot], grid.pilot_planes[:, has_pilot])
         residual = errors @ errors.conj().T + 1e-12 * np.eye(len(received))

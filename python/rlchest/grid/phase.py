@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.grid.fit import Observations, unpacked
+from rlchest.grid.fit import Observations, turned_gram, unpacked
 from rlchest.waveform.phase_line import add_wander
 
 PHASE_TRACKING = ("off", "common", "per-stream")
@@ -37,8 +37,7 @@ def without_phase(observations: Observations, phase: Real) -> Observations:
     cross = with_phase(observations.cross, -phase)
     if len(phase) == 1:
         return observations._replace(cross=cross)
-    gram = with_phase(unpacked(observations.gram), phase[:, None] - phase)
-    return Observations(np.where(np.tri(len(phase), dtype=bool)[..., None, None], gram.real, gram.imag), cross)
+    return Observations(turned_gram(observations.gram, np.exp(1j * phase[..., None]).astype(np.complex64)), cross)
 
 
 def _gains(channel: Complex, observations: Observations, per_stream: bool) -> tuple[Complex, Real]:

@@ -14,7 +14,7 @@ from rlchest.detection.table import ENUMERATING, suited_detector
 from rlchest.errors import InputError, choose
 from rlchest.estimation.own import OwnEstimator
 from rlchest.grid.estimators import GRID_ESTIMATORS, from_own
-from rlchest.grid.frame import CERTAIN, GridFrame, Settings
+from rlchest.grid.frame import CERTAIN, GridFrame, Settings, unverified
 from rlchest.grid.layout import Grid, numeric
 from rlchest.grid.loop import UNCODED_PASSES, Decoder, GridLoop
 from rlchest.grid.phase import PHASE_TRACKING
@@ -191,8 +191,7 @@ def _checked_decoder(decoder: Callable[[Real], Any]) -> Decoder:
         latest[0][frames] = llr
         extrinsic, ok = _checked_answer(decoder(latest[0].copy()), latest[0].shape)
         extrinsic, ok = extrinsic[frames], ok[frames]
-        extrinsic[ok] = CERTAIN * np.sign(llr[ok] + extrinsic[ok])
-        return extrinsic, ok
+        return np.where(ok[:, None], CERTAIN * np.sign(llr + extrinsic), unverified(extrinsic)), ok
 
     return decode
 

@@ -14,7 +14,7 @@ from rlchest.arrays import Complex, Mask, Real
 from rlchest.grid.basis import basis_of
 from rlchest.grid.fit import ChannelEstimate, Prior, fit, observe, symbol_noise, through
 from rlchest.grid.frame import GridFrame
-from rlchest.grid.phase import with_phase, without_phase
+from rlchest.grid.layout import Grid
 from rlchest.runtime.jit import kernel
 
 RESOURCE_BLOCK = (14, 12)  # symbols and subcarriers, within which elements are selected
@@ -39,6 +39,7 @@ def with_virtual_pilots(frame: GridFrame, select: Selector, count: int = VIRTUAL
     width = min(RESOURCE_BLOCK[1], grid.precoding_block[1])
     block = min(math.prod(RESOURCE_BLOCK) // width, grid.precoding_block[0]), width  # longer, on a narrow grid
     count = -(-count * math.prod(block) // math.prod(RESOURCE_BLOCK))
+    plain = grid if grid.stream_ramps is None else Grid(grid.pilots, grid.data, precoding_block=grid.precoding_block)
     for s in range(grid.streams):
         prior, own = frame.prior._replace(power=frame.prior.power[s : s + 1]), slice(s, s + 1)
         residual += channel[:, s] * mean[s]
@@ -52,12 +53,9 @@ def with_virtual_pilots(frame: GridFrame, select: Selector, count: int = VIRTUAL
 
         observations = observe(residual, mean[own], is_pilot + weight * chosen)
         observations.gram[0] += variance[own] * weight * (chosen & (not coded))
-        if frame.phase is None:
-            new = fit(grid, prior, observations)
-        else:
-            phase = frame.phase[s % len(frame.phase)][None]
-            new = fit(grid, prior, without_phase(observations, phase))
-            new = new._replace(channel=with_phase(new.channel, phase))
+        turn = _turn(frame, s)
+        new = fit(plain, prior, observations._replace(cross=observations.cross * turn.conj()))
+        new = new._replace(channel=new.channel * turn)
         channel[:, own], error[own] = new
         residual -= channel[:, s] * mean[s]
         noise = others + (symbol_noise(new, variance[own])[0] + energy[s] * error[s]) * grid.data
@@ -82,6 +80,16 @@ def greedily(functions: Complex, pilots: Real, worth: Real, _: Real, count: int)
     basis = np.ascontiguousarray(functions.T, np.complex64)
     energy = np.sum(abs(basis) ** 2, axis=1)
     return _greedy(basis, energy, *(np.ascontiguousarray(each, np.float32) for each in (pilots, worth)), count)
+
+
+def _turn(frame: GridFrame, stream: int) -> Complex:
+    """What a stream's common phase and known delay multiply its smooth channel by."""
+    ramp = np.ones(1, np.complex64) if frame.grid.stream_ramps is None else frame.grid.stream_ramps[stream]
+    return (
+        ramp
+        if frame.phase is None
+        else ramp * np.exp(1j * frame.phase[stream % len(frame.phase), :, None], dtype=np.complex64)
+    )
 
 
 def _functions(block: tuple[int, int], prior: Prior) -> Complex:

@@ -84,13 +84,10 @@ def _fill_signal(layout: Layout, packet: Packet) -> None:
     _fill(layout, 2, CONSTELLATIONS["bpsk"].points[encode_field(signal_field(packet), SIGNAL_BITS)])
 
 
-@lru_cache(_CACHED_LAYOUTS)
-def header_layout(signal: Packet | None = None) -> Layout:
-    """The L-LTF and SIGNAL, which is the data. Given what SIGNAL said, it is pilots, and HT-SIG is the data."""
-    layout = _legacy_symbols(1 if signal is None else 3)
-    if signal is not None:
-        _fill_signal(layout, signal)
-    return _frozen(layout)
+@lru_cache(2)
+def header_layout(symbols: int) -> Layout:
+    """The L-LTF, and as data SIGNAL alone or with the two symbols after it."""
+    return _frozen(_legacy_symbols(symbols))
 
 
 @lru_cache(_CACHED_LAYOUTS)

@@ -5,6 +5,7 @@ Lengths of time are in samples at one sample a chip, so they hold at 20, 10 and 
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from rlchest.coding.viterbi import TAIL_BITS
 from rlchest.errors import InputError, unknown
@@ -26,6 +27,10 @@ class Rate:
     modulation: str
     code_rate: str
     mcs: int | None = None  # None for a legacy rate
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Rates compare by identity, so one that crosses to another process becomes that process's own."""
+        return parse_rate, (self.name,)
 
     @property
     def ht(self) -> bool:

@@ -44,7 +44,7 @@ def with_measured_interference(update: Rule, frame: GridFrame) -> None:
     The estimate and the measurement count by their variances, so a layer that has been decoded stays as it is.
     """
     grid, before, (mean, variance) = frame.grid, frame.estimate, frame.extrinsic
-    if not variance[0].any():
+    if variance[0].max() < 1e-6:  # the user's own codewords have passed
         return update(frame)
     measured = _left_by_user(frame, before.channel[:, :1], through(before.channel[:, 1:], mean[1:]))
     update(frame)

@@ -8,7 +8,7 @@ import numpy as np
 
 from rlchest.arrays import Complex, Index, Mask, Real
 from rlchest.grid.estimators import GridEstimator
-from rlchest.grid.frame import CERTAIN, GridFrame, Settings
+from rlchest.grid.frame import CERTAIN, GridFrame, Settings, unverified
 from rlchest.grid.loop import Decoder, GridLoop
 from rlchest.links.link import Reception
 from rlchest.links.ofdm.estimators import Oracle
@@ -115,7 +115,7 @@ class DecodedFrames:
         self._llr[due] = tried = self._receiver.by_user(llr).reshape(len(frames), *self._llr.shape[1:])[due[frames]]
         self._bits[due], self._passed[due], extrinsic = self._code.decode(tried, soft=True)
         assert extrinsic is not None
-        self._extrinsic[due], verified = _EXTRINSIC_SCALE * extrinsic, due & self._passed
+        self._extrinsic[due], verified = unverified(_EXTRINSIC_SCALE * extrinsic), due & self._passed
         self._extrinsic[verified] = self._code.encode(self._bits[verified]) * (2 * CERTAIN) - CERTAIN
         return self._receiver.in_grid_order(self._extrinsic[frames]), self._passed[frames, : self._own].all(axis=1)
 

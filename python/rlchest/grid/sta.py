@@ -1,0 +1,59 @@
+"""``sta``: spectral-temporal averaging, the usual baseline for 802.11p.
+
+From Fernandez, Borries, Cheng, Vijaya Kumar, Stancil and Bai, "Performance of the 802.11p Physical Layer in
+Vehicle-to-Vehicle Environments". Each symbol is decided with the estimate so far. Its decisions give a new estimate,
+which is averaged over neighbouring subcarriers and then with the old one.
+"""
+
+import numpy as np
+
+from rlchest.arrays import Complex, Mask
+from rlchest.errors import InputError
+from rlchest.grid.fit import ChannelEstimate
+from rlchest.grid.frame import GridFrame
+from rlchest.grid.least_squares import least_squares
+from rlchest.grid.phase import with_phase
+from rlchest.runtime.jit import kernel
+
+_ALPHA, _BETA = 2, 2  # the new estimate has the weight 1 / alpha, and is the mean over beta subcarriers on each side
+
+
+def spectral_temporal_averaging(frame: GridFrame) -> None:
+    """For one stream after a preamble. It works on top of the common phase and the mean delay, as the others do."""
+    grid = frame.grid
+    if grid.streams > 1:
+        raise InputError(f"sta follows one stream, not {grid.streams}; choose another estimator")
+    least_squares(frame)
+    turn = np.exp(2j * np.pi * frame.prior.delay.centre * np.arange(grid.subcarriers)).astype(np.complex64)
+    turn = np.tile(turn, (1, grid.symbols, 1)) if frame.phase is None else with_phase(turn, frame.phase)
+    channel, first = frame.estimate.channel[:, 0] * turn.conj(), int(grid.data.any(axis=1).argmax())
+    arrays = grid.pilot_planes[0] * frame.valid, grid.data & frame.valid, frame.settings.constellation.points
+    _track(frame.received * turn.conj(), *arrays, first, channel)
+    frame.adopt(ChannelEstimate((channel * turn)[:, None], frame.estimate.error))
+    frame.used = 1.0
+
+
+@kernel
+def _track(received: Complex, pilots: Complex, data: Mask, points: Complex, first: int, channel: Complex) -> None:
+    """Overwrite ``channel`` (antennas, symbols, subcarriers) after symbol ``first`` with what each is decided with."""
+    antennas, symbols, subcarriers = received.shape
+    inverse = np.empty(subcarriers, np.complex64)  # of each decided symbol; 0 where there is none
+    for t in range(first, symbols - 1):
+        for f in range(subcarriers):
+            decision = pilots[t, f]
+            if data[t, f]:
+                matched, power, best = 0j, 0.0, -np.inf
+                for r in range(antennas):
+                    matched += np.conj(channel[r, t, f]) * received[r, t, f]
+                    power += channel[r, t, f].real ** 2 + channel[r, t, f].imag ** 2
+                for point in points:
+                    if (metric := 2 * (np.conj(point) * matched).real - power * (point.real**2 + point.imag**2)) > best:
+                        decision, best = point, metric
+            inverse[f] = 1 / decision if decision != 0 else 0
+        for r in range(antennas):
+            for f in range(subcarriers):
+                total, count = 0j, 0
+                for near in range(max(f - _BETA, 0), min(f + _BETA + 1, subcarriers)):
+                    total, count = total + received[r, t, near] * inverse[near], count + (inverse[near] != 0)
+                old = channel[r, t, f]
+                channel[r, t + 1, f] = old + (total / count - old) / _ALPHA if count else old

@@ -1,0 +1,136 @@
+"""Cuts packets out of an endless stream, in constant memory. Their headers say how long they are."""
+
+from collections import deque
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from rlchest.arrays import Complex, Real
+from rlchest.errors import InputError
+from rlchest.grid.frame import GridFrame, Settings
+from rlchest.grid.layout import Grid
+from rlchest.modulation.constellation import CONSTELLATIONS
+from rlchest.waveform.resample import Resampler
+from rlchest.wifi.demodulation import LEAD, MOST_CLOCK_OFFSET, corrected, to_tones
+from rlchest.wifi.fields import header_layout
+from rlchest.wifi.headers import Unsupported, decode_ht_signal, decode_signal, may_be_ht
+from rlchest.wifi.rates import BANDWIDTHS, GUARD, LEGACY_PREAMBLE_SAMPLES, SYMBOL_SAMPLES, Packet
+from rlchest.wifi.search import LATENCY, Detection, PacketSearch
+
+HEADER_SAMPLES = LEGACY_PREAMBLE_SAMPLES + 2 * SYMBOL_SAMPLES  # to the end of HT-SIG
+_LEAST_RATIO, _MOST_RATIO = 0.9, 1000  # of the sample rate to the bandwidth; HT's tones fill 0.89 of that
+_PIECE = 1 << 16  # samples searched at a time
+_ROTATED = 1.5  # the imaginary parts' energy over the real ones' that shows a rotated symbol, and the reverse
+
+
+class RawPacket(NamedTuple):
+    samples: Complex  # (antennas, n), from `LEAD` before the L-LTF
+    detection: Detection  # with its position in samples of the whole stream, at one a chip
+    header: Packet | Unsupported | None  # None if SIGNAL could not be read
+
+
+def check_rates(bandwidth: float, sample_rate: float) -> None:
+    if bandwidth not in BANDWIDTHS:
+        raise InputError(f"802.11 has no bandwidth of {bandwidth!r} Hz; use 20e6, 10e6 or 5e6")
+    if not _LEAST_RATIO <= sample_rate / bandwidth <= _MOST_RATIO:
+        raise InputError(
+            f"a sample rate of {sample_rate:g} Hz cannot carry a channel of {bandwidth / 1e6:g} MHz, which needs "
+            f"{_LEAST_RATIO * bandwidth:g} to {_MOST_RATIO * bandwidth:g} Hz; correct the rate or the bandwidth"
+        )
+
+
+class PacketFinder:
+    """Gives packets in order of their starts, however the samples are pushed.
+
+    The search goes on inside every packet, so a header that lies about its length hides no other.
+    """
+
+    def __init__(self, antennas: int, bandwidth: float = 20e6, sample_rate: float | None = None) -> None:
+        check_rates(bandwidth, bandwidth if sample_rate is None else sample_rate)
+        step = (sample_rate or bandwidth) / bandwidth
+        self._resampler = None if step == 1 else Resampler(step, np.zeros(antennas))
+        self._search = PacketSearch(antennas)
+        # Silence before the stream lets a packet start at its very first sample, or before.
+        self._buffer = np.zeros((antennas, 4 * _PIECE), np.complex64)
+        self._origin, self._filled = -4 * LEAD, 4 * LEAD  # the first sample's position, and how many there are
+        self._waiting: deque[Detection] = deque()
+        self._first: RawPacket | None = None  # the first of those, once its headers have been read
+
+    def push(self, samples: Complex) -> list[RawPacket]:
+        """Takes (antennas, n). Returns the packets that these samples complete."""
+        return self._take(self._resampler.push(samples) if self._resampler else samples)
+
+    def finish(self) -> list[RawPacket]:
+        """The packets that the stream's end has cut short, completed with silence."""
+        packets = self._take(self._resampler.finish()) if self._resampler else []
+        packets += self._take(np.zeros((len(self._buffer), LATENCY), np.complex64))
+        while self._waiting:
+            packets += self._take(np.zeros((len(self._buffer), HEADER_SAMPLES), np.complex64))
+        return packets
+
+    def _take(self, samples: Complex) -> list[RawPacket]:
+        packets = []
+        for first in range(0, len(samples[0]), _PIECE):
+            self._waiting += self._search.push(self._append([row[first : first + _PIECE] for row in samples]))
+            while self._waiting and (packet := self._complete(self._waiting[0])):
+                packets.append(packet)
+                self._waiting.popleft()
+        return packets
+
+    def _append(self, rows: list[Complex]) -> Complex:
+        count = len(rows[0])
+        if self._filled + count > self._buffer.shape[1]:
+            end = self._origin + self._filled
+            keep_from = min(self._waiting[0].position if self._waiting else end, end - 2 * LATENCY) - LEAD
+            kept = self._buffer[:, keep_from - self._origin : self._filled]
+            self._buffer = np.empty((len(rows), 2 * kept.shape[1] + 4 * _PIECE), np.complex64)
+            self._buffer[:, : kept.shape[1]], self._origin, self._filled = kept, keep_from, kept.shape[1]
+        piece = self._buffer[:, self._filled : self._filled + count]
+        for target, row in zip(piece, rows, strict=True):
+            target[:] = row
+        self._filled += count
+        return piece
+
+    def _complete(self, detection: Detection) -> RawPacket | None:
+        samples = self._buffer[:, detection.position - LEAD - self._origin : self._filled]
+        if self._first is None:
+            if samples.shape[1] < HEADER_SAMPLES:
+                return None
+            opening = samples[:, :HEADER_SAMPLES].copy()
+            self._first = RawPacket(opening, detection, read_headers(opening, detection.offset))
+        packet = self._first
+        if isinstance(packet.header, Packet):
+            length = int(packet.header.samples * (1 + MOST_CLOCK_OFFSET)) + 1
+            if samples.shape[1] < length:
+                return None
+            packet = packet._replace(samples=samples[:, :length].copy())
+        self._first = None
+        return packet
+
+
+def read_headers(samples: Complex, carrier_offset: float) -> Packet | Unsupported | None:
+    """From `HEADER_SAMPLES` that start `LEAD` before the L-LTF."""
+    signal = decode_signal(_header_llr(corrected(samples[:, :LEGACY_PREAMBLE_SAMPLES], carrier_offset), 1)[0, :, 0])
+    if signal is None or not may_be_ht(signal):
+        return signal
+    llr = _header_llr(corrected(samples, carrier_offset), 3)[1:]
+    real, imag = np.sum(llr.astype(float) ** 2, axis=1).T
+    if imag.sum() > real.sum() and (header := decode_ht_signal(llr[..., 1].ravel())):
+        return header
+    if real[0] > _ROTATED * imag[0] and imag[1] > _ROTATED * real[1]:
+        return Unsupported("VHT")
+    return None if imag.sum() > _ROTATED * real.sum() else signal
+
+
+def _header_llr(samples: Complex, symbols: int) -> Real:
+    """Of the first symbols from SIGNAL on: (symbols, data tones, real or imaginary axis)."""
+    frame = GridFrame(_header_settings(symbols), to_tones(samples, header_layout(symbols), GUARD / 2))
+    return frame.detect().reshape(symbols, -1, 2)
+
+
+@cache
+def _header_settings(symbols: int) -> Settings:
+    """QPSK's two bits are the two axes, on which BPSK and its rotation lie."""
+    layout = header_layout(symbols)
+    return Settings(Grid(layout.pilots, layout.data), CONSTELLATIONS["qpsk"], "max-log")
