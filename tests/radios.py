@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pmt
-from gnuradio import gr
+from gnuradio import gr, soapy
 
 from rlchest.blocks.guard import Faults, Part, guarded
 
@@ -55,6 +55,20 @@ class UsrpSource(Part, gr.sync_block):
         for channel in range(channels):
             for key, value in values.items():
                 self.add_item_tag(channel, self.nitems_written(0), pmt.intern(key), value)
+
+
+def list_rates(radio, listed):
+    """Has ``radio`` refuse all other rates, as gr-soapy does. Gives the list of those that it takes."""
+    taken = []
+
+    def set_sample_rate(channel, rate):
+        if rate not in listed:
+            raise ValueError(f"Unsupported sample rate ({rate})")
+        taken.append(rate)
+
+    radio.set_sample_rate = set_sample_rate
+    radio.get_sample_rate_range = lambda channel: [soapy.range_t(rate, rate) for rate in listed]
+    return taken
 
 
 @dataclass

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import numpy as np
 import pmt
 import pytest
-from gnuradio import blocks, rlchest
+from gnuradio import blocks, filter, rlchest
 
 from blocks.wiring import CAPACITY, SMALL, Tap, air, frames, run_to_end
 from radios import SoapySink, UsrpSink, UsrpSource
@@ -92,6 +92,16 @@ def test_reports_are_timed_from_the_first_sample_whatever_the_radios_clock_says(
     assert receiver.start_time == 1_700_000_000.25
     assert (reports[1].time - reports[0].time) * RATE == pytest.approx(2 * BURST, abs=0.2)
     assert reports[0].time < 1e-3
+
+
+@pytest.mark.parametrize(("up", "down"), [(1, 4), (2, 3), (3, 2)])
+@pytest.mark.parametrize("gaps", [0, 1])
+def test_a_resampler_before_the_receiver_neither_makes_nor_hides_an_overflow(up, down, gaps):
+    radio = np.zeros((1, 60_000))
+    usrp = UsrpSource(radio, RATE * down / up, retunes=[10_001, 20_003], overflows=[(40_002, 363)] * gaps)
+    receiver = rlchest.receiver(SMALL, antennas=1)
+    run_to_end(chain(usrp, filter.rational_resampler_ccc(up, down), receiver))
+    assert receiver.overflows == gaps
 
 
 def test_a_time_tag_of_another_form_is_ignored():

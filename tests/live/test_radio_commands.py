@@ -2,6 +2,7 @@
 
 import os
 import re
+import threading
 import time
 from pathlib import Path
 from types import SimpleNamespace
@@ -11,8 +12,9 @@ import pytest
 from gnuradio import soapy, uhd
 from numpy.testing import assert_array_equal
 
-from radios import SoapySink, UsrpSink, UsrpSource
+from radios import SoapySink, UsrpSink, UsrpSource, list_rates
 from rlchest.flowgraphs import radios as opening
+from rlchest.flowgraphs import running
 from rlchest.links.catalogue import load_link
 from rlchest.recordings import open_recording
 from rlchest.transfer.bursts import demodulate
@@ -116,11 +118,55 @@ def test_a_soapy_radio_that_takes_another_rate_and_gain(plug_in, command, bursts
     air = Resampler(2 / 2.048, np.zeros(2)).push(np.hstack(bursts))
     calls = plug_in("source", UsrpSource(air, 2.048e6, endless=True), rate=2.048e6)
     status, account, notes = command(f"rx --soapy driver=lime {LINK} --gain 90 --antenna LNAW -o got --json")
-    assert (status, account["overflows"], Path("got").read_bytes()) == (0, 0, payload)
+    assert (status, account["overflows"], Path("got").read_bytes()) == (0, None, payload)
     assert calls[0][1:4] == ("driver=lime", "fc32", 2)
     assert {("set_frequency", 1, 915e6), ("set_gain_mode", 1, False), ("set_antenna", 1, "LNAW")} <= set(calls[1:])
     assert "2048000 samples/s" in notes
     assert "gain is 30 dB" in notes
+
+
+@pytest.mark.parametrize(("wanted", "taken"), [(2.2e6, 3e6), (2e6, 2e6), (9e6, 4e6)])
+def test_a_soapy_radio_is_given_a_rate_that_it_lists(wanted, taken, plug_in, command, bursts, payload):
+    air = Resampler(2e6 / taken, np.zeros(2)).push(np.hstack(bursts))
+    plug_in("source", source := UsrpSource(air, taken, endless=True), rate=taken)
+    rates = list_rates(source, [1e6, 2e6, 3e6, 4e6])
+    status, _, notes = command(f"rx --soapy driver=hackrf {LINK} --rate {wanted} -o got")
+    assert (status, rates, Path("got").read_bytes()) == (0, [taken] * 2, payload)
+    assert ("resampled" in notes) == (wanted != taken)
+
+
+@pytest.mark.parametrize(
+    ("device", "channels", "gaps", "counted"),
+    [("driver=bladerf", 2, 0, None), ("serial=1,driver=bladerf", 1, 0, 0), ("driver=uhd", 2, 0, 0), ("x", 2, 1, 1)],
+)
+def test_no_overflows_is_said_only_of_a_driver_that_would_report_one(device, channels, gaps, counted, plug_in, command):
+    plug_in("source", UsrpSource(np.zeros((channels, 9000)), 2e6, overflows=[(3000, 500)] * gaps))
+    line = f"rx --soapy {device} --link siso --channels {channels} --frequency 915e6 -o got --json"
+    assert command(line)[1]["overflows"] == counted
+
+
+@pytest.mark.parametrize("line", [f"rx --uhd x {LINK} -o got --record rec", f"tx sent --soapy x {LINK}"])
+def test_a_stream_that_cannot_start_is_one_line(line, plug_in, command, payload):
+    def start():
+        raise RuntimeError("the master clock is too fast for two channels")
+
+    for name, radio in [("usrp_source", UsrpSource(np.zeros((2, 9)), 2e6)), ("sink", SoapySink(2, 2e6))]:
+        plug_in(name, radio)
+        radio.start = start
+    status, _, notes = command(line)
+    assert (status, notes.count("\n"), os.listdir()) == (2, 1, ["sent"])
+    assert "master clock" in notes
+
+
+@pytest.mark.parametrize("patience", [0, 1e9])
+def test_a_flowgraph_whose_start_never_returns_is_given_up(patience, monkeypatch):
+    monkeypatch.setattr(running, "_START_SECONDS", patience)
+    monkeypatch.setattr(running, "_START_GRACE", 0)
+    release = threading.Event()
+    stuck = SimpleNamespace(start=release.wait, wait=lambda: None, stop=lambda: pytest.fail("it would wait for ever"))
+    with pytest.raises(ValueError, match="did not start"):
+        running.run(stuck, [], tick=lambda: bool(patience))
+    release.set()
 
 
 def test_live_silence_is_diagnosed_as_a_file_is(plug_in, command, bursts):
@@ -153,7 +199,7 @@ def test_a_usrp_gets_timed_bursts_and_stays_open_until_they_are_sent(plug_in, co
     assert (status, calls[0][3], len(sink.bursts)) == (0, "packet_len", 12)
     assert set(sink.complaints) <= {"a burst is late"}  # which a loaded machine can cause
     assert all(burst.time for burst in sink.bursts)
-    assert closed[0] > sink.bursts[-1].time + sink.bursts[-1].length / 2e6
+    assert closed[-1] > sink.bursts[-1].time + sink.bursts[-1].length / 2e6
     assert b"".join(report.frame.payload for report in demodulate(load_link("mimo-2x2"), sink.samples)) == 2 * payload
     assert "12 bursts" in notes
 

@@ -21,8 +21,21 @@ def test_rx_on_an_idle_pipe_keeps_what_came(interrupted, feed, bursts, payload):
 
     status, account, notes = interrupted(f"rx - {RAW} -o got --record rec --json", send_half, signal.SIGTERM)
     assert (status, account["missing"], Path("got").read_bytes()) == (1, [[3654, None]], payload[:3654])
-    assert "wrote 3654 bytes" in notes
+    assert "wrote 3654 bytes to got: 3 of an unknown number of frames" in notes
     with open_recording(["rec"]) as recording:
+        assert recording.samples > 3 * bursts[0].shape[1]
+
+
+def test_an_interrupt_spares_the_older_files(interrupted, feed, bursts, payload):
+    older = ["got", "rec.sigmf-data"]
+    for name in older:
+        Path(name).write_text("older")
+    samples = np.hstack(bursts[:3]).T.tobytes() + bytes(1 << 20)
+    status, account, notes = interrupted(f"rx - {RAW} -o got --record rec --json", lambda: feed(samples))
+    assert (status, account["output"], Path("got.partial").read_bytes()) == (1, "got.partial", payload[:3654])
+    assert [Path(name).read_text() for name in older] == ["older"] * 2
+    assert "rec.partial.sigmf-meta" in notes
+    with open_recording(["rec.partial"]) as recording:
         assert recording.samples > 3 * bursts[0].shape[1]
 
 

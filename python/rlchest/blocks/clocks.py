@@ -15,6 +15,7 @@ from rlchest.errors import InputError
 _READING_LIFE = 1.0  # seconds. Reading a radio's clock is a round trip, so the host's clock fills in between.
 _GAP = 1e-4  # seconds between bursts, for the radio to close one and arm the next
 _MOST_JUMPS = 4096  # remembered between two bursts
+_RATE_ERROR = 1e-3  # a radio's rate this near to the stream's is the same one, rounded by its synthesiser
 
 
 class Schedule:
@@ -51,7 +52,8 @@ class Timeline:
     def __init__(self, sample_rate: float) -> None:
         self.overflows = 0
         self.start_time = 0.0  # of the first sample, by the radio's clock
-        self._rate = self._radio_rate = sample_rate
+        self._rate = self._radio_rate = sample_rate  # of this stream: nominal, and by the radio's clock
+        self._tolerance = 0.5  # samples
         self._samples = 0
         self._last: tuple[int, int, float] | None = None  # a tag's sample, whole seconds and fraction
         self._lost = 0.0
@@ -68,7 +70,7 @@ class Timeline:
         for item, key, value in sorted(tags, key=lambda tag: tag[:2]):
             match key, from_pmt(value):
                 case "rx_rate", int(rate) | float(rate) if 0 < rate < math.inf:
-                    self._radio_rate = rate
+                    self._follow_rate(rate)
                 case "rx_time", (int(whole), float(fraction)) if math.isfinite(fraction):
                     self._mark(self._samples + item, whole, fraction)
         self._samples += count
@@ -79,12 +81,19 @@ class Timeline:
             self._lost_before = self._jumps.popleft()[1]
         return seconds + self._lost_before
 
+    def _follow_rate(self, tagged: float) -> None:
+        """A filter before us passes ``rx_rate`` on unchanged, and rounds each tag to one of its own samples."""
+        decimation = max(round(tagged / self._rate), 1)
+        divides = abs(tagged / decimation / self._rate - 1) < _RATE_ERROR
+        self._radio_rate = tagged / decimation if divides else self._rate
+        self._tolerance = 0.5 if divides and decimation == 1 else 2.0
+
     def _mark(self, sample: int, whole: int, fraction: float) -> None:
         if self._last is None:
             self.start_time = whole + fraction - sample / self._radio_rate
         else:
             samples, wholes, fractions = (a - b for a, b in zip((sample, whole, fraction), self._last, strict=True))
-            self.overflows += abs((wholes + fractions) * self._radio_rate - samples) > 0.5
+            self.overflows += abs((wholes + fractions) * self._radio_rate - samples) > self._tolerance
             self._lost += wholes + fractions - samples / self._rate
             self._jumps.append((sample / self._rate, self._lost))
         self._last = sample, whole, fraction

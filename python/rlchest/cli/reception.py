@@ -2,7 +2,7 @@
 
 import argparse
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from rlchest.arrays import Complex
 from rlchest.links.link import Link
 from rlchest.recordings import RecordingWriter
-from rlchest.recordings.atomic import is_stream, replacing
+from rlchest.recordings.atomic import is_stream, mark_partial, writing
 from rlchest.transfer.assembly import FileAssembler
 from rlchest.transfer.bursts import Report
 from rlchest.transfer.diagnosis import Excerpt, likely_cause
@@ -34,14 +34,15 @@ class Reception:
         self._latest: Complex | None = None
         self._snr_db: float | None = None
         self.over = False  # the file is whole, or it has ended in a pipe, where no repeat can mend it
+        self.cut_short = False  # set it if a stored recording was not read to its end
         self.samples, self.notes = 0, list[str]()
 
     @contextmanager
     def outputs(self) -> Iterator[None]:
         args = self._args
-        with suppress(_NothingToWrite), replacing(args.output) as file, ExitStack() as stack:
+        with writing(args.output) as output, ExitStack() as stack:
             self._assembler = FileAssembler(
-                self._link, file, seekable=self._seekable, max_gap=args.max_gap, only=args.transfer
+                self._link, output.file, seekable=self._seekable, max_gap=args.max_gap, only=args.transfer
             )
             if args.publish is not None:
                 from rlchest.flowgraphs.sockets import Publisher
@@ -49,10 +50,15 @@ class Reception:
                 self._publisher = stack.enter_context(Publisher(args.publish))
             stack.enter_context(self._recorder_files)
             yield
-            self._close_recorder(None if self.samples else _NothingToWrite())
             self.account = self._assembler.finish()
+            if self._recorder and (self.cut_short or not self.account["complete"]):
+                self._recorder.mark_partial()
+            self._close_recorder(None if self.samples else _NothingToWrite())
             if not self.account["frames"]:
-                raise _NothingToWrite
+                output.path = None
+            elif not self.account["complete"] and mark_partial([output]):
+                self.notes.append(f"{args.output} is left as it was, and the partial result is in {output.path}")
+            self.account["output"] = output.path
 
     def record(self, sample_rate: float, frequency: float | None) -> None:
         """Begin ``--record``, if it is given."""

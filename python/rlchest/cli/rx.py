@@ -110,6 +110,7 @@ def _replay(args: argparse.Namespace, stop: Stop) -> dict[str, Any]:
                     progress=progress,
                     stop=stop,
                 )
+                reception.cut_short = reception.samples < (recording.samples or 0)
     if stop():
         notes.append(f"interrupted after {reception.samples} samples")
     if not reception.decoded:
@@ -136,7 +137,7 @@ def _listen(args: argparse.Namespace, end: str, stop: Stop) -> dict[str, Any]:
 
     reception = Reception(args, link, antennas)
     with decoding_processes(link, antennas, args.threads) as decode, reception.outputs(), ExitStack() as stack:
-        from rlchest.flowgraphs.listening import LiveReceiver  # it starts threads, so only after the pool
+        from rlchest.flowgraphs.listening import LiveReceiver, listen  # it starts threads, so only after the pool
 
         source: Radio | SampleInlet
         if isinstance(wanted, SampleInlet):
@@ -159,15 +160,19 @@ def _listen(args: argparse.Namespace, end: str, stop: Stop) -> dict[str, Any]:
             stack.enter_context(source)  # only now, so that no samples pile up while the kernels load
         note(f"listening to {name} for {link.name} ({antennas} x {rate / 1e6:.10g} MS/s); Ctrl-C ends it")
         deadline = time.monotonic() + (args.duration or math.inf)
+
+        def overflows() -> int | None:
+            return source.overflows(receiver.timeline) if isinstance(source, Radio) else 0
+
         draw = stack.enter_context(
-            status_line(lambda: reception.status() + f", {receiver.overflows} overflows" * receiver.timed)
+            status_line(lambda: reception.status() + f", {overflows()} overflows" * (overflows() is not None))
         )
 
         def enough() -> bool:
             draw()
             return reception.over and not args.keep_listening
 
-        receiver.listen(source, lambda: stop() or time.monotonic() > deadline, enough)
+        listen(source, receiver, lambda: stop() or time.monotonic() > deadline, enough)
 
     if isinstance(source, SampleInlet) and source.misfits:
         notes.append(f"{source.misfits} messages did not hold whole samples of {antennas} antennas, and were left out")
@@ -175,7 +180,7 @@ def _listen(args: argparse.Namespace, end: str, stop: Stop) -> dict[str, Any]:
         notes.append(f"likely cause: no samples came from {name}; check --{end}, and that the other end is running")
     elif not reception.decoded:
         notes.append(f"likely cause: {reception.likely_cause(rate, raw=end == 'zmq')}")
-    return _account(reception, notes, overflows=receiver.overflows if end == "zmq" or receiver.timed else None)
+    return _account(reception, notes, overflows())
 
 
 def _account(reception: Reception, notes: list[str], overflows: int | None) -> dict[str, Any]:
@@ -219,11 +224,13 @@ def show_account(account: dict[str, Any], output: str, as_json: bool) -> None:
     for text in account["notes"]:
         note(text)
     if account["frames"]:
-        name = "standard output" if output == "-" else output
+        name = "standard output" if output == "-" else account["output"]
+        frames = f"{account['frames']} of {account['frames'] + account['frames_lost']} frames"
+        if any(end is None for _, end in account["missing"]):  # only the last frame tells how many there are
+            frames = f"{account['frames']} of an unknown number of frames"
         blocks = account["blocks_ok"] + account["blocks_failed"]
         note(
-            f"wrote {account['bytes']} bytes to {name}: {account['frames']} of "
-            f"{account['frames'] + account['frames_lost']} frames, {account['blocks_ok']} of {blocks} blocks, "
+            f"wrote {account['bytes']} bytes to {name}: {frames}, {account['blocks_ok']} of {blocks} blocks, "
             f"SNR {account['snr_db']:.1f} dB ({account['link']}, {account['estimator']})"
         )
         ranges = [f"{start}-{'end' if end is None else end - 1}" for start, end in account["missing"]]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rlchest.blocks.clocks import Timeline
 from rlchest.blocks.endpoints import Chunk, Outlet
 from rlchest.blocks.guard import Faults
 from rlchest.blocks.ports import Ports
@@ -27,21 +28,25 @@ class LiveReceiver(receiver):
         super().__init__(link, sample_rate, **options)
 
     @property
-    def timed(self) -> bool:
-        return self._timeline.timed
+    def timeline(self) -> Timeline:
+        return self._timeline
 
     def take(self, inputs: Sequence[Any]) -> None:
         samples = np.array(self._ports.rows(inputs), order="C")  # a copy, which the tap may keep
         super().take(self._ports.items(self._tap(samples)))
 
-    def listen(self, source: Radio | SampleInlet, stop: Stop, tick: Callable[[], bool]) -> None:
-        """Run until ``stop``, or until ``tick`` says that enough has come. For a socket, give ``vector=True``."""
-        if isinstance(source, Radio):
-            for port in range(source.channels):
-                source.block.set_min_output_buffer(port, _RADIO_BUFFER // source.channels)
-            run(chain(source.block, self), [self], lambda: tick() or stop())
-        else:
-            ports = Ports.of(source.antennas, vector=True)
-            chunks = (None if samples is None else Chunk(ports.items(samples)) for samples in source.samples(stop))
-            outlet = Outlet(Faults("socket source"), ports.signature, chunks, ports.buffer_items)
-            run(chain(outlet, self), [outlet, self], tick)
+
+def listen(source: Radio | SampleInlet, block: Any, stop: Stop, tick: Callable[[], bool]) -> None:
+    """Feed ``block`` until ``stop``, or until ``tick`` says that enough has come.
+
+    ``block`` has ``faults``. It takes a port for each of a radio's channels, or one port of a socket's vectors.
+    """
+    if isinstance(source, Radio):
+        for port in range(source.channels):
+            source.block.set_min_output_buffer(port, _RADIO_BUFFER // source.channels)
+        run(chain(source.block, block), [block], lambda: tick() or stop())
+    else:
+        ports = Ports.of(source.antennas, vector=True)
+        chunks = (None if samples is None else Chunk(ports.items(samples)) for samples in source.samples(stop))
+        outlet = Outlet(Faults("socket source"), ports.signature, chunks, ports.buffer_items)
+        run(chain(outlet, block), [outlet, block], tick)

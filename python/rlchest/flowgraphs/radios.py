@@ -1,11 +1,15 @@
 """Opens and tunes a radio through gr-uhd or gr-soapy. docs/radios.md lists what is assumed of them."""
 
+import re
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rlchest.errors import InputError
+
+if TYPE_CHECKING:
+    from rlchest.blocks.clocks import Timeline
 
 _LOCK_SECONDS = 3.0  # for a USRP to lock to a reference clock
 _MISTUNING = 0.01  # of the sample rate; a synthesiser's steps are far finer, so more means out of range
@@ -36,12 +40,18 @@ class Radio:
     frequency: float
     clock: Callable[[], float] | None  # None where samples carry no time, as in gr-soapy
     notes: list[str]
+    reports_overflows: bool
+
+    def overflows(self, timeline: "Timeline") -> int | None:
+        """The gaps that ``timeline`` has seen in this radio's stream, or None if it would not have seen any."""
+        return timeline.overflows or (0 if self.reports_overflows and timeline.timed else None)
 
 
 def open_radio(tuning: Tuning, *, sending: bool) -> Radio:
     try:
         block = _construct(tuning, sending)
         rate, frequencies, gain = (_tune_uhd if tuning.driver == "uhd" else _tune_soapy)(block, tuning)
+        _try_stream(block)
     except InputError:
         raise
     except (RuntimeError, ValueError, LookupError) as error:  # as pybind11 passes on the drivers' exceptions
@@ -62,7 +72,23 @@ def open_radio(tuning: Tuning, *, sending: bool) -> Radio:
     if tuning.gain is not None and abs(gain - tuning.gain) > 1:
         notes.append(f"the radio's gain is {gain:g} dB, not {tuning.gain:g}")
     clock = (lambda: block.get_time_now().get_real_secs()) if tuning.driver == "uhd" else None
-    return Radio(block, tuning.channels, rate, frequencies[0], clock, notes)
+    return Radio(block, tuning.channels, rate, frequencies[0], clock, notes, _reports_overflows(tuning))
+
+
+def _try_stream(block: Any) -> None:
+    """Both drivers make their stream in ``start``. An error there would leave a flowgraph's start waiting for ever."""
+    block.start()
+    block.stop()
+
+
+def _reports_overflows(tuning: Tuning) -> bool:
+    """gr-soapy tags a new time only if a read reports the overflow, and it does not tell which driver it has found.
+
+    LimeSuite never reports one there, and a bladeRF does so only on one channel.
+    """
+    named = re.search(r"(?:^|,)\s*driver\s*=\s*(\w+)", tuning.device)
+    driver = named[1].lower() if named else None
+    return "uhd" in (tuning.driver, driver) or (driver == "bladerf" and tuning.channels == 1)
 
 
 def _construct(tuning: Tuning, sending: bool) -> Any:
@@ -131,7 +157,10 @@ def _tune_soapy(radio: Any, tuning: Tuning) -> tuple[float, list[float], float]:
     if tuning.time_source:
         radio.set_time_source(tuning.time_source)
     for channel in range(tuning.channels):
-        radio.set_sample_rate(channel, tuning.sample_rate)
+        try:
+            radio.set_sample_rate(channel, tuning.sample_rate)
+        except ValueError:  # gr-soapy refuses a rate that the driver does not list, where UHD takes the nearest
+            radio.set_sample_rate(channel, _listed_rate(radio.get_sample_rate_range(channel), tuning.sample_rate))
         radio.set_frequency(channel, tuning.frequency)
         if tuning.gain is not None:
             if radio.has_gain_mode(channel):
@@ -140,3 +169,9 @@ def _tune_soapy(radio: Any, tuning: Tuning) -> tuple[float, list[float], float]:
         if tuning.antennas:
             radio.set_antenna(channel, tuning.antennas[channel])
     return radio.get_sample_rate(0), list(map(radio.get_frequency, range(tuning.channels))), radio.get_gain(0)
+
+
+def _listed_rate(ranges: list[Any], wanted: float) -> float:
+    """The lowest from ``wanted`` up, since a lower one may cut the band; failing that, the highest."""
+    nearest = [float(min(max(wanted, each.minimum()), each.maximum())) for each in ranges]
+    return min((rate for rate in nearest if rate >= wanted), default=max(nearest, default=wanted))

@@ -1,15 +1,20 @@
 """Wires blocks in a row and runs them to their end."""
 
 import threading
+import time
 from collections.abc import Callable
+from concurrent import futures
 from itertools import pairwise
 from typing import Any
 
 from gnuradio import gr
 
+from rlchest.errors import InputError
 from rlchest.flowgraphs.signals import killed_by_signal
 
 _TICK = 0.1  # seconds between looks at the progress
+_START_SECONDS = 30.0  # for every block to start; a radio may calibrate itself then
+_START_GRACE = 5.0  # the same, once the run is to end
 
 
 def chain(*blocks: Any) -> gr.top_block:
@@ -25,25 +30,41 @@ def run(flowgraph: gr.top_block, blocks: list[Any], tick: Callable[[], bool | No
     """Run until the flowgraph ends or ``tick`` returns true, then raise the first error of any of ``blocks``."""
     for block in blocks:
         block.faults.quiet = True
-    flowgraph.start()
-    ended = threading.Event()
+    started, ended = futures.Future[None](), threading.Event()
 
-    def wait() -> None:
-        flowgraph.wait()
-        ended.set()
+    def start_and_wait() -> None:
+        """If a block's own start throws, GNU Radio's never returns, and the flowgraph cannot be stopped either."""
+        try:
+            flowgraph.start()
+            started.set_result(None)
+            flowgraph.wait()
+        except Exception as error:
+            started.set_exception(error)
+        finally:
+            ended.set()
 
-    threading.Thread(target=wait, daemon=True).start()
-    try:
-        while not ended.wait(_TICK) and not tick() and not any(block.faults.error for block in blocks):
-            pass
-    except KeyboardInterrupt:
-        with killed_by_signal():
+    def stop() -> None:
+        if futures.wait([started], _START_GRACE).done:
             flowgraph.stop()
             ended.wait()
+
+    deadline = time.monotonic() + _START_SECONDS
+    threading.Thread(target=start_and_wait, daemon=True).start()
+    try:
+        while not ended.wait(_TICK) and not tick() and not any(block.faults.error for block in blocks):
+            if not started.done() and time.monotonic() > deadline:
+                break
+    except KeyboardInterrupt:
+        with killed_by_signal():
+            stop()
         raise
-    finally:
-        flowgraph.stop()
-        ended.wait()
+    except Exception:
+        stop()
+        raise
+    stop()
+    if not started.done():
+        raise InputError("the radio's stream did not start; see its driver's message above")
+    started.result()
     tick()
     for block in blocks:
         if block.faults.error:

@@ -62,7 +62,7 @@ def _open(name: str, files: ExitStack, datatype: Datatype | None, channels: int 
         return _open(str(_completed(path)), files, datatype, channels)
     if not path.is_file():
         # Without O_NONBLOCK this would wait for a sender that may be waiting to open another antenna's FIFO.
-        descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+        descriptor = os.open(path, os.O_RDONLY | getattr(os, "O_NONBLOCK", 0))
         files.callback(os.close, descriptor)
         os.set_blocking(descriptor, True)
         return [_piped(name, descriptor, datatype or Datatype.of_extension(path))]

@@ -14,7 +14,7 @@ from rlchest import __version__
 from rlchest.arrays import Complex
 from rlchest.errors import InputError
 from rlchest.recordings import archives
-from rlchest.recordings.atomic import is_stream, replacing
+from rlchest.recordings.atomic import is_stream, mark_partial, writing
 from rlchest.recordings.datatypes import Datatype
 from rlchest.recordings.limits import MAX_METADATA_BYTES, MAX_SAMPLE_RATE, checked_channels, checked_rate
 from rlchest.recordings.sigmf_files import COLLECTION, DATA, META
@@ -77,13 +77,16 @@ class RecordingWriter:
         if self._data_name == "-" and sys.stdout.isatty():
             raise InputError("standard output is a terminal; pipe the samples on, or name a file")
         with ExitStack() as files:
+            self._outputs = []
             if self._meta_name:
                 files.enter_context(_reporting_spool_faults())
-                self._meta = files.enter_context(replacing(self._meta_name))
+                self._outputs.append(files.enter_context(writing(self._meta_name)))
+                self._meta = self._outputs[-1].file
                 # SigMF wants annotations sorted. SQLite's nameless database sorts on disk, in level memory.
                 self._spool = files.enter_context(closing(sqlite3.connect("", check_same_thread=False)))
                 self._spool.execute("CREATE TABLE annotations (start, count, label)")
-            self._data = files.enter_context(replacing(self._data_name))
+            self._outputs.append(files.enter_context(writing(self._data_name)))
+            self._data = self._outputs[-1].file
             if self._meta_name:
                 files.push(self._finish_metadata)
             self._files = files.pop_all()
@@ -91,6 +94,11 @@ class RecordingWriter:
 
     def __exit__(self, *exception: Any) -> None:
         self._files.__exit__(*exception)
+
+    def mark_partial(self) -> None:
+        """Have it go beside an older recording of its name, and not replace that. It updates `paths`."""
+        if mark_partial(self._outputs):
+            self.paths = [Path(output.path) for output in self._outputs if output.path]
 
     def write(self, samples: Complex) -> None:
         """Append samples shaped (channels, n)."""
