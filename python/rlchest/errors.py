@@ -1,4 +1,4 @@
-"""The one error that users are meant to see, and names as they type them."""
+"""The one error that users are meant to see, names as they type them, and text that is safe to show them."""
 
 import difflib
 from collections.abc import Collection, Iterable
@@ -14,6 +14,16 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     nearest = difflib.get_close_matches(str(name).lower(), names, n=1)
     cure = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(names)}"
     return InputError(f"unknown {kind} {name!r}; {cure}")
+
+
+def printable(text: object) -> str:
+    """One line that a terminal or a plot shows as it is: control characters and stray bytes become escapes."""
+    return "".join(letter if letter.isprintable() else _escaped(letter) for letter in str(text))
+
+
+def _escaped(letter: str) -> str:
+    stray = 0xDC80 <= ord(letter) <= 0xDCFF  # how Python holds a byte that it could not decode
+    return f"\\x{ord(letter) - 0xDC00:02x}" if stray else letter.encode("unicode_escape").decode()
 
 
 def plain(name: object) -> str:

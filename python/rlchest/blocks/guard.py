@@ -12,7 +12,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
-from rlchest.errors import InputError
+from rlchest.errors import InputError, printable
 
 WORK_DONE = -1
 _kept: set["Faults"] = set()
@@ -38,7 +38,7 @@ class Faults:
         self.error = error
         if not self.quiet:
             expected = isinstance(error, InputError | OSError)
-            text = str(error) if expected else "".join(traceback.format_exception(error))
+            text = printable(error) if expected else "".join(traceback.format_exception(error))
             print(f"{self.name} has stopped: {text}", file=sys.stderr)
 
     def attempt(self, call: Callable[..., Any], *arguments: Any) -> None:

@@ -7,9 +7,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from rlchest.errors import printable
+
 
 def note(text: str) -> None:
-    print(f"gr-rlchest: {text}", file=sys.stderr)
+    """One line on standard error. ``text`` may quote files and flags."""
+    print(f"gr-rlchest: {printable(text)}", file=sys.stderr)
 
 
 def print_json(result: Any) -> None:
@@ -32,8 +35,9 @@ def progress_bar(label: str, total: int | None) -> Iterator[Callable[[int], None
         yield lambda _: None
         return
     from rich.console import Console
+    from rich.markup import escape
     from rich.progress import Progress
 
     with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(label, total=total)
+        task = bar.add_task(escape(printable(label)), total=total)
         yield lambda done: bar.update(task, completed=done)

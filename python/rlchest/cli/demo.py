@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from rlchest.cli.console import progress_bar, reserve_standard_output
+from rlchest.errors import printable
 from rlchest.links.catalogue import load_link
 from rlchest.links.link import Link
 from rlchest.recordings import open_recording
@@ -50,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
         for name in _ESTIMATORS:
             outcomes.append(_receive(heard, link.replace(estimator=name), image))
     draw_outcomes(folder / "demo.png", image, [each for each in outcomes if each.estimator in _PICTURED])
-    print(f"\nThe picture is {folder / 'demo.png'}")
+    print(f"\nThe picture is {printable(folder / 'demo.png')}")
     return 0 if outcomes[-1].arrived.all() else 1
 
 

@@ -2,11 +2,11 @@
 
 import argparse
 import json
-import sys
 from typing import Any
 
+from rlchest.cli.console import note
 from rlchest.cli.recording_args import add_recording_arguments, recording_from
-from rlchest.errors import InputError
+from rlchest.errors import InputError, printable
 from rlchest.recordings import Recording
 
 _PIPE_READ_SAMPLES = 1 << 16
@@ -20,8 +20,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     with recording_from(args) as recording:
         facts = _facts(recording)
-    for note in facts["notes"]:
-        print(f"gr-rlchest: note: {note}", file=sys.stderr)
+    for text in facts["notes"]:
+        note(f"note: {text}")
     print(json.dumps(facts) if args.json else _table(facts))
     return 0
 
@@ -63,7 +63,7 @@ def _table(facts: dict[str, Any]) -> str:
         "annotations": facts["annotations"] or None,
         "link": json.dumps(link.get("name", link)).strip('"') if link else None,
     }
-    return "\n".join(f"{name:<12} {value}" for name, value in rows.items() if value is not None)
+    return "\n".join(f"{name:<12} {printable(value)}" for name, value in rows.items() if value is not None)
 
 
 def _with_prefix(value: float, unit: str) -> str:

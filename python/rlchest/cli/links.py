@@ -1,6 +1,8 @@
 """``gr-rlchest links``"""
 
 import argparse
+import io
+import sys
 
 from rlchest.cli.link_args import add_set_argument, link_from
 from rlchest.links.catalogue import PRESETS, load_link, to_toml
@@ -14,6 +16,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     if args.link is not None or args.set:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8")  # TOML has no other, whatever the locale
         print(to_toml(link_from(args)), end="")
         return 0
     print(f"{'preset':16}{'tx x rx':>9}  {'symbols':8}{'MS/s':>6}{'bytes/frame':>13}{'Mbit/s':>8}  estimator")

@@ -6,14 +6,17 @@ A command is a module of this package with ``configure(parser)`` and ``run(args)
 import argparse
 import errno
 import importlib
+import io
 import os
 import re
 import signal
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from rlchest import __version__
+from rlchest.cli.console import note
 from rlchest.errors import InputError, unknown
 
 COMMANDS = {
@@ -29,7 +32,7 @@ COMMANDS = {
     "doctor": "find faults in the installation",
     "companion": "open GNU Radio Companion with the blocks listed",
 }
-BAD_INPUT, INTERRUPTED, READER_GONE = 2, 128 + signal.SIGINT, 128 + signal.SIGPIPE
+BAD_INPUT, INTERRUPTED, READER_GONE = 2, 130, 141  # a shell's numbers for SIGINT and SIGPIPE
 
 
 class _Parser(argparse.ArgumentParser):
@@ -70,10 +73,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     # The work is spread over frames. BLAS threads under that would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that unfinished outputs are cleared away
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name need not fit the locale
     try:
-        return _run(sys.argv[1:] if argv is None else argv)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: note(str(message))
+            return _run(sys.argv[1:] if argv is None else argv)
     except KeyboardInterrupt:
-        print("gr-rlchest: interrupted", file=sys.stderr)
+        note("interrupted")
         return INTERRUPTED
     except InputError as error:
         message = str(error)
@@ -86,5 +93,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         message += "; free some, or write elsewhere" * (error.errno == errno.ENOSPC)
     except ImportError as error:
         message = f"this Python cannot import {error.name or 'all that it needs'}; 'gr-rlchest doctor' gives the cure"
-    print(f"gr-rlchest: {message}", file=sys.stderr)
+    note(message)
     return BAD_INPUT

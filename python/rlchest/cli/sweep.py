@@ -11,7 +11,7 @@ from typing import Any
 from rlchest.cli.console import note, print_json, progress_bar
 from rlchest.cli.estimator_file import FileEstimator, split_file
 from rlchest.cli.link_args import add_link_arguments, changes_from, count
-from rlchest.errors import InputError
+from rlchest.errors import InputError, printable
 from rlchest.links.catalogue import DEFAULT_PRESET
 from rlchest.recordings.atomic import replacing
 from rlchest.simulation.fading import FADING_FORMS
@@ -197,5 +197,6 @@ def _span(interval: Interval | None, style: str) -> str:
 
 def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     """Names to the left and numbers to the right."""
+    rows = [list(map(printable, row)) for row in rows]
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     return ["  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip() for name, *cells in rows]

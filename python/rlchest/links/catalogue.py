@@ -1,14 +1,14 @@
 """Finds links by preset name, link file or dictionary, and writes link files."""
 
-import codecs
 import importlib
 import json
 import sys
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from rlchest.errors import InputError, choose, plain, unknown
+from rlchest.errors import InputError, choose, plain, printable, unknown
 from rlchest.links.link import Link
 from rlchest.links.settings import arguments_for, settings_of
 
@@ -120,13 +120,19 @@ def _read_toml(path: Path) -> dict[str, Any]:
     cure = "'gr-rlchest links mimo-2x4' prints a link file to start from"
     if len(raw) > _LARGEST_FILE:
         raise InputError(f"too large for a link file; {cure}")
-    # JSON's rule tells UTF-8, -16 and -32 apart, with or without a byte-order mark. Any other encoding differs
-    # from UTF-8 only in comments and the name.
-    text = codecs.decode(raw, json.detect_encoding(raw), "replace")
     try:
+        # JSON's rule tells UTF-8, -16 and -32 apart, with or without a byte-order mark. Any other encoding differs
+        # from UTF-8 only in comments and the name.
+        text = raw.decode(json.detect_encoding(raw), "surrogateescape")
         description = tomllib.loads("\n".join(text.splitlines()))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        values = json.dumps(description, ensure_ascii=False, default=str)
+    except (tomllib.TOMLDecodeError, UnicodeError, RecursionError) as error:
         raise InputError(f"not TOML: {error}; {cure}") from None
+    except ValueError:  # Python's limit on the digits of a number
+        raise InputError("a number has thousands of digits; correct it") from None
+    if any("\udc80" <= letter <= "\udcff" for letter in values):
+        message = f"{path} is not UTF-8, so letters outside ASCII are shown as byte codes; save it as UTF-8"
+        warnings.warn(printable(message), stacklevel=3)
     if not description:
         raise InputError(f"the file is empty; {cure}")
     return description

@@ -6,7 +6,7 @@ import numbers
 from collections.abc import Collection, Iterable
 from typing import Any, TypeVar
 
-from rlchest.errors import InputError, choose
+from rlchest.errors import InputError, choose, printable
 
 Value = TypeVar("Value", bool, int, float, str)
 _TRUTH = {
@@ -54,7 +54,7 @@ def checked(field: dataclasses.Field[Any], value: object) -> Any:
         return _TRUTH[text.lower()]
     if isinstance(field.default, str):
         among = field.metadata.get("among")
-        return choose(name, text, among) if among else text
+        return choose(name, text, among) if among else printable(text)
 
     whole = isinstance(field.default, int)
     least, most = field.metadata["within"]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rlchest.errors import printable
 from rlchest.recordings.atomic import replacing
 from rlchest.simulation.intervals import Interval
 from rlchest.simulation.results import EXACT_DB, Results
@@ -104,5 +105,5 @@ def _draw(axes: Any, panel: Panel, labels: list[str]) -> None:
 
 
 def _literal(text: str) -> str:
-    """Matplotlib would read a dollar sign in a file's name as mathematics."""
-    return text.replace("$", r"\$")
+    """Matplotlib would read a dollar sign as mathematics, and leave out of the legend what starts with ``_``."""
+    return " " * text.startswith("_") + printable(text).replace("$", r"\$")
