@@ -2,32 +2,59 @@
 
 import numpy as np
 
-from rlchest.grid.fit import observe, symbol_noise
+from rlchest.arrays import Complex, Real
+from rlchest.grid.fit import observe, symbol_noise, through
 from rlchest.grid.frame import GridFrame
 
 # EM's M-step adds all of a symbol's variance to G, and is slow; a Newton step would add none, and can diverge. They
 # have the same fixed point. Half was as fast as none on sparse pilots, and did not diverge.
 _DAMPING = np.float32(0.5)
+# A decoder that leaves less than this variance on some run of elements needs no help from the detector. On 802.11
+# between cars that help cost 4 packets in 100.
+_DECODED_VARIANCE, _RUN = 0.4, 128
+_MARGIN = 1.5  # standard errors by which a residual may pass what is expected of it
 
 
 def expectation_maximisation(frame: GridFrame) -> None:
     """Each expected symbol is a pilot.
 
-    Where the detector can be relied on, the symbols are a posteriori, and the step is EM's. Elsewhere they are the
-    decoder's alone, and their variance counts as noise, which is the linear MMSE estimate given the decoder.
+    The decoder's extrinsic symbols are free of their own elements' noise. With their variance counted as noise, they
+    give the linear MMSE estimate. While the decoder knows little, or without one, the symbols are a posteriori wherever
+    the detector can be relied on, and the step there is EM's.
     """
-    estimate, reliable = frame.left_out, frame.reliable & ~frame.verified
-    if len(frame.received) < frame.grid.streams and not frame.joint_posterior:
-        reliable[:] = False  # the streams' errors are then far from independent
-    mean, variance = frame.extrinsic
+    estimate, (mean, variance) = frame.left_out, frame.extrinsic
     weight = frame.in_reach / (1 + symbol_noise(estimate, variance).sum(axis=0))
+    if frame.prior_llr is not None and not frame.all_verified:
+        weight /= _excess_noise(frame, mean, weight)
     frame.used = float(np.mean((frame.reliable if frame.prior_llr is None else frame.in_reach)[frame.grid.data]))
-    if not reliable.any():
+    if not _needs_detector(frame):
         return frame.refit(observe(frame.received, mean, weight), detected=False)
 
+    reliable = frame.reliable & ~frame.verified
     mean, variance = np.where(reliable, frame.posterior.mean, mean), frame.posterior.variance
     step = reliable / (1 + estimate.error.sum(axis=0) * variance.sum(axis=0))
     gram, cross, _ = observations = observe(frame.received, mean, np.where(reliable, step, weight))
     np.einsum("sstf->stf", gram)[...] += _DAMPING * step * variance
     cross += step * (_DAMPING * variance * estimate.channel - frame.symbol_covariance_through(estimate.channel))
     frame.refit(observations)
+
+
+def _needs_detector(frame: GridFrame) -> bool:
+    if frame.all_verified or (len(frame.received) < frame.grid.streams and not frame.joint_posterior):
+        return False  # with too few antennas, the streams' errors are far from independent
+    variance = frame.extrinsic.variance.mean(axis=0)[frame.grid.data & ~frame.verified]
+    runs = variance[: len(variance) // _RUN * _RUN].reshape(-1, _RUN) if len(variance) >= _RUN else variance[None]
+    return frame.prior_llr is None or bool(runs.mean(axis=1).min() > _DECODED_VARIANCE)
+
+
+def _excess_noise(frame: GridFrame, mean: Complex, weight: Real) -> Real:
+    """How many times more than expected each OFDM symbol's data leaves unexplained, or 1.
+
+    A decoder that is fed a wrong estimate can be sure of a wrong codeword. This is what shows it.
+    """
+    (channel, error), counted = frame.left_out, frame.in_reach & ~frame.verified
+    residual = frame.received - through(channel, mean)
+    ratio = (residual.real**2 + residual.imag**2).mean(axis=0) * weight / (1 + weight * error.sum(axis=0))
+    count = np.maximum(counted.sum(axis=1), 1)
+    excess = (ratio * counted).sum(axis=1) / count / (1 + _MARGIN / np.sqrt(count * len(channel)))
+    return np.where(counted, np.maximum(excess, 1).astype(np.float32)[:, None], np.float32(1))

@@ -18,7 +18,7 @@ from rlchest.grid.fit import ChannelEstimate, Observations, estimate_from, leave
 from rlchest.grid.layout import Grid
 from rlchest.grid.noise import noise_factor
 from rlchest.grid.opening import open_frame, pilot_observations
-from rlchest.grid.phase import track_phase, with_phase, without_phase
+from rlchest.grid.phase import track_phase, wander_limit, with_phase, without_phase
 from rlchest.grid.prior import LEAST_NOISE, checked_by_trial
 from rlchest.grid.prior_step import differs, improved
 from rlchest.modulation.constellation import Constellation
@@ -82,6 +82,7 @@ class GridFrame:
         self._beliefs = beliefs_for(grid, settings.doppler_spread, settings.delay_spread)
         opening = open_frame(grid, self._heard, self.valid, self._beliefs, settings.phase_tracking)
         self.phase, self._noise_floor = opening.phase, LEAST_NOISE * opening.level**2
+        self._most_wander = 0.0 if self.phase is None else wander_limit(self.phase)
         self._noise_factor = noise_factor(opening.residual, opening.degrees_of_freedom, self._noise_floor)
         if settings.noise_var is not None:
             told = np.maximum(settings.noise_var / self._scale / self._scale, self._noise_floor)
@@ -137,16 +138,16 @@ class GridFrame:
     @cached_property
     def posterior(self) -> SoftSymbols:
         """From the decoder and the detector together."""
-        return self.extrinsic if self._all_verified else self._on_grid(self._posterior.mean, self._posterior.variance)
+        return self.extrinsic if self.all_verified else self._on_grid(self._posterior.mean, self._posterior.variance)
 
     def decisions(self) -> Complex:
         """The pilots and the most probable data: (streams, symbols, subcarriers)."""
-        return self.extrinsic.mean if self._all_verified else self._on_grid(self._posterior.decision, None).mean
+        return self.extrinsic.mean if self.all_verified else self._on_grid(self._posterior.decision, None).mean
 
     def symbol_covariance_through(self, channel: Complex) -> Complex:
         """``H Cov(x)`` a posteriori, in the shape of ``channel``."""
         product = channel * self.posterior.variance
-        if self.grid.streams > 1 and self.joint_posterior and not self._all_verified:
+        if self.grid.streams > 1 and self.joint_posterior and not self.all_verified:
             mean, gram = self._posterior.mean[:, 0].T, self._posterior.gram.transpose(1, 2, 0)
             plane = np.zeros(self.grid.data.shape, np.complex64)
             for i, j in zip(*np.triu_indices(len(mean), 1), strict=True):
@@ -207,9 +208,9 @@ class GridFrame:
         If they hold ``detected`` symbols, each element is next detected without its own.
         """
         if self.phase is not None:
-            self.phase = track_phase(self._smooth.channel, observations, len(self.phase) > 1).phase
+            self.phase = track_phase(self._smooth.channel, observations, len(self.phase) > 1, self._most_wander).phase
         self._fit(observations, learn=True)
-        if detected and not self._all_verified:
+        if detected and not self.all_verified:
             self.left_out = leave_one_out(self.estimate, observations)
 
     def adopt(self, estimate: ChannelEstimate) -> None:
@@ -241,7 +242,7 @@ class GridFrame:
     def _fit(self, observations: Observations, learn: bool = False) -> None:
         turned = observations if self.phase is None else without_phase(observations, self.phase)
         grid, prior = self.grid, self.prior
-        final = learn and self.passes > 0 and self._all_verified  # nothing more will be detected
+        final = learn and self.passes > 0 and self.all_verified  # nothing more will be detected
         if learn and not final and self.passes in _TRIAL_PASSES:
             prior = checked_by_trial(grid, self._beliefs, prior, turned)
         solution = solve_tiles(grid, prior, turned)
@@ -278,7 +279,7 @@ class GridFrame:
         return self._detected if self._detected and len(self._detected.mean) else self._run_detector(True)
 
     @property
-    def _all_verified(self) -> bool:
+    def all_verified(self) -> bool:
         return bool(self._checked.all())
 
     def _on_grid(self, mean: Complex, variance: Real | None) -> SoftSymbols:

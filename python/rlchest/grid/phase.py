@@ -14,6 +14,7 @@ from rlchest.waveform.phase_line import add_wander
 
 PHASE_TRACKING = ("off", "common", "per-stream")
 _WANDERS = np.array([0, 1e-5, 1e-4, 4e-4, 1.5e-3, 6e-3, 0.025, 0.1, 1])  # the variances of a step, in rad^2
+_USUAL_WANDER = 1.5e-3  # 2 degrees a symbol; more would have shown on the pilots
 _OVERSAMPLING = 16  # of the search for the line's slope
 
 
@@ -22,10 +23,16 @@ class PhaseTrack(NamedTuple):
     complexity_penalty: float  # the log-likelihood that a phase as free as this one would gain by chance
 
 
-def track_phase(channel: Complex, observations: Observations, per_stream: bool) -> PhaseTrack:
+def track_phase(channel: Complex, observations: Observations, per_stream: bool, most_wander: float = 1.0) -> PhaseTrack:
     """The phase by which the observations depart from ``channel``."""
-    tracks = [_follow(*each) for each in zip(*_gains(channel, observations, per_stream), strict=True)]
+    wanders = _WANDERS[most_wander >= _WANDERS]
+    tracks = [_follow(*each, wanders) for each in zip(*_gains(channel, observations, per_stream), strict=True)]
     return PhaseTrack(np.array([track.phase for track in tracks]), sum(track.complexity_penalty for track in tracks))
+
+
+def wander_limit(phase: Real) -> float:
+    """The most that data may add to a phase that the pilots have shown. Wrong symbols would pass for a wild one."""
+    return max(_USUAL_WANDER, 10 * float(np.diff(phase).var(axis=1).max())) if phase.shape[1] > 1 else 0.0
 
 
 def with_phase(channel: Complex, phase: Real) -> Complex:
@@ -54,7 +61,7 @@ def _gains(channel: Complex, observations: Observations, per_stream: bool) -> tu
     return np.einsum("tij,tj->it", covariance, matched), 1 / np.einsum("tss->st", covariance).real
 
 
-def _follow(gains: Complex, precision: Real) -> PhaseTrack:
+def _follow(gains: Complex, precision: Real, wanders: Real) -> PhaseTrack:
     # Distortion scatters the gains more than white noise would. Their magnitudes show by how much.
     sizes, weights = abs(gains[precision > 1]), precision[precision > 1]
     scatter = np.mean(2 * np.diff(sizes) ** 2 / (1 / weights[1:] + 1 / weights[:-1])) if len(sizes) > 2 else 1
@@ -65,5 +72,5 @@ def _follow(gains: Complex, precision: Real) -> PhaseTrack:
     # Pilots that are some symbols apart cannot tell a slope from its aliases. The least is the likeliest.
     slope = slopes[np.argmax(spectrum * (1 - 1e-3 * abs(slopes)))]
     phase = 2 * np.pi * slope * np.arange(len(terms))
-    likelihood = add_wander(terms * np.exp(-1j * phase), 0.0, _WANDERS, phase)
+    likelihood = add_wander(terms * np.exp(-1j * phase), 0.0, wanders, phase)
     return PhaseTrack(phase, float(np.sum(terms * np.exp(-1j * phase)).real - likelihood))
