@@ -47,7 +47,8 @@ def _track(received: Complex, pilots: Complex, data: Mask, points: Complex, firs
                     matched += np.conj(channel[r, t, f]) * received[r, t, f]
                     power += channel[r, t, f].real ** 2 + channel[r, t, f].imag ** 2
                 for point in points:
-                    if (metric := 2 * (np.conj(point) * matched).real - power * (point.real**2 + point.imag**2)) > best:
+                    metric = 2 * (point.conjugate() * matched).real - power * (point.real**2 + point.imag**2)
+                    if metric > best:
                         decision, best = point, metric
             inverse[f] = 1 / decision if decision != 0 else 0
         for r in range(antennas):
