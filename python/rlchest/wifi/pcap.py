@@ -21,7 +21,7 @@ _LAST_KNOWN, _IS_LAST = 0x04, 0x08
 
 def record(
     mpdu: bytes,
-    packet: Packet,
+    packet: Packet | None,
     time: float,
     *,
     epoch: float = 0.0,
@@ -31,7 +31,7 @@ def record(
     reference: int = 0,
     last: bool | None = None,
 ) -> bytes:
-    """One frame, which ends in its FCS, as it follows `FILE_HEADER`.
+    """One frame, which ends in its FCS, as it follows `FILE_HEADER`. Without a ``packet`` it has no rate.
 
     ``time`` is in seconds from the stream's start and becomes the TSFT; the record's own time adds ``epoch``, the
     Unix time of that start. An unknown ``frequency`` (Hz) is written as 0. ``signal_db`` goes in the dBm field.
@@ -50,14 +50,14 @@ def record(
         _FLAGS: (1, bytes([_FCS_AT_END])),
         _CHANNEL: (2, struct.pack("<HH", megahertz, _OFDM | band | _CLOCK_FLAGS[bandwidth])),
     }
-    if packet.rate.mcs is None:
+    if packet and packet.rate.mcs is None:
         # In steps of 500 kbit/s, so 2.25 Mbit/s at 5 MHz is written as 2.
         fields[_RATE] = 1, bytes([int(packet.rate.bit_rate(bandwidth) / 500e3)])
-    else:
+    elif packet and packet.rate.mcs is not None:
         fields[_MCS] = 1, bytes([_MCS_KNOWN, _SHORT_GUARD * packet.short_guard, packet.rate.mcs])
     if signal_db is not None and math.isfinite(signal_db):
         fields[_DBM_SIGNAL] = 1, struct.pack("b", min(max(round(signal_db), -128), 127))
-    if packet.aggregate:
+    if packet and packet.aggregate:
         flags = 0 if last is None else _LAST_KNOWN | _IS_LAST * last
         fields[_AMPDU] = 4, struct.pack("<IHxx", reference % 2**32, flags)
 

@@ -45,6 +45,11 @@ class PacketReport(NamedTuple):
     channel: Complex | None = None  # (symbols, subcarriers, antennas, streams); only the first symbol unless `detailed`
     symbols: Complex | None = None  # (data elements, streams), equalised; only if `detailed`
 
+    @property
+    def rate(self) -> str | None:
+        """Its name, such as "12" or "MCS9". None without a header that could be used."""
+        return self.packet.rate.name if self.packet else None
+
 
 def grid_estimator(estimator: str | OwnEstimator) -> GridEstimator:
     return from_own(estimator) if callable(estimator) else ESTIMATORS[choose("estimator", estimator, ESTIMATORS)]
