@@ -21,6 +21,8 @@ _HOMES = {
     "receive_grid": "grid.receive",
     "GridResult": "grid.receive",
     "Observation": "estimation.own",
+    "receive_wifi": "wifi.stream",
+    "transmit_wifi": "wifi.bursts",
     "sweep": "simulation.sweep",
 }
 __all__ = list(_HOMES)

@@ -1,0 +1,126 @@
+"""From samples to reports: an array at once, or an endless stream on several threads or processes."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache, partial
+
+import numpy as np
+
+from rlchest.arrays import Complex
+from rlchest.errors import InputError, choose
+from rlchest.estimation.own import Observation, OwnEstimator
+from rlchest.runtime.processes import ProcessPool
+from rlchest.runtime.threads import BatchWorkers, decoding_threads
+from rlchest.wifi.bursts import LEVEL, transmit_wifi
+from rlchest.wifi.finder import PacketFinder, RawPacket
+from rlchest.wifi.receiver import ESTIMATORS, PacketReport, decode_packet
+
+Decode = Callable[[list[RawPacket]], list[PacketReport]]
+MOST_ANTENNAS = 128  # as for any grid
+_BATCH = 16  # packets. A worker's round trip is then a small part of their time.
+_SHARED_BYTES = 1 << 22  # for each worker: a batch of long packets
+_PIECE = 1 << 16  # samples, whose packets are cut out before any is decoded
+
+
+def check_antennas(antennas: int) -> None:
+    if not 1 <= antennas <= MOST_ANTENNAS:
+        raise InputError(f"the 802.11 receiver takes 1 to {MOST_ANTENNAS} antennas, not {antennas}")
+
+
+def checked_estimator(estimator: str | OwnEstimator) -> str | OwnEstimator:
+    """A name as the table spells it, or a user's function."""
+    return estimator if callable(estimator) else choose("estimator", estimator, ESTIMATORS)
+
+
+def decode_packets(
+    packets: Sequence[RawPacket], bandwidth: float, estimator: str | OwnEstimator, detailed: bool = False
+) -> list[PacketReport]:
+    return [decode_packet(packet, bandwidth, estimator, detailed=detailed) for packet in packets]
+
+
+def packets_in(samples: Complex, bandwidth: float, sample_rate: float | None) -> Iterator[RawPacket]:
+    """Of a whole recording (antennas, n)."""
+    finder = PacketFinder(len(samples), bandwidth, sample_rate)
+    for first in range(0, samples.shape[1], _PIECE):
+        yield from finder.push(samples[:, first : first + _PIECE])
+    yield from finder.finish()
+
+
+def receive_wifi(
+    samples: Complex, bandwidth: float = 20e6, sample_rate: float | None = None, estimator: str | OwnEstimator = "em"
+) -> list[PacketReport]:
+    """A report on every 802.11 preamble in (antennas, n) samples, or in the (n,) of one antenna.
+
+    ``sample_rate`` defaults to the ``bandwidth``, which is 20e6, 10e6 or 5e6.
+    """
+    samples, estimator = np.atleast_2d(samples), checked_estimator(estimator)
+    if samples.ndim != 2 or not 1 <= len(samples) <= MOST_ANTENNAS:
+        raise InputError(
+            f"samples must be shaped (antennas, n), with 1 to {MOST_ANTENNAS} antennas, not {samples.shape}"
+        )
+    if samples.dtype.kind != "c":
+        raise InputError(f"samples must be complex, not {samples.dtype}; give I + 1j * Q")
+    return [decode_packet(packet, bandwidth, estimator) for packet in packets_in(samples, bandwidth, sample_rate)]
+
+
+class PacketStream:
+    """Searches the samples that are pushed, while ``threads`` threads decode. ``deliver`` gets the reports in order.
+
+    `push` blocks while they are behind, so memory stays level. It and `finish` raise what has stopped them.
+    """
+
+    def __init__(
+        self, finder: PacketFinder, decode: Decode, deliver: Callable[[list[PacketReport]], None], threads: int | None
+    ) -> None:
+        self._finder = finder
+        self._workers = BatchWorkers(decode, deliver, _BATCH, decoding_threads(threads))
+
+    def push(self, samples: Complex) -> None:
+        """Takes (antennas, n), or a row for each antenna."""
+        for first in range(0, len(samples[0]), _PIECE):
+            self._workers.put(self._finder.push(np.array([row[first : first + _PIECE] for row in samples])))
+
+    def finish(self, ended: bool = True) -> None:
+        """Wait for all reports. Unless the samples have ``ended``, the finder keeps the packet that it is in."""
+        try:
+            if ended:
+                self._workers.put(self._finder.finish())
+        finally:
+            self._workers.finish()
+
+
+@contextmanager
+def decoding_processes(bandwidth: float, estimator: str | OwnEstimator, threads: int | None) -> Iterator[Decode]:
+    """Gives a `Decode` that ``threads`` threads may call at once. With one thread it uses no process.
+
+    Enter it before any thread is started, so that the pool can fork.
+    """
+    decode, count = partial(decode_packets, bandwidth=bandwidth, estimator=estimator), decoding_threads(threads)
+    if count < 2:
+        yield decode
+        return
+    prepare = partial(warm_up, estimator)
+    with ProcessPool(decode, count, prepare=prepare, shared_bytes=_SHARED_BYTES, cure="try --threads 1") as pool:
+        yield pool.call
+
+
+def warm_up(estimator: str | OwnEstimator = "em") -> None:
+    """Load or compile every kernel that 802.11 needs with this estimator, so that none does so while samples flow."""
+    _warm_up(_unchanged if callable(estimator) else checked_estimator(estimator))
+
+
+def _unchanged(observation: Observation) -> Complex:
+    """Stands in for a user's estimator, which should meet only the user's packets."""
+    return observation.channel
+
+
+@cache
+def _warm_up(estimator: str | OwnEstimator) -> None:
+    rng = np.random.default_rng(0)
+    for rate, antennas in (("12", 1), ("MCS4", 2), ("MCS9", 2), ("MCS15", 2)):
+        sent = transmit_wifi([rng.bytes(100)] * 2, rate, sample_rate=25e6, append_fcs=True)
+        noise = LEVEL * rng.standard_normal((antennas, 2 * sent.shape[1]), np.float32).view(np.complex64)
+        # Noise that spares its preamble makes the second packet fail, which takes the loop down its other paths.
+        noise[:, : -sent.shape[1] // 5] *= 0.01
+        samples = np.resize(sent, noise.shape) + noise
+        decode_packets(list(packets_in(samples, 20e6, 25e6)), 20e6, estimator, detailed=True)
