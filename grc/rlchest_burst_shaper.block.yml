@@ -30,6 +30,18 @@ parameters:
     dtype: real
     default: '0.25'
     hide: ${ 'part' if radio else 'all' }
+-   id: pad_to
+    label: Pad to (samples)
+    dtype: int
+    default: '0'
+    hide: ${ 'none' if pad_to else 'part' }
+-   id: fill_gaps
+    label: Fill gaps
+    dtype: bool
+    default: 'False'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
+    hide: part
 
 inputs:
 -   label: slots
@@ -48,6 +60,8 @@ asserts:
 - ${ rlchest.link(link).slots > 0 }
 - ${ sample_rate >= 0 }
 - ${ lead > 0 }
+- ${ pad_to >= 0 }
+- ${ not (fill_gaps and radio) }
 
 templates:
     imports: from gnuradio import rlchest
@@ -58,6 +72,8 @@ templates:
             vector=${vector},
             clock=${ 'lambda: self.%s.get_time_now().get_real_secs()' % eval(radio) if eval(radio) else None },
             lead=${lead},
+            pad_to=${pad_to},
+            fill_gaps=${fill_gaps},
         )
 
 documentation: |-
@@ -69,5 +85,11 @@ documentation: |-
 
     Timed by: the ID of a USRP sink. Each burst then has a tx_time, about Lead seconds ahead of that radio's clock. \
     Several channels need this to start together.
+
+    Pad to: for a sink that sends only full buffers, their size. When no further burst waits, silence brings the \
+    samples sent to a multiple of it. 0 adds none.
+
+    Fill gaps: send silence while there is no burst, so that the sink never runs dry. The stream then has no tags, \
+    and needs a radio or a throttle after it.
 
 file_format: 1

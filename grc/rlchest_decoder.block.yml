@@ -9,6 +9,13 @@ parameters:
     dtype: raw
     default: '"mimo-2x4"'
     hide: ${ 'none' if isinstance(link, str) else 'part' }
+-   id: whole_packets
+    label: Whole packets
+    dtype: bool
+    default: 'False'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
+    hide: part
 
 inputs:
 -   label: llr
@@ -31,10 +38,12 @@ asserts:
 
 templates:
     imports: from gnuradio import rlchest
-    make: rlchest.decoder(${link})
+    make: rlchest.decoder(${link}, whole_packets=${whole_packets})
 
 documentation: |-
     Decodes each frame's LLRs and checks its CRCs.
+
+    Whole packets: pdus gives the PDUs of a transmitter with this option, and drops those that are incomplete.
 
     pdus: the bytes of each frame that passes its CRC-32.
 

@@ -16,6 +16,13 @@ parameters:
     options: ['False', 'True']
     option_labels: [Byte stream, PDUs]
     hide: part
+-   id: whole_packets
+    label: Whole packets
+    dtype: bool
+    default: 'False'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
+    hide: ${ 'part' if pdus else 'all' }
 -   id: transfer
     label: Transfer number
     dtype: raw
@@ -47,13 +54,22 @@ asserts:
 
 templates:
     imports: from gnuradio import rlchest
-    make: rlchest.encoder(${link}, pdus=${pdus}, transfer=${transfer}, flush_after=${flush_after})
+    make: |-
+        rlchest.encoder(
+            ${link},
+            pdus=${pdus},
+            transfer=${transfer},
+            flush_after=${flush_after},
+            whole_packets=${pdus} and ${whole_packets},
+        )
 
 documentation: |-
     Cuts bytes into frames, adds the header and CRCs, codes them and maps them to symbols.
 
     Input: a byte stream fills whole frames. Each PDU is sent at once, in as many frames as it needs. When the input \
     ends, a last frame says so.
+
+    Whole packets: a receiver with this option gives each PDU whole, or not at all.
 
     Transfer number: names the file to the receiver; None is random.
 

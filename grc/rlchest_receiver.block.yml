@@ -43,6 +43,13 @@ parameters:
     dtype: int
     default: '0'
     hide: part
+-   id: whole_packets
+    label: Whole packets
+    dtype: bool
+    default: 'False'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
+    hide: part
 
 inputs:
 -   domain: stream
@@ -82,6 +89,7 @@ templates:
             vector=${vector},
             symbols=${symbols},
             threads=${threads},
+            whole_packets=${whole_packets},
         )
     callbacks:
     - set_estimator(${estimator})
@@ -100,6 +108,8 @@ documentation: |-
     Symbol output: the equalised data symbols of a flat link, for a constellation display.
 
     Threads: that decode; 0 is one a core, up to 4.
+
+    Whole packets: pdus gives the PDUs of a transmitter with this option, and drops those that are incomplete.
 
     pdus: the bytes of each frame that passes its CRC-32.
 

@@ -21,6 +21,13 @@ parameters:
     options: ['False', 'True']
     option_labels: [Byte stream, PDUs]
     hide: part
+-   id: whole_packets
+    label: Whole packets
+    dtype: bool
+    default: 'False'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
+    hide: ${ 'part' if pdus else 'all' }
 -   id: transfer
     label: Transfer number
     dtype: raw
@@ -47,6 +54,18 @@ parameters:
     dtype: real
     default: '0.25'
     hide: ${ 'part' if radio else 'all' }
+-   id: pad_to
+    label: Pad to (samples)
+    dtype: int
+    default: '0'
+    hide: ${ 'none' if pad_to else 'part' }
+-   id: fill_gaps
+    label: Fill gaps
+    dtype: bool
+    default: 'False'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
+    hide: part
 
 inputs:
 -   label: bytes
@@ -69,6 +88,8 @@ asserts:
 - ${ sample_rate >= 0 }
 - ${ flush_after >= 0 }
 - ${ lead > 0 }
+- ${ pad_to >= 0 }
+- ${ not (fill_gaps and radio) }
 
 templates:
     imports: from gnuradio import rlchest
@@ -82,6 +103,9 @@ templates:
             vector=${vector},
             clock=${ 'lambda: self.%s.get_time_now().get_real_secs()' % eval(radio) if eval(radio) else None },
             lead=${lead},
+            pad_to=${pad_to},
+            fill_gaps=${fill_gaps},
+            whole_packets=${pdus} and ${whole_packets},
         )
 
 documentation: |-
@@ -93,6 +117,8 @@ documentation: |-
     Input: a byte stream fills whole frames. Each PDU is sent at once, in as many frames as it needs. When the input \
     ends, a last frame says so.
 
+    Whole packets: a receiver with this option gives each PDU whole, or not at all.
+
     Transfer number: names the file to the receiver; None is random.
 
     Flush after: send a part-filled frame when the stream has paused this long; 0 waits for ever.
@@ -101,5 +127,11 @@ documentation: |-
 
     Timed by: the ID of a USRP sink. Each burst then has a tx_time, about Lead seconds ahead of that radio's clock. \
     Several channels need this to start together.
+
+    Pad to: for a sink that sends only full buffers, their size. When no further burst waits, silence brings the \
+    samples sent to a multiple of it. 0 adds none.
+
+    Fill gaps: send silence while there is no burst, so that the sink never runs dry. The stream then has no tags, \
+    and needs a radio or a throttle after it.
 
 file_format: 1

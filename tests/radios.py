@@ -89,8 +89,6 @@ class UsrpSink(Part, gr.sync_block):
     ``start_time``.
     """
 
-    reads_time = True
-
     def __init__(self, channels, sample_rate, *, length_tag=None, start_time=1000.0):
         gr.sync_block.__init__(self, "substitute USRP sink", [np.complex64] * channels, None)
         Part.__init__(self, Faults(self.name()))
@@ -137,21 +135,61 @@ class UsrpSink(Part, gr.sync_block):
         if self._open:
             self.complaints.append("a burst starts inside another")
         start = None
-        if self.reads_time and "tx_time" in tags:
+        if "tx_time" in tags:
             start = pmt.to_uint64(pmt.tuple_ref(tags["tx_time"], 0)) + pmt.to_double(pmt.tuple_ref(tags["tx_time"], 1))
             if start < max(self.get_time_now().get_real_secs(), self._free_at):
                 self.complaints.append("a burst is late")
             self._free_at = start
-        elif self.reads_time and self._channels > 1:
+        elif self._channels > 1:
             self.complaints.append("several channels start without a time")
         self.bursts.append(Burst(start, pmt.to_long(tags[self._length_tag]) if self._length_tag else None))
         self._open, self._sent = True, 0
 
 
-class SoapySink(UsrpSink):
-    """gr-soapy's sink knows a burst only by a length tag, and reads no time."""
+class SoapySink(Part, gr.sync_block):
+    """gr-soapy's sink on a driver that queues ``depth`` samples, and plays full buffers of them in real time.
 
-    reads_time = False
+    A stop discards the rest, and leaves what was played in ``aired``. It reads no time. Given a length tag's name it
+    discards the first burst, as the real one may, whose count of a burst's samples starts from any value.
+    """
 
-    def __init__(self, channels, sample_rate, *, length_tag="packet_len"):
-        super().__init__(channels, sample_rate, length_tag=length_tag)
+    def __init__(self, channels, sample_rate, *, depth=15 << 17, buffer=1 << 17):
+        gr.sync_block.__init__(self, "substitute Soapy sink", [np.complex64] * channels, None)
+        Part.__init__(self, Faults(self.name()))
+        self._channels, self._rate, self._depth, self._buffer = channels, sample_rate, depth, buffer
+        self._length_tag, self._discard = None, 0
+        self.started()
+
+    def set_length_tag_name(self, name):
+        self._length_tag = name
+
+    def started(self):
+        self._pieces, self._taken = [np.zeros((self._channels, 0), np.complex64)], 0
+        self._played, self._time = 0.0, time.monotonic()
+
+    def stopped(self):
+        self._play()
+
+    @property
+    def aired(self):
+        if self.running:
+            self._play()
+        return np.hstack(self._pieces)[:, : int(self._played)]
+
+    def _play(self):
+        before, self._time = self._time, time.monotonic()
+        self._played = min(self._played + (self._time - before) * self._rate, self._taken - self._taken % self._buffer)
+
+    @guarded
+    def work(self, inputs, _):
+        if self._length_tag and not self.nitems_read(0):
+            self._discard = pmt.to_long(self.get_tags_in_window(0, 0, 1, pmt.intern(self._length_tag))[0].value)
+        if self.nitems_read(0) < self._discard:
+            return min(len(inputs[0]), self._discard - self.nitems_read(0))
+        self._play()
+        while (room := int(self._depth - self._taken + self._played)) < 1:
+            time.sleep(0.01)
+            self._play()
+        self._pieces.append(np.array([row[:room] for row in inputs]))
+        self._taken += self._pieces[-1].shape[1]
+        return self._pieces[-1].shape[1]

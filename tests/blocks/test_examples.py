@@ -51,7 +51,7 @@ def kind(name):
         return "radio"
     if EXAMPLES[name]["options"]["parameters"].get("generate_options", "qt_gui") == "qt_gui":
         return "qt"
-    return "own test" if name in ("self_check", "replay", "zmq_tx", "zmq_rx") else "headless"
+    return "own test" if name in ("self_check", "replay", "zmq_tx", "zmq_rx", "udp_echo") else "headless"
 
 
 def of_kind(wanted):
@@ -118,6 +118,23 @@ def test_replay_decodes_a_recording_of_any_link(compiled, tmp_path):
     run_to_end(chain(source, *row))
     run_to_end(loaded(compiled, "replay", recording=str(tmp_path / "r"), output=str(tmp_path / "out"), preset=link))
     assert (tmp_path / "out").read_bytes() == DATA
+
+
+def test_udp_datagrams_cross_the_link_whole(compiled):
+    with socket.socket(type=socket.SOCK_DGRAM) as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = probe.getsockname()
+    flowgraph = loaded(compiled, "udp_echo", port=address[1])
+    flowgraph.start()
+    try:
+        with socket.socket(type=socket.SOCK_DGRAM) as client:
+            client.bind(("127.0.0.1", 0))
+            client.settimeout(60)
+            for size in (1, 1500, 5000):
+                client.sendto(DATA[:size], address)
+                assert client.recv(65536) == DATA[:size]
+    finally:
+        stop(flowgraph)
 
 
 def test_a_file_crosses_the_zeromq_pair(compiled, tmp_path):

@@ -6,7 +6,7 @@ import pytest
 from gnuradio import blocks, filter, rlchest
 
 from blocks.wiring import CAPACITY, SMALL, Tap, air, frames, run_to_end
-from radios import SoapySink, UsrpSink, UsrpSource
+from radios import UsrpSink, UsrpSource
 from rlchest import demodulate
 from rlchest.blocks import clocks
 from rlchest.flowgraphs.running import chain
@@ -40,13 +40,6 @@ def test_the_substitute_usrp_notices_untimed_and_late_bursts():
     send_to(late, clock=lambda: 5.0)
     assert untimed.complaints == ["several channels start without a time"] * 5
     assert late.complaints == ["a burst is late"] * 5
-
-
-def test_a_soapy_sink_finds_the_bursts_by_their_length():
-    soapy = SoapySink(2, RATE)
-    send_to(soapy)
-    assert soapy.complaints == []
-    assert [burst.samples.shape for burst in soapy.bursts] == [(2, BURST)] * 5
 
 
 def test_after_a_pause_the_next_burst_is_set_ahead_of_the_clock_again(monkeypatch):

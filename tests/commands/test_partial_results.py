@@ -19,17 +19,17 @@ def late(sent):
 def test_each_weak_retry_goes_beside_and_a_whole_one_replaces(run, sent, late):
     Path("got.jpg").write_text("older")
     for name in ("got.partial.jpg", "got.partial-2.jpg"):
-        outcome = run("rx late -o got.jpg --json", status=1)
+        outcome = run("rx late -o got.jpg --json --threads 1", status=1)
         assert (outcome.json["output"], Path("got.jpg").read_text()) == (name, "older")
         assert f"bytes to {name}" in outcome.err
         assert Path(name).read_bytes()[-1000:] == sent[-1000:]
-    assert run("rx heard -o got.jpg --json").json["output"] == "got.jpg"
+    assert run("rx heard -o got.jpg --json --threads 1").json["output"] == "got.jpg"
     assert Path("got.jpg").read_bytes() == sent
 
 
 def test_a_part_takes_the_place_of_an_empty_file(run, sent, late):
     Path("got").touch()
-    run("rx late -o got", status=1)
+    run("rx late -o got --threads 1", status=1)
     assert Path("got").read_bytes()[-1000:] == sent[-1000:]
 
 

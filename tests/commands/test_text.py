@@ -21,7 +21,13 @@ def test_printable_keeps_letters_and_shows_the_rest():
 
 @pytest.mark.parametrize(
     ("line", "status"),
-    [("rx heard -o got", 0), ("info heard", 0), ("rx heard -o {}", 0), ("info {}", 2), ("links --set name={}", 0)],
+    [
+        ("rx heard --threads 1 -o got", 0),
+        ("info heard", 0),
+        ("rx heard --threads 1 -o {}", 0),
+        ("info {}", 2),
+        ("links --set name={}", 0),
+    ],
 )
 def test_no_control_code_reaches_the_terminal(line, status, run, sent):
     meta = json.loads(Path("heard.sigmf-meta").read_text())

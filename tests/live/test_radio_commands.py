@@ -12,9 +12,10 @@ import pytest
 from gnuradio import soapy, uhd
 from numpy.testing import assert_array_equal
 
+from blocks.wiring import until
 from radios import SoapySink, UsrpSink, UsrpSource, list_rates
 from rlchest.flowgraphs import radios as opening
-from rlchest.flowgraphs import running
+from rlchest.flowgraphs import running, sending
 from rlchest.links.catalogue import load_link
 from rlchest.recordings import open_recording
 from rlchest.transfer.bursts import demodulate
@@ -130,7 +131,7 @@ def test_a_soapy_radio_is_given_a_rate_that_it_lists(wanted, taken, plug_in, com
     air = Resampler(2e6 / taken, np.zeros(2)).push(np.hstack(bursts))
     plug_in("source", source := UsrpSource(air, taken, endless=True), rate=taken)
     rates = list_rates(source, [1e6, 2e6, 3e6, 4e6])
-    status, _, notes = command(f"rx --soapy driver=hackrf {LINK} --rate {wanted} -o got")
+    status, _, notes = command(f"rx --soapy driver=hackrf {LINK} --rate {wanted} -o got --threads 1")
     assert (status, rates, Path("got").read_bytes()) == (0, [taken] * 2, payload)
     assert ("resampled" in notes) == (wanted != taken)
 
@@ -141,11 +142,11 @@ def test_a_soapy_radio_is_given_a_rate_that_it_lists(wanted, taken, plug_in, com
 )
 def test_no_overflows_is_said_only_of_a_driver_that_would_report_one(device, channels, gaps, counted, plug_in, command):
     plug_in("source", UsrpSource(np.zeros((channels, 9000)), 2e6, overflows=[(3000, 500)] * gaps))
-    line = f"rx --soapy {device} --link siso --channels {channels} --frequency 915e6 -o got --json"
+    line = f"rx --soapy {device} --link siso --channels {channels} --frequency 915e6 -o got --json --threads 1"
     assert command(line)[1]["overflows"] == counted
 
 
-@pytest.mark.parametrize("line", [f"rx --uhd x {LINK} -o got --record rec", f"tx sent --soapy x {LINK}"])
+@pytest.mark.parametrize("line", [f"rx --uhd x {LINK} -o got --record rec --threads 1", f"tx sent --soapy x {LINK}"])
 def test_a_stream_that_cannot_start_is_one_line(line, plug_in, command, payload):
     def start():
         raise RuntimeError("the master clock is too fast for two channels")
@@ -204,13 +205,34 @@ def test_a_usrp_gets_timed_bursts_and_stays_open_until_they_are_sent(plug_in, co
     assert "12 bursts" in notes
 
 
-def test_a_soapy_radio_gets_silence_after_its_last_burst(plug_in, command, payload):
-    calls = plug_in("sink", sink := SoapySink(2, 2e6))
-    assert command(f"tx sent --soapy x {LINK}")[0] == 0
-    assert ("set_length_tag_name", "packet_len") in calls
-    assert not sink.complaints
-    assert [burst.samples.any() for burst in sink.bursts] == [True] * 6 + [False]
-    assert sink.bursts[-1].samples.shape[1] == sink.bursts[-1].length
+def payloads(samples):
+    return [report.frame.payload for report in demodulate(load_link("mimo-2x2"), samples) if report.frame]
+
+
+@pytest.mark.parametrize(("depth", "rounds"), [(1 << 22, 30), (1 << 18, 1)])
+def test_a_soapy_radio_plays_its_whole_queue_before_it_is_closed(depth, rounds, plug_in, command, payload):
+    plug_in("sink", sink := SoapySink(2, 2e6, depth=depth))
+    assert command(f"tx sent --soapy x {LINK} --repeat {rounds}")[0] == 0
+    assert b"".join(payloads(sink.aired)) == rounds * payload
+
+
+def test_bytes_from_an_idle_pipe_do_not_stay_in_a_soapy_radios_buffer(plug_in, interrupted, feed):
+    plug_in("sink", sink := SoapySink(2, 2e6))
+
+    def send_and_hear():
+        feed(b"hello")
+        until(lambda: sink.aired.any())
+
+    assert interrupted(f"tx - --soapy x {LINK}", send_and_hear)[0] == 1
+    assert payloads(sink.aired) == [b"hello"]
+
+
+def test_a_radio_that_takes_no_samples_ends_the_run(plug_in, command, payload, monkeypatch):
+    monkeypatch.setattr(sending, "_DEAD_TICKS", 1)
+    plug_in("sink", sink := SoapySink(2, 2e6))
+    sink.work = lambda *_: time.sleep(0.01) or 0
+    status, _, notes = command(f"tx sent --soapy x {LINK}")
+    assert (status, "stopped taking samples" in notes) == (2, True)
 
 
 def test_an_endless_repeat_ends_at_a_signal_on_a_whole_burst(plug_in, interrupted, payload):

@@ -31,7 +31,7 @@ def test_an_interrupt_spares_the_older_files(interrupted, feed, bursts, payload)
     for name in older:
         Path(name).write_text("older")
     samples = np.hstack(bursts[:3]).T.tobytes() + bytes(1 << 20)
-    status, account, notes = interrupted(f"rx - {RAW} -o got --record rec --json", lambda: feed(samples))
+    status, account, notes = interrupted(f"rx - {RAW} -o got --record rec --json --threads 1", lambda: feed(samples))
     assert (status, account["output"], Path("got.partial").read_bytes()) == (1, "got.partial", payload[:3654])
     assert [Path(name).read_text() for name in older] == ["older"] * 2
     assert "rec.partial.sigmf-meta" in notes

@@ -16,6 +16,7 @@ from rlchest.links.catalogue import DEFAULT_PRESET, load_link
 from rlchest.links.link import Link
 from rlchest.transfer.bursts import Report
 from rlchest.transfer.framing import Framer
+from rlchest.transfer.packets import Reassembler
 
 
 def llr_stream(link: Link) -> Stream:
@@ -29,9 +30,10 @@ class decoder(FrameStage):
     The blocks that an estimator tries are answered on ``verdicts``.
     """
 
-    def __init__(self, link: Link | str = DEFAULT_PRESET) -> None:
+    def __init__(self, link: Link | str = DEFAULT_PRESET, *, whole_packets: bool = False) -> None:
         link = load_link(link)
         super().__init__("decoder", link, llr_stream(link), None, publishes=[*RESULT_PORTS, "verdicts"])
+        self._packets = Reassembler() if whole_packets else None
         self._framer, self._code = Framer(link), link.block_code
         self._code.decode(np.ones((1, self._code.coded_bits), np.float32), soft=link.passes > 1)  # compiles it
         # The latest trial of each (frame's number, block), which spares decoding the same LLRs again.
@@ -75,7 +77,8 @@ class decoder(FrameStage):
         llr = [self._codeword_llrs(packet, grid[1])[chosen] for packet, chosen in zip(packets, new, strict=True)]
         if new.any():
             bits[new], crc_ok[new] = self._code.decode(np.concatenate(llr))[:2]
-        publish_reports(self.mailbox, list(map(self._report, (packet.tag for packet in packets), bits, crc_ok)))
+        reports = list(map(self._report, (packet.tag for packet in packets), bits, crc_ok))
+        publish_reports(self.mailbox, reports, self._packets)
 
     def _report(self, tag: Any, bits: Bits, crc_ok: Mask) -> Report:
         measured = {

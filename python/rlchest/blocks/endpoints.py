@@ -5,6 +5,7 @@ to quit. So the input goes to an `Intake`, and the output comes from a separate 
 when the intake's last work is done.
 """
 
+import re
 import threading
 import time
 from collections import deque
@@ -19,6 +20,10 @@ from rlchest.blocks.guard import WORK_DONE, Faults, Part, guarded
 
 POLL = 0.05  # seconds that a thread blocks before the scheduler gets a chance to stop it
 _WAITING_CHUNKS = 2
+_DONE = pmt.cons(pmt.intern("done"), pmt.from_long(1))
+_WAKE = pmt.intern("rlchest wake")  # pybind11 hands back this very object while we hold it
+# Since 3.10.3 a block reads "done" before its other queues, so it also handles whatever was sent before that.
+_DONE_IS_READ_FIRST = tuple(map(int, re.findall(r"\d+", gr.version())[:3])) >= (3, 10, 3)
 
 
 class Chunk(NamedTuple):
@@ -97,7 +102,8 @@ class QueuedSource(Outlet):
     """An `Outlet` for the chunks that another thread puts in.
 
     ``leaving`` may change each chunk as it leaves, and is also called with None while there is none. ``on_end``
-    is called when the stream has ended, or all its readers have quit.
+    is called when the stream has ended, or all its readers have quit. A function in place of a chunk makes it
+    when its turn comes.
     """
 
     def __init__(
@@ -110,7 +116,8 @@ class QueuedSource(Outlet):
     ) -> None:
         super().__init__(faults, signature, (), buffer_items)
         self._leaving, self._on_end = leaving, on_end
-        self._waiting: deque[Chunk] = deque()
+        self._waiting: deque[Chunk | Callable[[], Chunk]] = deque()
+        self.patience = POLL  # seconds that it waits for a chunk before it gives ``leaving`` None
         self._changed = threading.Condition()
         self.halted = threading.Event()  # it is not running, perhaps only while the flowgraph is locked
         self.ended = self._closed = False
@@ -119,7 +126,7 @@ class QueuedSource(Outlet):
     def empty(self) -> bool:
         return not self._waiting
 
-    def put(self, chunk: Chunk) -> None:
+    def put(self, chunk: Chunk | Callable[[], Chunk]) -> None:
         """Blocks while the queue is full and the flowgraph runs."""
         with self._changed:
             self._changed.wait_for(lambda: len(self._waiting) < _WAITING_CHUNKS or self.halted.is_set())
@@ -150,18 +157,21 @@ class QueuedSource(Outlet):
     def _flow(self) -> Iterator[Chunk | None]:
         while True:
             with self._changed:
-                self._changed.wait_for(lambda: self._waiting or self._closed, POLL)
+                self._changed.wait_for(lambda: self._waiting or self._closed, self.patience)
                 if self._closed and not self._waiting:
                     return
                 chunk = self._waiting.popleft() if self._waiting else None
                 self._changed.notify_all()
-            yield self._leaving(chunk)
+            yield self._leaving(chunk() if callable(chunk) else chunk)
 
 
 class Mailbox(Part, gr.basic_block):
     """Message ports that stay open until `finish`, or until a block that sends to them ends.
 
     ``hear`` gets every message, from whichever input. ``on_end`` is told whether the senders have ended.
+
+    A stop has to wait until every queued message is handled. So while ``paused`` says so, they are only put by, in
+    case the flowgraph is merely locked.
     """
 
     def __init__(
@@ -175,7 +185,9 @@ class Mailbox(Part, gr.basic_block):
         gr.basic_block.__init__(self, faults.name, None, None)
         Part.__init__(self, faults)
         self._inputs, self._hear, self._on_end = [pmt.intern(port) for port in inputs], hear, on_end
-        self._finishing = False
+        self._finishing = self._end_is_held = False
+        self._held: deque[Any] = deque()
+        self.paused: Callable[[], bool] = lambda: False
         for port in self._inputs:
             self.message_port_register_in(port)
             self.set_msg_handler(port, self.handle)  # GNU Radio looks it up by name, so it must be a method
@@ -185,8 +197,11 @@ class Mailbox(Part, gr.basic_block):
     def handle(self, message: Any) -> None:
         if self._finishing:
             return
+        self._held.append(message)
         try:
-            self._hear(message)
+            while self._held and not self.paused():
+                if (message := self._held.popleft()) is not _WAKE:
+                    self._hear(message)
         except Exception as error:
             self.faults.report(error)
             self.finish()
@@ -215,17 +230,23 @@ class Mailbox(Part, gr.basic_block):
     def finish(self) -> None:
         if not self._finishing:
             self._finishing = True
-            # A listener looks at its queues in turn, and quits at "done" even if a message came just before it.
-            time.sleep(0.02)
-            self.post("system", pmt.cons(pmt.intern("done"), pmt.from_long(1)))
+            if not _DONE_IS_READ_FIRST:  # Python cannot see a listener's queue, so a pause is all that helps there
+                time.sleep(0.02)
+            self.post("system", _DONE)
 
     def started(self) -> None:
         self._finishing = False
         self.discard("system")  # a "done" left from an earlier run
+        if self._held:
+            self.post(str(self._inputs[0]), _WAKE)
+        if self._end_is_held:
+            self.post("system", _DONE)
 
     def stopped(self) -> None:
         if self.finished():
             for port in self._inputs:  # what came just before the "done"
                 while (message := self.delete_head_nowait(port)) is not None:
                     self.handle(message)
-        self._on_end(self.finished() and not self._finishing and not self.faults.error)
+        ended = self.finished() and not self._finishing and not self.faults.error
+        self._end_is_held = ended and bool(self._held)
+        self._on_end(ended and not self._held)

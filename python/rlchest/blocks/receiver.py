@@ -11,6 +11,7 @@ from rlchest.links.catalogue import DEFAULT_PRESET, load_link
 from rlchest.links.link import Link
 from rlchest.runtime.threads import BatchWorkers, decoding_threads
 from rlchest.transfer.bursts import Report, decode_bursts, largest_batch, receive_bursts
+from rlchest.transfer.packets import Reassembler
 from rlchest.transfer.parallel import Decode
 from rlchest.waveform.finder import RawBurst
 
@@ -20,6 +21,7 @@ class receiver(Listener):
 
     With ``symbols`` it has an output of equalised symbols. ``on_report`` is called with each burst's report, in
     order and timed from the first sample. Unlike a message port, it holds up the receiver while it is slow.
+    With ``whole_packets`` each PDU is one that a transmitter with that option was given; incomplete ones are dropped.
     """
 
     def __init__(
@@ -33,6 +35,7 @@ class receiver(Listener):
         symbols: bool = False,
         threads: int | None = None,
         on_report: Callable[[Report], None] | None = None,
+        whole_packets: bool = False,
     ) -> None:
         link = load_link(link)
         self._default_estimator = link.own_estimator or link.estimator
@@ -41,6 +44,7 @@ class receiver(Listener):
         if symbols:
             require_family(link, "flat", "output of equalised symbols")
         self._symbols, self._on_report = symbols, on_report
+        self._packets = Reassembler() if whole_packets else None
         self._threads = decoding_threads(threads)
         self.decode_with: Decode = decode_bursts  # the commands put processes in its place
         super().__init__(
@@ -75,6 +79,7 @@ class receiver(Listener):
         if self._on_report:
             for report in timed:
                 self._on_report(report)
-        publish_reports(self.mailbox, [report._replace(time=self.start_time + report.time) for report in timed])
+        by_radio = [report._replace(time=self.start_time + report.time) for report in timed]
+        publish_reports(self.mailbox, by_radio, self._packets)
         if batch[1]:
             self.send_aside(batch[1])

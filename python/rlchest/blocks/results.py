@@ -12,16 +12,19 @@ from rlchest.blocks.messages import pdu
 from rlchest.detection.mmse import mmse_pic_equalise
 from rlchest.detection.posterior import Estimate
 from rlchest.transfer.bursts import Report
+from rlchest.transfer.packets import Reassembler
 
 RESULT_PORTS = ("pdus", "telemetry")
 SYMBOLS = Stream(np.complex64, 1, None)
 
 
-def publish_reports(mailbox: Mailbox, reports: Sequence[Report]) -> None:
+def publish_reports(mailbox: Mailbox, reports: Sequence[Report], packets: Reassembler | None) -> None:
+    """A PDU for each frame, or given ``packets`` for each packet that they complete."""
     wanted = [port for port in RESULT_PORTS if mailbox.listeners(port)]
     for report in reports:
-        if report.frame and "pdus" in wanted:
-            place = report.frame._asdict()
+        frame = packets.add(report.frame) if packets and report.frame else report.frame
+        if frame and "pdus" in wanted:
+            place = frame._asdict()
             payload = place.pop("payload")
             mailbox.publish("pdus", pdu(place, payload))
         if "telemetry" in wanted:

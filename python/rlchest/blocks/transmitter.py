@@ -7,10 +7,11 @@ import pmt
 
 from rlchest.arrays import Complex
 from rlchest.blocks.clocks import Schedule
-from rlchest.blocks.endpoints import Chunk
+from rlchest.blocks.endpoints import Chunk, QueuedSource
 from rlchest.blocks.feed import Feed
 from rlchest.blocks.frames import LENGTH_KEY, FrameStage, Packet, Stream, chunk_of
 from rlchest.blocks.ports import Ports
+from rlchest.errors import InputError
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
 from rlchest.links.link import Link
 from rlchest.transfer.bursts import Modulator
@@ -18,6 +19,9 @@ from rlchest.transfer.framing import Frame
 
 Clock = Callable[[], float]
 LEAD_TIME = 0.25  # seconds. gr-uhd opens several channels with an empty burst 0.15 s ahead; an earlier one is late.
+_LARGEST_PAD = 1 << 24  # samples
+_FILL = 1 << 14  # samples of silence at a time
+_FILL_BUFFER = 1 << 17  # samples. Silence keeps the output buffer full, and a burst waits behind it.
 
 
 def symbol_stream(link: Link) -> Stream:
@@ -33,22 +37,55 @@ def slot_stream(link: Link) -> Stream:
 
 
 class TaggedBursts:
-    """Puts bursts on the antennas' ports. gr-uhd reads the ``tx_`` tags, and gr-soapy the length."""
+    """Puts bursts on the antennas' ports, with the tags that gr-uhd reads, or with silence for a sink that needs it."""
 
     def __init__(
-        self, link: Link, sample_rate: float | None, vector: bool | None, clock: Clock | None, lead: float
+        self,
+        link: Link,
+        sample_rate: float | None,
+        vector: bool | None,
+        clock: Clock | None,
+        lead: float,
+        pad_to: int = 0,
+        fill_gaps: bool = False,
     ) -> None:
+        if not (0 <= pad_to <= _LARGEST_PAD and pad_to == int(pad_to)):
+            raise InputError(f"pad_to must be a whole number from 0 to {_LARGEST_PAD}, not {pad_to}")
+        if fill_gaps and clock:
+            raise InputError("a stream with its gaps filled has no bursts to time; drop fill_gaps or the clock")
         self.modulator, self.ports = Modulator(link, sample_rate), Ports.of(link.tx_antennas, vector)
         self.modulator.burst(Frame(b""))  # compiles the kernels before samples flow
         self._schedule = Schedule(clock, lead, self.modulator.sample_rate) if clock else None
+        self._pad_to, self._fill_gaps, self._sent = int(pad_to) or 1, fill_gaps, 0
+
+    def attach(self, outlet: QueuedSource) -> None:
+        """Name the outlet that calls `leaving`."""
+        self._outlet = outlet
+        if self._fill_gaps:
+            outlet.patience = 0
+            for port in range(self.ports.ports):
+                outlet.set_min_output_buffer(port, _FILL_BUFFER)
 
     def chunk(self, samples: Complex) -> Chunk:
         length = samples.shape[1]
         tags = [(0, "tx_sob", pmt.PMT_T), (0, LENGTH_KEY, pmt.from_long(length)), (length - 1, "tx_eob", pmt.PMT_T)]
-        return Chunk(self.ports.items(samples), tags)
+        return Chunk(self.ports.items(samples), () if self._fill_gaps else tags)
 
-    def timed(self, chunk: Chunk | None) -> Chunk | None:
-        if chunk is None or self._schedule is None:
+    def silence(self, samples: int) -> Chunk:
+        return Chunk(self.ports.items(np.zeros((self.ports.antennas, samples), np.complex64)))
+
+    def leaving(self, chunk: Chunk | None) -> Chunk | None:
+        if chunk is None:
+            if not self._fill_gaps:
+                return None
+            chunk = self.silence(_FILL)
+        elif self._outlet.empty and (short := -(self._sent + len(chunk.items[0])) % self._pad_to):
+            chunk = self.chunk(np.pad(self.ports.rows(chunk.items), ((0, 0), (0, short))))
+        self._sent += len(chunk.items[0])
+        return self.timed(chunk)
+
+    def timed(self, chunk: Chunk) -> Chunk:
+        if self._schedule is None:
             return chunk
         return chunk._replace(tags=[*chunk.tags, (0, "tx_time", self._schedule.reserve(len(chunk.items[0])))])
 
@@ -59,6 +96,10 @@ class transmitter(Feed):
     ``transfer`` names the file to the receiver, and is random by default. Bytes short of a frame wait for more,
     or for ``flush_after`` seconds. Given a radio's ``clock``, each burst has a ``tx_time`` about ``lead`` seconds
     ahead of it.
+
+    With ``whole_packets`` the input is PDUs, and a receiver with that option gives each one whole or not at all.
+    When no further burst waits, ``pad_to`` brings the samples sent to a multiple of that number, for a sink that
+    sends only full buffers. ``fill_gaps`` sends silence while there is no burst, and no tags.
     """
 
     def __init__(
@@ -72,16 +113,20 @@ class transmitter(Feed):
         vector: bool | None = None,
         clock: Clock | None = None,
         lead: float = LEAD_TIME,
+        whole_packets: bool = False,
+        pad_to: int = 0,
+        fill_gaps: bool = False,
     ) -> None:
         link = load_link(link)
-        self._bursts = TaggedBursts(link, sample_rate, vector, clock, lead)
-        super().__init__("transmitter", link, self._bursts.ports.signature, pdus, transfer, flush_after)
+        self._bursts = TaggedBursts(link, sample_rate, vector, clock, lead, pad_to, fill_gaps)
+        super().__init__("transmitter", link, self._bursts.ports.signature, pdus, transfer, flush_after, whole_packets)
+        self._bursts.attach(self.outlets[0])
 
     def chunk(self, frame: Frame) -> Chunk:
         return self._bursts.chunk(self._bursts.modulator.burst(frame))
 
     def leaving(self, chunk: Chunk | None) -> Chunk | None:
-        return self._bursts.timed(super().leaving(chunk))
+        return self._bursts.leaving(super().leaving(chunk))
 
 
 class encoder(Feed):
@@ -94,10 +139,11 @@ class encoder(Feed):
         pdus: bool = False,
         transfer: int | None = None,
         flush_after: float | None = None,
+        whole_packets: bool = False,
     ) -> None:
         link = load_link(link)
         self._symbols = symbol_stream(link)
-        super().__init__("encoder", link, self._symbols.signature, pdus, transfer, flush_after)
+        super().__init__("encoder", link, self._symbols.signature, pdus, transfer, flush_after, whole_packets)
         self.chunk(Frame(b""))  # compiles the kernels before samples flow
 
     def chunk(self, frame: Frame) -> Chunk:
@@ -128,10 +174,13 @@ class burst_shaper(FrameStage):
         vector: bool | None = None,
         clock: Clock | None = None,
         lead: float = LEAD_TIME,
+        pad_to: int = 0,
+        fill_gaps: bool = False,
     ) -> None:
         link = load_link(link)
-        self._bursts = TaggedBursts(link, sample_rate, vector, clock, lead)
+        self._bursts = TaggedBursts(link, sample_rate, vector, clock, lead, pad_to, fill_gaps)
         super().__init__("burst shaper", link, slot_stream(link), None, outputs=self._bursts.ports.signature)
+        self._bursts.attach(self.outlets[0])
 
     def process(self, packets: list[Packet]) -> Iterable[Packet]:
         for packet in packets:
@@ -139,4 +188,4 @@ class burst_shaper(FrameStage):
         return ()
 
     def leaving(self, chunk: Chunk | None) -> Chunk | None:
-        return self._bursts.timed(chunk)
+        return self._bursts.leaving(chunk)

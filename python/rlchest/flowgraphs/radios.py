@@ -105,10 +105,8 @@ def _construct(tuning: Tuning, sending: bool) -> Any:
 
     from gnuradio import soapy
 
-    block = (soapy.sink if sending else soapy.source)(tuning.device, "fc32", tuning.channels, "", "", [""], [""])
-    if sending:
-        block.set_length_tag_name(LENGTH_KEY)
-    return block
+    # The sink gets no length tag: it never initialises its count of a burst's samples, so it could discard the first.
+    return (soapy.sink if sending else soapy.source)(tuning.device, "fc32", tuning.channels, "", "", [""], [""])
 
 
 def _tune_uhd(usrp: Any, tuning: Tuning) -> tuple[float, list[float], float]:

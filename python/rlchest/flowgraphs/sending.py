@@ -25,9 +25,12 @@ from rlchest.transfer.bursts import Modulator
 from rlchest.transfer.framing import Frame, Framer, Splitter
 
 _CATCH_UP = 0.1  # seconds of lost time that a socket's sender may catch up
-_PADDING = 1 << 19  # silent samples after the last burst; a Soapy driver may send only full buffers
-_SETTLING = 0.3  # seconds for a radio without a clock to play what it has taken
-_STALLED = 3.0  # seconds that a radio gets to drain after a stop
+_DRIVER_BUFFER = 1 << 17  # samples. A Soapy driver may send only full buffers, and this is a HackRF's.
+_PADDING = 4 * _DRIVER_BUFFER  # silent samples after the last burst
+_SETTLING = 0.3  # seconds for a radio without a clock to begin playing what it has taken
+_DRIFT = 1e-4  # the most by which a radio's rate differs from the host's idea of it
+_STALLED = 3.0  # seconds past its time that a radio gets to drain after a stop
+_DEAD_TICKS = 100  # looks at the progress, about 10 s, with samples untaken that should all have been played
 
 
 class Broadcast:
@@ -38,7 +41,7 @@ class Broadcast:
 
     def __init__(self, file: BufferedIOBase, link: Link, transfer: int | None, times: float = 1) -> None:
         self.link, self.times = link, times
-        self._file, self._piped = file, transfer is None
+        self._file, self.piped = file, transfer is None
         self._transfer = secrets.randbits(32) if transfer is None else transfer
         self.bursts = self.bytes = self.rounds = 0
 
@@ -62,7 +65,7 @@ class Broadcast:
         self.rounds += frame.last
 
     def _version(self) -> int:
-        return 0 if self._piped else os.fstat(self._file.fileno()).st_mtime_ns
+        return 0 if self.piped else os.fstat(self._file.fileno()).st_mtime_ns
 
     def _round(self) -> Iterator[Frame | None]:
         splitter, held_since = Splitter(Framer(self.link).capacity, self._transfer), math.inf
@@ -70,7 +73,7 @@ class Broadcast:
             if piece:
                 yield from (frames := splitter.push(piece))
                 held_since = time.monotonic() if frames else min(held_since, time.monotonic())
-            if self._piped and time.monotonic() - held_since >= POLL:
+            if self.piped and time.monotonic() - held_since >= POLL:
                 yield splitter.flush()
                 held_since = math.inf
             elif not piece:
@@ -108,39 +111,75 @@ def send_to_socket(
 def send_to_radio(broadcast: Broadcast, radio: Radio, stop: Stop, tick: Callable[[], None]) -> bool:
     """Returns when the last burst is on the air. False if the radio has stalled with some unsent.
 
-    The stream is held open until then, since a sink closes its device's stream as soon as its input ends.
+    The stream is held open until then, since a sink discards what its driver has queued as soon as its input ends.
     """
     bursts = TaggedBursts(broadcast.link, radio.sample_rate, False, radio.clock, LEAD_TIME)
-    drained, deadline = False, math.inf
+    playout = _Playout(radio.sample_rate)
+    drained, stopped_at, overdue = False, math.inf, 0
+
+    def untaken() -> bool:
+        return bool(playout.samples and radio.block.nitems_read(0) < playout.samples)
 
     def chunks() -> Iterator[Chunk | None]:
         nonlocal drained
-        samples, last = 0, None
+        last = None
         for frame in broadcast.frames(stop):
-            chunk = bursts.timed(bursts.chunk(bursts.modulator.burst(frame))) if frame else None
-            yield chunk
-            if frame and chunk:
+            if frame:
+                last = bursts.timed(bursts.chunk(bursts.modulator.burst(frame)))
+                yield playout.add(last)
                 broadcast.count(frame)
-                samples, last = samples + len(chunk.items[0]), chunk
-        if last and not radio.clock:
-            yield bursts.chunk(np.zeros((radio.channels, _PADDING), np.complex64))
-            samples += _PADDING
-        yield from _pause(lambda: radio.block.nitems_read(0) >= samples)
-        clock = radio.clock or time.monotonic
-        end = _end_time(last, radio.sample_rate) if last and radio.clock else clock() + _SETTLING
-        yield from _pause(lambda: clock() > end)
+            # Left to run dry in a pause, a driver would hold back the end of a burst in its unfilled buffer.
+            if broadcast.piped and not radio.clock and (short := playout.short_of_lead()):
+                yield playout.add(bursts.silence(short))
+            elif not frame:
+                yield None
+        if last:
+            if not radio.clock:
+                yield playout.add(bursts.silence(_PADDING))
+            yield from _pause(lambda: not untaken())
+            clock = radio.clock or time.monotonic
+            end = _end_time(last, radio.sample_rate) if radio.clock else clock() + playout.seconds_left()
+            yield from _pause(lambda: clock() > end)
         drained = True
 
     def stalled() -> bool:
-        nonlocal deadline
+        nonlocal stopped_at, overdue
         tick()
+        now = time.monotonic()
+        overdue = overdue + 1 if not drained and now > playout.due and untaken() else 0
         if stop():
-            deadline = min(deadline, time.monotonic() + _STALLED)
-        return time.monotonic() > deadline
+            stopped_at = min(stopped_at, now)
+        return overdue > _DEAD_TICKS or now > max(stopped_at, playout.due) + _STALLED
 
     source = Outlet(Faults("transmitter"), bursts.ports.signature, chunks(), bursts.ports.buffer_items)
     run(chain(source, radio.block), [source], stalled)
+    if overdue > _DEAD_TICKS:
+        raise InputError("the radio has stopped taking samples; check its cable, and its driver's messages above")
     return drained
+
+
+class _Playout:
+    """Works out by the host's clock how much a radio has yet to play, however deep its driver's queue is."""
+
+    def __init__(self, sample_rate: float) -> None:
+        self._rate = sample_rate
+        self.samples = 0
+        self.due = -math.inf  # the earliest time at which it can have played them all
+
+    def add(self, chunk: Chunk) -> Chunk:
+        count = len(chunk.items[0])
+        self.samples += count
+        self.due = max(self.due, time.monotonic()) + count / self._rate * (1 - _DRIFT)
+        return chunk
+
+    def short_of_lead(self) -> int:
+        """The samples that would keep it busy for `LEAD_TIME`, with a buffer to spare."""
+        ahead = max(self.due - time.monotonic(), 0)
+        return max(round((LEAD_TIME - ahead) * self._rate) + _DRIVER_BUFFER, 0)
+
+    def seconds_left(self) -> float:
+        """At the most."""
+        return max(self.due - time.monotonic(), 0) + 2 * _DRIFT * self.samples / self._rate + _SETTLING
 
 
 def _pause(over: Callable[[], bool]) -> Iterator[None]:
