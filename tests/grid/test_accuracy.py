@@ -78,6 +78,15 @@ def test_a_carrier_offset_and_a_timing_offset_are_learned(doppler_shift, delay, 
     assert made.nmse_db(turned / turn[..., None]) < made.nmse_db(usual) + 0.7
 
 
+def test_a_long_comb_does_not_alias_the_timing_offset_that_a_preamble_shows(rng):
+    pilots = np.zeros((150, 53, 1))
+    pilots[0], pilots[:, 5::14] = 1, 1
+    made = scene(rng, Grid(pilots, pilots[..., 0] == 0), frames=8, antennas=1, noise_var=0.01, doppler=0)
+    turn = np.exp(-2j * np.pi * 0.11 * np.arange(53))[:, None]
+    channel = receive_grid(made.received * turn, made.grid, "qpsk", "lmmse").channel
+    assert made.nmse_db(channel / turn[..., None]) < -25
+
+
 def test_told_statistics_carry_a_preamble_further(rng):
     made = scene(rng, "preamble", frames=6, noise_var=0.05, doppler=0.02)
     untold, told = (

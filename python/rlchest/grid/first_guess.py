@@ -15,6 +15,7 @@ from rlchest.grid.layout import Grid
 _FIRST_SNR = 10.0  # taken where the pilots have no redundancy
 _FILLING = 0.35  # a spread times the pilots' lag, in radians, from which it fills a third of what they sample
 _LONGEST_LAG = 512
+_ENOUGH_PAIRS = 20  # so that a preamble still counts beside a long comb, whose wide lag would alias the delay
 
 
 def first_guesses(grid: Grid, received: Complex, beliefs: Beliefs, pilot_power: float) -> list[Prior]:
@@ -75,7 +76,7 @@ def _pilot_pairs(grid: Grid, axis: int) -> list[tuple[int, Index, Index, Complex
     pilots = grid.pilots if grid.stream_ramps is None else grid.pilots * grid.stream_ramps[:, 0].T
     pilots, block = pilots.reshape(-1, grid.streams), grid.precoding_block[axis]
     place, stride = np.unravel_index(grid.pilot_index, grid.data.shape)[axis] % block, (grid.subcarriers, 1)[axis]
-    many = np.sum(np.sum(abs(pilots[grid.pilot_index]) ** 2, axis=1) ** 2) / 8
+    many = np.mean(np.sum(abs(pilots[grid.pilot_index]) ** 2, axis=1) ** 2) * min(len(place) / 8, _ENOUGH_PAIRS)
     found: list[tuple[int, Index, Index, Complex]] = []
     for lag in range(1, min(block, _LONGEST_LAG)):
         if found and lag < 2 * found[0][0]:
