@@ -14,22 +14,29 @@ if TYPE_CHECKING:
     from rlchest.flowgraphs.radios import Tuning
 
 _ENDS = ("uhd", "soapy", "zmq")
-_RADIO_FLAGS = ("frequency", "gain", "antenna", "clock_source", "time_source")
+_RADIO_FLAGS = ("gain", "antenna", "clock_source", "time_source")
 
 
-def add_live_arguments(parser: argparse.ArgumentParser, zmq_role: str) -> "argparse._ArgumentGroup":
-    """Returns the group, for a command's own live flags."""
+def add_live_arguments(
+    parser: argparse.ArgumentParser, zmq_role: str, labels: bool = False
+) -> "argparse._ArgumentGroup":
+    """Returns the group, for a command's own live flags. With ``labels``, any input may have a ``--frequency``."""
     live = parser.add_argument_group("live, in place of a recording")
     live.add_argument("--uhd", metavar="ARGS", help="a USRP, such as type=b200")
     live.add_argument("--soapy", metavar="ARGS", help="a SoapySDR device, such as driver=lime")
     live.add_argument("--zmq", metavar="ADDRESS", help=f"{zmq_role}: PORT (on 127.0.0.1), HOST:PORT or ipc://PATH")
     radio = parser.add_argument_group("for a radio, with --rate")
-    radio.add_argument("--frequency", "--freq", type=positive, metavar="HZ", help="the centre, such as 915e6; required")
+    meaning = "the centre, such as 915e6; required" + ", and for other inputs a label" * labels
+    radio.add_argument("--frequency", "--freq", type=positive, metavar="HZ", help=meaning)
     radio.add_argument("--gain", type=decibels, metavar="DB", help="on every channel (default: the driver's)")
     radio.add_argument("--antenna", metavar="NAME,...", help="the connector, such as RX2, for all channels or for each")
     radio.add_argument("--clock-source", metavar="NAME", help="such as external or gpsdo")
     radio.add_argument("--time-source", metavar="NAME", help="such as external or gpsdo")
     return live
+
+
+def add_duration_argument(live: "argparse._ArgumentGroup") -> None:
+    live.add_argument("--duration", type=positive, metavar="S", help="end after this many seconds at the latest")
 
 
 def decibels(text: str) -> float:
@@ -39,7 +46,7 @@ def decibels(text: str) -> float:
     return float(text)
 
 
-def live_end(args: argparse.Namespace, recording: str, given: bool) -> str | None:
+def live_end(args: argparse.Namespace, recording: str, given: bool, labels: bool = False) -> str | None:
     """Which of "uhd", "soapy" and "zmq" is chosen; None if the ``recording``, as usage names it, is ``given``."""
     ends = [name for name in _ENDS if getattr(args, name) is not None]
     chosen = [recording] * given + [f"--{name}" for name in ends]
@@ -48,7 +55,7 @@ def live_end(args: argparse.Namespace, recording: str, given: bool) -> str | Non
     if len(chosen) > 1:
         raise InputError(f"{' and '.join(chosen)} cannot go together; give one of them")
     if given or args.zmq is not None:
-        refuse_flags(args, _RADIO_FLAGS, "a radio (--uhd or --soapy)")
+        refuse_flags(args, ("frequency",) * (not labels) + _RADIO_FLAGS, "a radio (--uhd or --soapy)")
     elif args.frequency is None:
         raise InputError(f"{chosen[0]} needs a centre frequency; give --frequency HZ, such as 915e6")
     if ends:
@@ -72,7 +79,7 @@ def connectors_from(args: argparse.Namespace) -> tuple[str, ...]:
     return () if args.antenna is None else tuple(name.strip() for name in args.antenna.split(","))
 
 
-def tuning_from(args: argparse.Namespace, driver: str, link: Link, channels: int) -> "Tuning":
+def tuning_from(args: argparse.Namespace, driver: str, sample_rate: float, channels: int) -> "Tuning":
     from rlchest.flowgraphs.radios import Tuning
 
     names = connectors_from(args)
@@ -83,7 +90,7 @@ def tuning_from(args: argparse.Namespace, driver: str, link: Link, channels: int
         getattr(args, driver),
         channels,
         args.frequency,
-        rate_from(args, link),
+        sample_rate,
         args.gain,
         names * channels if len(names) == 1 else names,
         args.clock_source,

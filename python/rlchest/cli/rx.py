@@ -1,25 +1,25 @@
 """``gr-rlchest rx``"""
 
 import argparse
-import math
-import os
-import time
-from contextlib import ExitStack
 from typing import Any
 
+from rlchest.cli.capture import add_capture_arguments, check_outputs, protect_inputs
 from rlchest.cli.console import note, print_json, progress_bar, reserve_standard_output
 from rlchest.cli.estimator_file import estimator_from
-from rlchest.cli.link_args import add_link_arguments, count, link_from, positive, size
-from rlchest.cli.live_args import add_live_arguments, connectors_from, live_end, rate_from, refuse_flags, tuning_from
-from rlchest.cli.outputs import refuse_overwriting
+from rlchest.cli.link_args import add_link_arguments, link_from, size
+from rlchest.cli.live_args import (
+    add_duration_argument,
+    add_live_arguments,
+    live_end,
+    rate_from,
+    refuse_flags,
+)
 from rlchest.cli.reception import Reception
 from rlchest.cli.recording_args import add_recording_arguments, recording_from
-from rlchest.cli.status import status_line
 from rlchest.errors import InputError
 from rlchest.flowgraphs.signals import Stop, stop_on_signal
 from rlchest.links.link import Link
-from rlchest.recordings import Recording, RecordingWriter
-from rlchest.recordings.limits import checked_channels
+from rlchest.recordings import Recording
 from rlchest.transfer.assembly import DEFAULT_MAX_GAP
 from rlchest.transfer.parallel import decoding_processes
 from rlchest.waveform.resample import check_rate
@@ -35,8 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--estimator", metavar="E", help="the channel estimator, or your own as FILE.py:NAME (default: the link's)"
     )
     parser.add_argument("--passes", metavar="N", help="detector-decoder passes (default: the link's)")
-    parser.add_argument("--swap-iq", action="store_true", help="undo a swap of I and Q, or a mirrored spectrum")
-    parser.add_argument("--threads", type=count, metavar="N", help="that decode (default: one a core, up to 4)")
+    add_capture_arguments(parser)
     parser.add_argument("--transfer", type=int, metavar="N", help="which file to keep, if several were sent")
     parser.add_argument(
         "--max-gap",
@@ -45,19 +44,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="BYTES",
         help="the most zeros to write for bytes sent before the capture (default: 64 MiB)",
     )
-    parser.add_argument("--json", action="store_true", help="print the account as JSON")
-    parser.add_argument("--record", metavar="REC", help="also save the samples, as SigMF")
     parser.add_argument("--publish", metavar="ADDRESS", help="publish each burst's measurements as JSON over ZeroMQ")
     live = add_live_arguments(parser, "the sender to connect to")
     live.add_argument("--keep-listening", action="store_true", help="do not end when the file is whole")
-    live.add_argument("--duration", type=positive, metavar="S", help="end after this many seconds at the latest")
+    add_duration_argument(live)
 
 
 def run(args: argparse.Namespace) -> int:
     end = live_end(args, "a recording", bool(args.recordings))
     if not end:
         refuse_flags(args, ("keep_listening", "duration"), "--uhd, --soapy and --zmq")
-    _check_outputs(args)
+    check_outputs(args)
     reserve_standard_output()
     with stop_on_signal() as stop:
         account = _listen(args, end, stop) if end else _replay(args, stop)
@@ -65,28 +62,9 @@ def run(args: argparse.Namespace) -> int:
     return 0 if account["complete"] else 1
 
 
-def _check_outputs(args: argparse.Namespace) -> None:
-    if args.json and args.output == "-":
-        raise InputError("--json and -o - both need standard output; give -o a file")
-    if args.record == "-":
-        raise InputError("--record cannot go to standard output; name a recording")
-    if args.record is not None:
-        written = RecordingWriter(args.record, channels=1, sample_rate=1).paths  # it opens nothing yet
-        if os.path.realpath(args.output) in map(os.path.realpath, written):
-            raise InputError(f"--record and -o both write {args.output}; choose another name for one")
-        if not (folder := written[0].parent).is_dir():
-            raise InputError(f"cannot write {args.record}: there is no folder {folder}; create it first")
-
-
-def _protect_inputs(args: argparse.Namespace) -> None:
-    refuse_overwriting(args.output, [*args.recordings, args.link], as_recording=False)
-    if args.record is not None:
-        refuse_overwriting(args.record, [*args.recordings, args.link], as_recording=True, flag="--record")
-
-
 def _replay(args: argparse.Namespace, stop: Stop) -> dict[str, Any]:
     with recording_from(args) as recording:
-        _protect_inputs(args)
+        protect_inputs(args, args.link)
         link = link_from(args, recording.link, estimator=estimator_from(args.estimator), passes=args.passes)
         notes = _check_fit(recording, link, link_given=args.link is not None)
         cause = _unsuitable_rate(recording, link) if args.rate is None else None
@@ -99,20 +77,20 @@ def _replay(args: argparse.Namespace, stop: Stop) -> dict[str, Any]:
             if not cause:
                 from rlchest.flowgraphs.files import receive_recording  # it starts threads, so only after the pool
 
-                reception.record(recording.sample_rate or link.sample_rate, recording.frequency)
+                reception.capture.record(recording.sample_rate or link.sample_rate, recording.frequency, link.to_dict())
                 receive_recording(
                     recording,
                     link,
                     reception.add,
                     threads=args.threads,
                     decode=decode,
-                    tap=reception.tap,
+                    tap=reception.capture.tap,
                     progress=progress,
                     stop=stop,
                 )
-                reception.cut_short = reception.samples < (recording.samples or 0)
+                reception.cut_short = reception.capture.samples < (recording.samples or 0)
     if stop():
-        notes.append(f"interrupted after {reception.samples} samples")
+        notes.append(f"interrupted after {reception.capture.samples} samples")
     if not reception.decoded:
         raw = args.channels is not None or recording.channels_assumed
         notes.append(f"likely cause: {cause or reception.likely_cause(recording.sample_rate, raw)}")
@@ -120,73 +98,45 @@ def _replay(args: argparse.Namespace, stop: Stop) -> dict[str, Any]:
 
 
 def _listen(args: argparse.Namespace, end: str, stop: Stop) -> dict[str, Any]:
-    from rlchest.flowgraphs.radios import Radio, open_radio
-    from rlchest.flowgraphs.sockets import SampleInlet
+    from rlchest.cli.live_input import LiveInput, antennas_from
 
-    _protect_inputs(args)
+    protect_inputs(args, args.link)
     link = link_from(args, estimator=estimator_from(args.estimator), passes=args.passes)
     link.require_real_estimator()
-    named = len(connectors_from(args))
-    antennas = named if named > 1 else link.rx_antennas
-    antennas = antennas if args.channels is None else checked_channels(args.channels, "--channels")
+    antennas = antennas_from(args, link.rx_antennas)
     link.replace(rx_antennas=antennas)  # refuses too many before a device is touched
-    rate, frequency, notes = rate_from(args, link), None, []
-    wanted = SampleInlet(args.zmq, antennas) if end == "zmq" else tuning_from(args, end, link, antennas)
+    live, notes = LiveInput(args, end, antennas, rate_from(args, link)), []
     if antennas != link.rx_antennas:
         notes.append(f"{link.name} has {link.rx_antennas} receive antennas; decoding with {antennas}")
 
     reception = Reception(args, link, antennas)
-    with decoding_processes(link, antennas, args.threads) as decode, reception.outputs(), ExitStack() as stack:
-        from rlchest.flowgraphs.listening import LiveReceiver, listen  # it starts threads, so only after the pool
+    with decoding_processes(link, antennas, args.threads) as decode, reception.outputs():
+        from rlchest.flowgraphs.listening import LiveReceiver  # it starts threads, so only after the pool
 
-        source: Radio | SampleInlet
-        if isinstance(wanted, SampleInlet):
-            source, name = wanted, wanted.name
-        else:
-            source, name = open_radio(wanted, sending=False), f"the radio at {wanted.frequency / 1e6:.10g} MHz"
-            rate, frequency, notes = source.sample_rate, source.frequency, notes + source.notes
-        reception.record(rate, frequency)
+        live.open()
+        reception.capture.record(live.sample_rate, live.frequency, link.to_dict())
         receiver = LiveReceiver(
             link,
-            rate,
-            reception.tap,
+            live.sample_rate,
+            reception.capture.tap,
             antennas=antennas,
-            vector=end == "zmq",
+            vector=live.vector,
             threads=args.threads,
             on_report=reception.add,
         )
         receiver.decode_with = decode
-        if isinstance(source, SampleInlet):
-            stack.enter_context(source)  # only now, so that no samples pile up while the kernels load
-        note(f"listening to {name} for {link.name} ({antennas} x {rate / 1e6:.10g} MS/s); Ctrl-C ends it")
-        deadline = time.monotonic() + (args.duration or math.inf)
+        live.listen(receiver, link.name, stop, reception.status, lambda: reception.over and not args.keep_listening)
 
-        def overflows() -> int | None:
-            return source.overflows(receiver.timeline) if isinstance(source, Radio) else 0
-
-        draw = stack.enter_context(
-            status_line(lambda: reception.status() + f", {overflows()} overflows" * (overflows() is not None))
-        )
-
-        def enough() -> bool:
-            draw()
-            return reception.over and not args.keep_listening
-
-        listen(source, receiver, lambda: stop() or time.monotonic() > deadline, enough)
-
-    if isinstance(source, SampleInlet) and source.misfits:
-        notes.append(f"{source.misfits} messages did not hold whole samples of {antennas} antennas, and were left out")
-    if not reception.samples:
-        notes.append(f"likely cause: no samples came from {name}; check --{end}, and that the other end is running")
+    notes += live.notes
+    if not reception.capture.samples:
+        notes.append(f"likely cause: {live.why_no_samples()}")
     elif not reception.decoded:
-        notes.append(f"likely cause: {reception.likely_cause(rate, raw=end == 'zmq')}")
-    return _account(reception, notes, overflows())
+        notes.append(f"likely cause: {reception.likely_cause(live.sample_rate, raw=live.vector)}")
+    notes += live.overflow_notes("'gr-rlchest bench' gives the rate that it sustains")
+    return _account(reception, notes, live.overflows)
 
 
 def _account(reception: Reception, notes: list[str], overflows: int | None) -> dict[str, Any]:
-    if overflows:
-        cause = "the host fell behind the radio; 'gr-rlchest bench' gives the rate that it sustains"
-        notes = [*notes, f"{overflows} overflow{'s' * (overflows > 1)}: {cause}"]
     return reception.account | {"overflows": overflows, "notes": notes + reception.notes + reception.account["notes"]}
 
 

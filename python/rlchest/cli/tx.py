@@ -86,7 +86,7 @@ def _broadcast(args: argparse.Namespace, end: str, link: Link, file: BufferedRea
             with status as draw:
                 drained = send_to_socket(sent, socket, antennas, rate, stop, draw)
         else:
-            radio = open_radio(tuning_from(args, end, link, link.tx_antennas), sending=True)
+            radio = open_radio(tuning_from(args, end, rate_from(args, link), link.tx_antennas), sending=True)
             name = f"the radio at {radio.frequency / 1e6:.10g} MHz"
             for text in radio.notes:
                 note(text)

@@ -57,7 +57,7 @@ def open_radio(tuning: Tuning, *, sending: bool) -> Radio:
     except (RuntimeError, ValueError, LookupError) as error:  # as pybind11 passes on the drivers' exceptions
         raise InputError(
             f"cannot use the radio {tuning.device!r} with {tuning.channels} channels: {' '.join(str(error).split())}; "
-            f"check --{tuning.driver}, the radio's flags and --link"
+            f"check --{tuning.driver}, the radio's flags and the number of antennas"
         ) from None
     for frequency in frequencies:
         if abs(frequency - tuning.frequency) > _MISTUNING * rate:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rlchest.arrays import Complex
+from rlchest.arrays import Complex, Real
 from rlchest.errors import InputError
 from rlchest.links.catalogue import PRESETS, load_link
 from rlchest.links.link import Link
@@ -19,10 +19,10 @@ _USUAL_RATES = (1.8e6, 1.92e6, 2e6, 2.048e6, 2.4e6, 2.5e6, 3.84e6, 4e6, 5e6, 7.6
 
 
 class Excerpt:
-    """Keeps the loudest stretch, a few bursts long, of the samples that it hears."""
+    """Keeps the loudest stretch, of about this ``length``, of the samples that it hears."""
 
-    def __init__(self, link: Link, antennas: int) -> None:
-        self._length = min(16 * link.waveform.burst_samples, _MOST_SAMPLES // antennas)
+    def __init__(self, length: int, antennas: int) -> None:
+        self._length = min(length, _MOST_SAMPLES // antennas)
         self._pieces = [np.zeros((antennas, 0), np.complex64)]
         self._best, self._level, self._heard = self._pieces[:], -1.0, 0
 
@@ -47,20 +47,17 @@ class Excerpt:
 def likely_cause(link: Link, samples: Complex, sample_rate: float | None, *, raw: bool = False) -> str:
     """One line: the cause, then the cure. ``raw`` says that the number of antennas came from the user."""
     rate = sample_rate or link.sample_rate
-    parts = np.ascontiguousarray(samples).view(np.float32)
-    finite = parts[abs(parts) < 1e12]
     if samples.shape[1] < 2 * LENGTH:
         return f"there are only {samples.shape[1]} samples; record at least one whole burst"
-    if finite.size < 0.9 * parts.size:
-        return "many samples are NaN or huge; check the sample format (--format)"
-    if (parts[:, 2:] == parts[:, :-2]).mean() > 0.9:
-        return "the level is too low: the samples hardly change; raise the gain, and check the antennas"
+    if cause := why_no_signal(samples):
+        return cause
 
     bursts = _bursts(link, samples, rate)
     if not _decodes(link, bursts):
         for cause, other, changed, other_rate in _mistakes(link, samples, rate, bursts, raw):
             if _decodes(other, _bursts(other, changed, other_rate)):
                 return cause
+    finite = _finite_parts(samples)
     if (clipped := np.mean(abs(finite) >= 0.98 * abs(finite).max())) > 0.1:
         return f"{clipped:.0%} of the samples are clipped; lower the gain"
     if not bursts:
@@ -72,6 +69,21 @@ def likely_cause(link: Link, samples: Complex, sample_rate: float | None, *, raw
     if _too_weak(link, bursts) or _decodes(link, bursts):
         return "bursts were heard, but the level is too low against the noise; raise the gain or the power"
     return "clear bursts were heard, but they do not decode; give the transmitter's --link, or look for fast fading"
+
+
+def why_no_signal(samples: Complex) -> str | None:
+    """The cause and its cure, if the samples could hold no waveform at all."""
+    parts = np.ascontiguousarray(samples).view(np.float32)
+    if _finite_parts(samples).size < 0.9 * parts.size:
+        return "many samples are NaN or huge; check the sample format (--format)"
+    if (parts[:, 2:] == parts[:, :-2]).mean() > 0.9:
+        return "the level is too low: the samples hardly change; raise the gain, and check the antennas"
+    return None
+
+
+def _finite_parts(samples: Complex) -> Real:
+    parts = np.ascontiguousarray(samples).view(np.float32)
+    return parts[abs(parts) < 1e12]
 
 
 def _bursts(link: Link, samples: Complex, sample_rate: float) -> list[RawBurst]:
