@@ -24,7 +24,9 @@ class Recording:
         channels_assumed: true for one raw file or pipe that was given without a channel count.
         samples: a channel; None for a pipe.
         sample_rate, frequency: in Hz; None where neither the file nor the caller says.
+        start_time: the Unix time of the first sample, if the metadata gives it.
         datatype: the SigMF name of the stored format.
+        is_raw: true if no header vouches for that format.
         link: the link that the metadata describes, if any.
         notes: what to tell the user. A pipe may add one when it ends.
     """
@@ -39,9 +41,11 @@ class Recording:
         self._pipe_unit = (self._widths[0] if len(sources) == 1 else 1) * datatype.size
         self.channels = sum(self._widths)
         self.channels_assumed = len(sources) == 1 and sources[0].is_raw and sources[0].channels is None
+        self.is_raw = all(source.is_raw for source in sources)
         self.datatype = datatype.name
         self.sample_rate = _first([source.sample_rate for source in sources])
         self.frequency = _first([source.frequency for source in sources])
+        self.start_time = _first([source.start_time for source in sources])
         self.link = _first([source.link for source in sources])
         self.notes = list(dict.fromkeys(note for source in sources for note in source.notes))
         self._left = self._shortest_file()

@@ -10,7 +10,7 @@ from rlchest.errors import InputError
 from rlchest.recordings.archives import Archive, Disk
 from rlchest.recordings.datatypes import Datatype
 from rlchest.recordings.limits import MAX_SAMPLE_RATE, checked_channels, checked_rate
-from rlchest.recordings.sigmf_meta import LINK_KEY, Fields, read_annotations, read_sections
+from rlchest.recordings.sigmf_meta import LINK_KEY, Fields, read_annotations, read_sections, unix_time
 from rlchest.recordings.sources import Annotation, FileBytes, Source, Span, reporting_damage
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
@@ -152,7 +152,7 @@ def _spans(fields: Fields, captures: Sequence[Fields], size: int, stride: int) -
 
 
 def _add_description(source: Source, fields: Fields, captures: Sequence[Fields]) -> None:
-    """Rate, frequency and link. The samples can be read without them, so a bad one costs only a note."""
+    """Rate, frequency, date and link. The samples can be read without them, so a bad one costs only a note."""
     # Early versions of SigMF kept the rate in the captures.
     rates = (rate for holder in (fields, *captures) if (rate := holder.number("sample_rate")) is not None)
     if (rate := next(rates, None)) is not None:
@@ -166,6 +166,10 @@ def _add_description(source: Source, fields: Fields, captures: Sequence[Fields])
     source.frequency = frequencies[0] if frequencies else None
     if len(set(frequencies)) > 1:
         source.notes.append(f"the radio was retuned during {source.name}; its captures are read as one")
+    if captures and (date := captures[0].get("datetime")) is not None:
+        source.start_time = unix_time(date)
+        if source.start_time is None:
+            source.notes.append(f"core:datetime in {fields.origin} is {date!r:.40}, which is no date")
 
     link = fields.get(LINK_KEY)
     if isinstance(link, dict):

@@ -1,8 +1,10 @@
 """SigMF metadata, read leniently: whatever departs from the specification but has only one meaning is accepted."""
 
 import math
+import re
 from collections.abc import Iterator
 from contextlib import suppress
+from datetime import datetime
 from typing import IO, Any
 
 from rlchest.errors import InputError
@@ -40,6 +42,15 @@ class Fields:
         if type(value) not in (int, float) or not 0 <= value < math.inf or value % 1:
             raise InputError(f"core:{key} in {self.origin} is {value!r:.40}; it must be a whole number")
         return int(value)
+
+
+def unix_time(date: object) -> float | None:
+    """Of an RFC 3339 date, with any number of decimals. One without a zone is in UTC, as SigMF has it."""
+    parts = re.fullmatch(r"([\d-]{10}[T ][\d:]{8})(\.\d+)?(?:Z|([+-]\d\d:\d\d))?", str(date).strip().upper())
+    with suppress(ValueError):
+        if parts:
+            return datetime.fromisoformat(parts[1] + (parts[3] or "+00:00")).timestamp() + float(parts[2] or 0)
+    return None
 
 
 def read_sections(file: IO[bytes], origin: str, wanted: set[str]) -> dict[str, Any]:

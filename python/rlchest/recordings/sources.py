@@ -129,6 +129,7 @@ class Source:
     channels: int | None = None
     sample_rate: float | None = None
     frequency: float | None = None
+    start_time: float | None = None  # Unix time
     link: dict[str, Any] | None = None
     annotations: Callable[[], Iterable[Annotation]] = tuple
     notes: list[str] = field(default_factory=list)
