@@ -18,6 +18,9 @@ from rlchest.links.catalogue import PRESETS
 from rlchest.modulation.constellation import CONSTELLATIONS
 from rlchest.recordings import RecordingWriter
 from rlchest.simulation.radio import Impairments
+from rlchest.simulation.vehicular import VEHICULAR_PROFILES
+from rlchest.wifi.rates import RATES
+from rlchest.wifi.receiver import ESTIMATORS
 
 FOLDER = Path(__file__).parents[2] / "grc"
 ENTRIES = {
@@ -75,7 +78,7 @@ def needed(tmp_path):
     """The values that an entry has no default for."""
     with RecordingWriter(tmp_path / "rec", channels=4, sample_rate=2e6):
         pass
-    return lambda name: {"path": str(tmp_path / "rec")} if name.startswith("recording") else {}
+    return lambda name: {"path": str(tmp_path / "rec")} if name.startswith(("recording", "pcap")) else {}
 
 
 def test_every_block_has_an_entry():
@@ -120,6 +123,10 @@ def test_an_entry_passes_every_parameter_and_is_documented(platform, name, neede
         ("receiver", {"antennas": "9", "vector": "False", "symbols": "True", "estimator": "lmmse"}),
         ("demapper", {"link": '"siso"', "symbols": "True"}),
         ("error_counter", {"stream": "True"}),
+        ("wifi_receiver", {"antennas": "3", "symbols": "True", "bandwidth": "10e6"}),
+        ("wifi_receiver", {"antennas": "9"}),
+        ("wifi_transmitter", {"rate": "MCS12", "short_guard": "True"}),
+        ("vehicular_channel", {"tx_antennas": "2", "rx_antennas": "9"}),
     ],
     ids=str,
 )
@@ -154,6 +161,9 @@ def test_the_lists_of_presets_and_estimators_are_whole():
     estimators = {name for preset in PRESETS for name in rlchest.link(preset).estimators}
     assert set(options("receiver", "estimator")) == set(options("link", "estimator")) == {"", *estimators}
     assert set(options("link", "modulation")) == {"", *CONSTELLATIONS}
+    assert set(options("wifi_receiver", "estimator")) == set(ESTIMATORS)
+    assert options("wifi_transmitter", "rate") == [rate.name for rate in RATES.values()]
+    assert options("vehicular_channel", "profile") == list(VEHICULAR_PROFILES)
 
 
 def links_of(block):

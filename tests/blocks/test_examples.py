@@ -14,7 +14,9 @@ import yaml
 from gnuradio import blocks, rlchest
 
 from blocks.wiring import await_end, run_to_end, stop, until
+from rlchest import transmit_wifi
 from rlchest.flowgraphs.running import chain
+from wifi.reading import frames_in
 
 ROOT = Path(__file__).parents[2]
 EXAMPLES = {path.stem: yaml.safe_load(path.read_text()) for path in sorted((ROOT / "examples").glob("*.grc"))}
@@ -51,7 +53,7 @@ def kind(name):
         return "radio"
     if EXAMPLES[name]["options"]["parameters"].get("generate_options", "qt_gui") == "qt_gui":
         return "qt"
-    return "own test" if name in ("self_check", "replay", "zmq_tx", "zmq_rx", "udp_echo") else "headless"
+    return "own test" if name in ("self_check", "replay", "wifi_replay", "zmq_tx", "zmq_rx", "udp_echo") else "headless"
 
 
 def of_kind(wanted):
@@ -135,6 +137,13 @@ def test_udp_datagrams_cross_the_link_whole(compiled):
                 assert client.recv(65536) == DATA[:size]
     finally:
         stop(flowgraph)
+
+
+def test_wifi_replay_writes_a_pcap(compiled, tmp_path):
+    recording, output = str(tmp_path / "r.cf32"), str(tmp_path / "out.pcap")
+    transmit_wifi([DATA[:50], DATA[:90]], 24, 10e6, 25e6, append_fcs=True).tofile(recording)
+    run_to_end(loaded(compiled, "wifi_replay", recording=recording, output=output, bandwidth=10e6, rate=25e6))
+    assert [frame[:-4] for frame in frames_in(output)] == [DATA[:50], DATA[:90]]
 
 
 def test_a_file_crosses_the_zeromq_pair(compiled, tmp_path):

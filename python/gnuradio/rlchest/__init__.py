@@ -27,6 +27,10 @@ _HOMES = {
     "recording_source": "recording",
     "recording_sink": "recording",
     "error_counter": "counter",
+    "wifi_transmitter": "wifi_transmitter",
+    "wifi_receiver": "wifi_receiver",
+    "pcap_sink": "pcap_sink",
+    "vehicular_channel": "vehicular",
 }
 __all__ = list(_HOMES)
 

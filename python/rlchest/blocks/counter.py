@@ -42,14 +42,16 @@ class error_counter(Relay):
 
     def hear(self, message: Any) -> None:
         burst = Fields.of_pdu(message, "'telemetry'")
-        crc_ok, sequence = burst.array("crc_ok", (None,), bool), burst.value("sequence", int)
+        crc_ok = burst.array("crc_ok", (None,), bool)
+        numbered = "outcome" not in burst  # 802.11's telemetry has that in place of a sequence number
+        sequence = burst.value("sequence", int) if numbered else -1
         if sequence >= 0:
             transfer = burst.value("transfer", int)
             missed = max(sequence - self._next_sequence, 0) if transfer == self._transfer else 0
             self._count(missed, True, len(crc_ok), len(crc_ok))
             self._transfer, self._next_sequence = transfer, sequence
         self._next_sequence += 1
-        self._count(1, sequence < 0, len(crc_ok), int(np.sum(~crc_ok)))
+        self._count(1, sequence < 0 if numbered else not crc_ok.any(), len(crc_ok), int(np.sum(~crc_ok)))
         rates = self.rates()
         bler = np.array([rates["bler"]], np.float32)
         if self.mailbox.listeners("rates"):

@@ -40,22 +40,13 @@ class TaggedBursts:
     """Puts bursts on the antennas' ports, with the tags that gr-uhd reads, or with silence for a sink that needs it."""
 
     def __init__(
-        self,
-        link: Link,
-        sample_rate: float | None,
-        vector: bool | None,
-        clock: Clock | None,
-        lead: float,
-        pad_to: int = 0,
-        fill_gaps: bool = False,
+        self, ports: Ports, sample_rate: float, clock: Clock | None, lead: float, pad_to: int, fill_gaps: bool
     ) -> None:
         if not (0 <= pad_to <= _LARGEST_PAD and pad_to == int(pad_to)):
             raise InputError(f"pad_to must be a whole number from 0 to {_LARGEST_PAD}, not {pad_to}")
         if fill_gaps and clock:
             raise InputError("a stream with its gaps filled has no bursts to time; drop fill_gaps or the clock")
-        self.modulator, self.ports = Modulator(link, sample_rate), Ports.of(link.tx_antennas, vector)
-        self.modulator.burst(Frame(b""))  # compiles the kernels before samples flow
-        self._schedule = Schedule(clock, lead, self.modulator.sample_rate) if clock else None
+        self.ports, self._schedule = ports, Schedule(clock, lead, sample_rate) if clock else None
         self._pad_to, self._fill_gaps, self._sent = int(pad_to) or 1, fill_gaps, 0
 
     def attach(self, outlet: QueuedSource) -> None:
@@ -90,6 +81,24 @@ class TaggedBursts:
         return chunk._replace(tags=[*chunk.tags, (0, "tx_time", self._schedule.reserve(len(chunk.items[0])))])
 
 
+class LinkBursts(TaggedBursts):
+    """The same, with a link's modulator."""
+
+    def __init__(
+        self,
+        link: Link,
+        sample_rate: float | None,
+        vector: bool | None,
+        clock: Clock | None,
+        lead: float,
+        pad_to: int = 0,
+        fill_gaps: bool = False,
+    ) -> None:
+        self.modulator = Modulator(link, sample_rate)
+        super().__init__(Ports.of(link.tx_antennas, vector), self.modulator.sample_rate, clock, lead, pad_to, fill_gaps)
+        self.modulator.burst(Frame(b""))  # compiles the kernels before samples flow
+
+
 class transmitter(Feed):
     """A stream of bytes in, or with ``pdus`` PDUs; bursts out. A last frame marks the input's end.
 
@@ -118,7 +127,7 @@ class transmitter(Feed):
         fill_gaps: bool = False,
     ) -> None:
         link = load_link(link)
-        self._bursts = TaggedBursts(link, sample_rate, vector, clock, lead, pad_to, fill_gaps)
+        self._bursts = LinkBursts(link, sample_rate, vector, clock, lead, pad_to, fill_gaps)
         super().__init__("transmitter", link, self._bursts.ports.signature, pdus, transfer, flush_after, whole_packets)
         self._bursts.attach(self.outlets[0])
 
@@ -178,7 +187,7 @@ class burst_shaper(FrameStage):
         fill_gaps: bool = False,
     ) -> None:
         link = load_link(link)
-        self._bursts = TaggedBursts(link, sample_rate, vector, clock, lead, pad_to, fill_gaps)
+        self._bursts = LinkBursts(link, sample_rate, vector, clock, lead, pad_to, fill_gaps)
         super().__init__("burst shaper", link, slot_stream(link), None, outputs=self._bursts.ports.signature)
         self._bursts.attach(self.outlets[0])
 

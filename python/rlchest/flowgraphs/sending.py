@@ -13,7 +13,7 @@ import pmt
 from rlchest.arrays import Complex
 from rlchest.blocks.endpoints import POLL, Chunk, Outlet
 from rlchest.blocks.guard import Faults
-from rlchest.blocks.transmitter import LEAD_TIME, TaggedBursts
+from rlchest.blocks.transmitter import LEAD_TIME, LinkBursts
 from rlchest.errors import InputError
 from rlchest.flowgraphs.files import pieces_of
 from rlchest.flowgraphs.radios import Radio
@@ -113,7 +113,7 @@ def send_to_radio(broadcast: Broadcast, radio: Radio, stop: Stop, tick: Callable
 
     The stream is held open until then, since a sink discards what its driver has queued as soon as its input ends.
     """
-    bursts = TaggedBursts(broadcast.link, radio.sample_rate, False, radio.clock, LEAD_TIME)
+    bursts = LinkBursts(broadcast.link, radio.sample_rate, False, radio.clock, LEAD_TIME)
     playout = _Playout(radio.sample_rate)
     drained, stopped_at, overdue = False, math.inf, 0
 

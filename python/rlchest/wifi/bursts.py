@@ -45,6 +45,10 @@ class PacketModulator:
             )
         self.rate = rate
 
+    def check_size(self, frame: bytes) -> None:
+        """Refuse a frame that no packet at this rate could hold."""
+        Packet(self.rate, len(frame) + mac.FCS_BYTES * self._append_fcs)
+
     def burst(self, frames: bytes | Sequence[bytes]) -> Complex:
         """A frame's packet, or a list's aggregate: (antennas, n), with no sample larger than 1."""
         if self._append_fcs:

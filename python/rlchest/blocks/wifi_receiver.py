@@ -1,0 +1,93 @@
+"""The 802.11 receiver block."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pmt
+
+from rlchest.blocks.clocks import Timeline
+from rlchest.blocks.endpoints import Chunk
+from rlchest.blocks.frames import LENGTH_KEY
+from rlchest.blocks.ports import Ports
+from rlchest.blocks.relay import Relay
+from rlchest.blocks.results import RESULT_PORTS, SYMBOLS
+from rlchest.blocks.wifi_messages import frame_pdus, telemetry_pdu
+from rlchest.errors import InputError
+from rlchest.estimation.own import OwnEstimator
+from rlchest.wifi.finder import PacketFinder, RawPacket
+from rlchest.wifi.receiver import PacketReport
+from rlchest.wifi.stream import PacketStream, check_antennas, checked_estimator, decode_packets, warm_up
+
+
+class wifi_receiver(Relay):
+    """Samples in; each MAC frame whose FCS is right out on ``pdus``, as gr-ieee802-11's decoder gives it, and each
+    preamble's outcome, measurements and channel on ``telemetry``.
+
+    ``sample_rate`` defaults to the ``bandwidth``. ``frequency``, the centre in Hz, only labels the PDUs. With
+    ``symbols`` it has an output of equalised symbols.
+    """
+
+    def __init__(
+        self,
+        bandwidth: float = 20e6,
+        sample_rate: float | None = None,
+        *,
+        frequency: float = 0.0,
+        estimator: str | OwnEstimator = "em",
+        antennas: int = 1,
+        vector: bool | None = None,
+        symbols: bool = False,
+        threads: int | None = None,
+    ) -> None:
+        check_antennas(antennas)
+        self._finder = PacketFinder(antennas, bandwidth, sample_rate or None)
+        self._ports, self._timeline = Ports.of(antennas, vector), Timeline(sample_rate or bandwidth)
+        self._bandwidth, self._symbols, self._threads, self._number = bandwidth, symbols, threads, 0
+        self.set_frequency(frequency)
+        self.set_estimator(estimator)
+        super().__init__(
+            "Wi-Fi receiver", self._ports.signature, publishes=RESULT_PORTS, side_outputs=SYMBOLS.signature * symbols
+        )
+
+    @property
+    def overflows(self) -> int:
+        """The jumps in ``rx_time`` so far."""
+        return self._timeline.overflows
+
+    def set_estimator(self, estimator: str | OwnEstimator) -> None:
+        """From the next batch of packets on."""
+        warm_up(estimator)
+        self._estimator = checked_estimator(estimator)
+
+    def set_frequency(self, frequency: float) -> None:
+        if not 0 <= frequency < math.inf:
+            raise InputError(f"the centre frequency cannot be {frequency}; give it in Hz, or 0 if it is unknown")
+        self._frequency = float(frequency)
+
+    def begin(self) -> None:
+        self._stream = PacketStream(self._finder, self._decode, self._deliver, self._threads)
+
+    def take(self, inputs: Sequence[Any]) -> None:
+        self._timeline.advance(len(inputs[0]), self.intake.tags(len(inputs[0]), *Timeline.KEYS))
+        self._stream.push(self._ports.rows(inputs))
+
+    def finish(self, ended: bool) -> None:
+        self._stream.finish(ended)
+
+    def _decode(self, packets: list[RawPacket]) -> list[PacketReport]:
+        return decode_packets(packets, self._bandwidth, self._estimator, detailed=self._symbols)
+
+    def _deliver(self, reports: list[PacketReport]) -> None:
+        pdus, telemetry = (self.mailbox.listeners(port) for port in RESULT_PORTS)
+        for report in reports:
+            report = report._replace(time=self._timeline.start_time + self._timeline.elapsed(report.time))
+            for message in frame_pdus(report, self._number, self._bandwidth, self._frequency) if pdus else ():
+                self.mailbox.publish("pdus", message)
+            if telemetry:
+                self.mailbox.publish("telemetry", telemetry_pdu(report, self._number))
+            if report.symbols is not None:
+                symbols = report.symbols.astype(np.complex64).ravel()
+                self.send_aside(Chunk([symbols], [(0, LENGTH_KEY, pmt.from_long(len(symbols)))]))
+            self._number += 1
