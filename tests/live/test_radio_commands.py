@@ -14,12 +14,14 @@ from numpy.testing import assert_array_equal
 
 from blocks.wiring import until
 from radios import SoapySink, UsrpSink, UsrpSource, list_rates
+from rlchest import transmit_wifi
 from rlchest.flowgraphs import radios as opening
 from rlchest.flowgraphs import running, sending
 from rlchest.links.catalogue import load_link
 from rlchest.recordings import open_recording
 from rlchest.transfer.bursts import demodulate
 from rlchest.waveform.resample import Resampler
+from wifi.reading import records
 
 REAL = {"usrp_source": uhd.usrp_source, "usrp_sink": uhd.usrp_sink, "source": soapy.source, "sink": soapy.sink}
 LINK = "--link mimo-2x2 --frequency 915e6"
@@ -74,6 +76,27 @@ def test_the_check_of_bindings_can_fail():
     assert fits_binding("source", "set_gain", (0, 3.0))
     assert not fits_binding("source", "set_gain", (3.0, 0))
     assert not fits_binding("source", "__init__", ("", "fc32", 1))
+
+
+def test_wifi_hears_a_usrp_and_times_frames_across_an_overflow(plug_in, command):
+    frames = [bytes([n]) * 100 for n in range(3)]
+    air = np.hstack([np.pad(transmit_wifi(frame, 12, append_fcs=True), ((0, 0), (0, 10_000))) for frame in frames])
+    calls = plug_in("usrp_source", UsrpSource(air, 10e6, overflows=[(5000, 3000)]), rate=10e6, frequency=5.9e9)
+    status, account, notes = command("wifi --uhd type=b200 --frequency 5.9e9 -o out.pcap --threads 1 --json")
+    assert (status, account["overflows"], account["bandwidth"]) == (0, 1, 10e6)
+    assert ("set_samp_rate", 10e6) in calls
+    assert "1 overflow: the host fell behind" in notes
+    times, heard = zip(*records(Path("out.pcap").read_bytes()), strict=True)
+    assert [frame[:-4] for frame in heard] == frames
+    assert np.diff(times) == pytest.approx([air.shape[1] / 3 / 10e6] * 2, abs=2e-6)
+    assert time.gmtime(times[0]).tm_year > 2020
+
+
+def test_wifi_refuses_a_radio_that_is_too_slow_for_the_channel(plug_in, command):
+    plug_in("source", UsrpSource(np.zeros((1, 9000)), 3.2e6), rate=3.2e6)
+    status, _, notes = command("wifi --soapy driver=rtlsdr --frequency 915e6 -o out.pcap --threads 1")
+    assert (status, os.listdir()) == (2, [])
+    assert "cannot carry a channel of 20 MHz" in notes
 
 
 def test_a_usrp_is_tuned_heard_and_recorded(plug_in, command, bursts, payload):

@@ -24,6 +24,7 @@ COMMANDS = {
     "tx": "turn a file into bursts, for a recording or a radio",
     "channel": "put fading, noise and radio impairments on a recording",
     "rx": "recover a file from a recording or a radio",
+    "wifi": "decode 802.11 packets from a recording or a radio to a pcap",
     "info": "describe a recording",
     "links": "list the preset links, or print one as a link file",
     "sweep": "measure error rates against SNR",

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from rlchest.arrays import Complex
 from rlchest.blocks.clocks import Timeline
-from rlchest.blocks.endpoints import Chunk, Outlet
+from rlchest.blocks.endpoints import Chunk, Intake, Outlet
 from rlchest.blocks.guard import Faults
 from rlchest.blocks.ports import Ports
 from rlchest.blocks.receiver import receiver
@@ -34,6 +35,18 @@ class LiveReceiver(receiver):
     def take(self, inputs: Sequence[Any]) -> None:
         samples = np.array(self._ports.rows(inputs), order="C")  # a copy, which the tap may keep
         super().take(self._ports.items(self._tap(samples)))
+
+
+class TimedIntake(Intake):
+    """Hands ``push`` a copy of its (antennas, n) samples, and follows their ``rx_time`` tags."""
+
+    def __init__(self, antennas: int, vector: bool, sample_rate: float, push: Callable[[Complex], None]) -> None:
+        self._ports, self._push, self.timeline = Ports.of(antennas, vector), push, Timeline(sample_rate)
+        super().__init__(Faults("sample intake"), self._ports.signature, self._hand_on)
+
+    def _hand_on(self, inputs: Sequence[Any]) -> None:
+        self.timeline.advance(len(inputs[0]), self.tags(len(inputs[0]), *Timeline.KEYS))
+        self._push(np.array(self._ports.rows(inputs), order="C"))
 
 
 def listen(source: Radio | SampleInlet, block: Any, stop: Stop, tick: Callable[[], bool]) -> None:

@@ -1,0 +1,176 @@
+"""Why did ``gr-rlchest wifi`` find no frame?
+
+A mistake is named only if undoing it, on the loudest stretch of the samples, gives a frame whose FCS is right.
+Failing that, the answer is what was measured, and what could lie behind it.
+"""
+
+import heapq
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from rlchest.arrays import Complex
+from rlchest.estimation.own import OwnEstimator
+from rlchest.recordings.datatypes import Datatype
+from rlchest.transfer.diagnosis import why_no_signal
+from rlchest.wifi.finder import RawPacket
+from rlchest.wifi.rates import BANDWIDTHS, FFT_SIZE, LEGACY_PREAMBLE_SAMPLES, Packet
+from rlchest.wifi.receiver import FAILED, PacketReport
+from rlchest.wifi.stream import decode_packets, packets_in
+from rlchest.wifi.tally import Tally
+
+_TRIED_PACKETS = 4
+_USUAL_RATES = (20, 23.04, 25, 30, 30.72, 32, 40, 46.08, 50, 56, 60, 61.44, 80, 100)  # in MS/s, for 20 MHz
+_RATIOS = sorted({rate / 20 for rate in _USUAL_RATES} | {2.4, 6.0, 8.0, 10.0})  # of the sample rate to the bandwidth
+_FORMATS = ("cf32", "ci16", "ci8", "cu8", "cf64", "cf32_be", "ci16_be")
+_CHANNEL_SPACING, _MOST_CHANNELS = 5e6, 8  # Hz between 802.11's channels, and how many are tried on each side
+_CODING_GAP_DB = 7.0  # from Shannon's limit, within which the convolutional code may well fail
+_BURST_SAMPLES, _BURST_RATIO = 256, 4.0  # noise's power over so many samples never varies by this ratio
+_MOST_CLIPPED = 0.02  # of the values in the loud samples; OFDM has far fewer at its very peak
+
+
+class Assumed(NamedTuple):
+    """What a run took the samples to be, and how it decoded them."""
+
+    bandwidth: float
+    sample_rate: float
+    estimator: str | OwnEstimator
+    swapped: bool
+
+
+class _Trial(NamedTuple):
+    cause: str  # and its cure
+    samples: Complex
+    ratio: float  # of the sample rate to the bandwidth
+
+
+def likely_cause(samples: Complex, assumed: Assumed, tally: Tally, raw_format: str | None) -> str:
+    """One line. ``raw_format`` is given where the samples' format and antennas came from the user."""
+    ratio = assumed.sample_rate / assumed.bandwidth
+    if samples.shape[1] < LEGACY_PREAMBLE_SAMPLES * ratio:
+        return f"there are only {samples.shape[1]} samples; record at least one whole packet"
+    reports = _reports(samples, ratio)
+    if assumed.estimator != "em" and any(report.frames for report in reports):
+        return "this estimator loses packets that em decodes; drop --estimator"
+    with np.errstate(all="ignore"):
+        return (
+            _verified_mistake(samples, assumed, raw_format)
+            or (_about_packets(samples, ratio, tally, reports) if tally.packets else None)
+            or why_no_signal(samples)
+            or _about_power(samples)
+        )
+
+
+def _reports(samples: Complex, ratio: float) -> list[PacketReport]:
+    """Of the clearest packets. Only the ratio of the rates matters to them."""
+    bandwidth = BANDWIDTHS[0]
+    packets = (each for each in packets_in(samples, bandwidth, ratio * bandwidth) if isinstance(each.header, Packet))
+    return decode_packets(heapq.nlargest(_TRIED_PACKETS, packets, _strength), bandwidth, "em")
+
+
+def _strength(packet: RawPacket) -> float:
+    return packet.detection.strength
+
+
+def _verified_mistake(samples: Complex, assumed: Assumed, raw_format: str | None) -> str | None:
+    """Two mistakes can look alike, as two interleaved antennas and twice the rate do. Then it names both."""
+    swap = f"I and Q are swapped, which mirrors the spectrum ({'drop' if assumed.swapped else 'give'} --swap-iq)"
+    for mirrored in (False, True):
+        trials = _trials(samples, assumed, raw_format, mirrored)
+        scores = [(trial.cause, sum(bool(each.frames) for each in _reports(*trial[1:]))) for trial in trials]
+        if best := max(score for _, score in scores):
+            if scores[0][1]:  # the first trial changes nothing else
+                return swap if mirrored else None
+            causes = ", or ".join(cause for cause, score in scores if score == best)
+            return f"{swap}, and {causes}" if mirrored else causes
+    return None
+
+
+def _trials(samples: Complex, assumed: Assumed, raw_format: str | None, mirrored: bool) -> Iterator[_Trial]:
+    bandwidth, rate = assumed.bandwidth, assumed.sample_rate
+    stored, ratio = samples.conj() if assumed.swapped else samples, rate / bandwidth
+
+    def heard(each: Complex) -> Complex:
+        return each.conj() if assumed.swapped != mirrored else each
+
+    samples = heard(stored)
+    yield _Trial("", samples, ratio)
+    for other in _RATIOS:
+        if not math.isclose(other, ratio, rel_tol=1e-4):
+            fits = [each for each in BANDWIDTHS if each == bandwidth or math.isclose(each * other, rate)]
+            flags = " or ".join(f"--bandwidth {each / 1e6:g}e6 --rate {each * other / 1e6:g}e6" for each in fits)
+            times = "equal to" if other == 1 else f"{other:g} times"
+            yield _Trial(f"the sample rate is {times} the packets' bandwidth (give {flags})", samples, other)
+    reach = min(max(int((rate - bandwidth) / 2 / _CHANNEL_SPACING), 0) + 1, _MOST_CHANNELS)
+    for offset in _CHANNEL_SPACING * np.r_[-reach:0, 1 : reach + 1]:
+        if abs(offset) < rate / 2:
+            turn = np.exp(-2j * np.pi * offset / rate * np.arange(samples.shape[1])).astype(np.complex64)
+            side = "above" if offset > 0 else "below"
+            yield _Trial(
+                f"the channel is {abs(offset) / 1e6:g} MHz {side} the centre (tune to it)", samples * turn, ratio
+            )
+    if raw_format is None:
+        return
+    stream, datatype = stored.T.ravel(), Datatype.named(raw_format)
+    for antennas in sorted({1, 2, 3, 4} - {len(samples)}):
+        cause = f"the samples are of {antennas} antenna{'s' * (antennas > 1)} (give --channels {antennas})"
+        yield _Trial(cause, heard(_deinterleaved(stream, antennas)), ratio)
+    octets = datatype.encode(stream)[0]
+    for name in _FORMATS:
+        if (other_type := Datatype.named(name)) != datatype:
+            changed = other_type.decode(octets[: len(octets) // other_type.size * other_type.size])
+            changed = _deinterleaved(changed[: 2 * len(stream)], len(samples))
+            yield _Trial(f"the samples are stored as {name} (give --format {name})", heard(changed), ratio)
+
+
+def _deinterleaved(stream: Complex, antennas: int) -> Complex:
+    return stream[: len(stream) // antennas * antennas].reshape(-1, antennas).T
+
+
+def _about_packets(samples: Complex, ratio: float, tally: Tally, reports: list[PacketReport]) -> str:
+    unsupported = tally.unsupported
+    if sum(unsupported.values()) > tally.outcomes[FAILED]:
+        cures = {"more streams than antennas": "; record two antennas", "two streams with sta": "; drop --estimator"}
+        named = ", ".join(f"{name} ({count})" for name, count in unsupported.items())
+        return f"packets were heard in formats that are not decoded: {named}" + "".join(
+            cure for name, cure in cures.items() if name in unsupported
+        )
+    heard = f"{tally.packets} preamble{'s were' if tally.packets > 1 else ' was'} heard"
+    if _is_clipped(samples):
+        return f"{heard}, but the samples look clipped; lower the gain"
+    if not (failed := [(report, report.packet) for report in reports if report.outcome == FAILED and report.packet]):
+        return f"{heard}, but too weak or too damaged to decode; raise the gain, and check the rate and the frequency"
+    report, packet = max(failed, key=lambda pair: pair[0].snr_db)
+    if tally.packets == 1 and report.time * BANDWIDTHS[0] + packet.samples > samples.shape[1] / ratio:
+        return "the only packet runs past the end of the samples; record for longer"
+    bits = packet.rate.data_bits / packet.rate.streams / FFT_SIZE
+    measured = f"{heard}, the clearest at an SNR of about {report.snr_db:.0f} dB"
+    if report.snr_db < 10 * math.log10(2**bits - 1) + _CODING_GAP_DB:
+        return f"{measured}, which is too weak or too distorted for rate {report.rate}; raise the gain or come closer"
+    return (
+        f"{measured}, but no FCS is right; look for lost samples, collisions, fast fading or a sender that adds no FCS"
+    )
+
+
+def _about_power(samples: Complex) -> str:
+    """For samples without a preamble."""
+    blocks = samples[:, : samples.shape[1] // _BURST_SAMPLES * _BURST_SAMPLES].reshape(len(samples), -1, _BURST_SAMPLES)
+    power = np.nan_to_num(blocks.astype(complex).var(axis=2).sum(axis=0))
+    if np.percentile(power, 99.5) > _BURST_RATIO * np.percentile(power, 5):
+        return (
+            "there are bursts but no OFDM preamble. They may be 802.11b, which is not decoded, or another system's; "
+            "otherwise check the frequency, --rate and --bandwidth"
+        )
+    return (
+        "there is no 802.11 OFDM preamble, only noise or a steady signal; check the frequency, the gain and the "
+        "antenna, and that packets were on the air"
+    )
+
+
+def _is_clipped(samples: Complex) -> bool:
+    parts = abs(np.nan_to_num(np.ascontiguousarray(samples).view(np.float32), posinf=0, neginf=0))
+    peak = parts.max()
+    coarse = len(np.unique(parts[: 1 << 16])) < 8  # at a level so low, the largest step is common without clipping
+    return not coarse and np.sum(parts >= 0.99 * peak) > _MOST_CLIPPED * np.sum(parts > 0.1 * peak) + 20

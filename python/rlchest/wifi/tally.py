@@ -1,0 +1,31 @@
+"""Counts what became of a stream's packets, in constant memory."""
+
+from collections import Counter
+
+from rlchest.wifi.receiver import BAD_HEADER, DECODED, FAILED, PacketReport
+
+
+class Tally:
+    def __init__(self) -> None:
+        self.packets = self.frames = self.from_pilots = 0
+        self.outcomes = Counter({DECODED: 0, FAILED: 0, BAD_HEADER: 0})  # of packets
+        self.rates: Counter[str] = Counter()  # of frames
+        self._snr_sum = 0.0
+
+    def add(self, report: PacketReport) -> None:
+        self.packets += 1
+        self.outcomes[report.outcome] += 1
+        if report.frames:
+            self.frames, self.from_pilots = self.frames + len(report.frames), self.from_pilots + report.from_pilots
+            self.rates[str(report.rate)] += len(report.frames)
+            self._snr_sum += report.snr_db
+
+    @property
+    def snr_db(self) -> float | None:
+        """The mean over the packets that were decoded."""
+        return self._snr_sum / self.outcomes[DECODED] if self.frames else None
+
+    @property
+    def unsupported(self) -> dict[str, int]:
+        """The packets of formats that are not decoded, by name."""
+        return {name: count for name, count in self.outcomes.items() if name not in (DECODED, FAILED, BAD_HEADER)}

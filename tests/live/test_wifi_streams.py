@@ -1,0 +1,47 @@
+"""``gr-rlchest wifi`` on pipes and sockets."""
+
+import signal
+from pathlib import Path
+
+import zmq
+
+from blocks.wiring import until
+from rlchest import transmit_wifi
+from wifi.reading import frames_in, records
+
+FRAMES = [bytes([n]) * 100 for n in range(3)]
+
+
+def test_a_pipe_feeds_a_reader_frame_by_frame(spawn):
+    process = spawn("wifi - --format cf32 -o - --threads 1")
+    pcap = process.stdout.read(24)  # before any sample
+    assert records(pcap) == []
+    for frame in FRAMES:
+        process.stdin.write(transmit_wifi(frame, append_fcs=True).tobytes())
+        process.stdin.flush()
+        pcap += (header := process.stdout.read(16)) + process.stdout.read(int.from_bytes(header[8:12], "little"))
+        assert records(pcap)[-1][1][:-4] == frame
+    process.send_signal(signal.SIGINT)
+    assert process.wait() == 0
+    assert b"wrote 3 frames to standard output" in process.stderr.read()
+
+
+def test_a_socket_of_two_antennas_until_an_interrupt(interrupted, peer, port):
+    sender = peer(zmq.PUSH)
+    sender.bind(f"tcp://127.0.0.1:{port}")
+    Path("out.pcap").write_bytes(b"older")
+
+    def send():
+        sender.send(transmit_wifi(FRAMES, "MCS9", append_fcs=True).T.tobytes())
+        until(lambda: any(path.stat().st_size > 400 for path in Path().glob(".out.pcap.*")))
+
+    status, account, _ = interrupted(f"wifi --zmq {port} --channels 2 -o out.pcap --threads 1 --json", send)
+    assert (status, account["rates"]) == (0, {"MCS9": 3})
+    assert [frame[:-4] for frame in frames_in("out.pcap")] == FRAMES
+
+
+def test_a_silent_socket_is_named(command, peer, port):
+    peer(zmq.PUSH).bind(f"tcp://127.0.0.1:{port}")
+    status, _, notes = command(f"wifi --zmq {port} -o out.pcap --threads 1 --duration 0.1")
+    assert (status, list(Path().iterdir())) == (1, [])
+    assert "no samples came" in notes
