@@ -6,7 +6,7 @@ from rlchest import load_link
 from rlchest.grid.frame import GridFrame
 from rlchest.simulation.draws import draw
 from rlchest.simulation.fading import complex_normal
-from rlchest.simulation.multipath import parse_multipath
+from rlchest.simulation.profiles import parse_multipath
 from rlchest.waveform.ofdm_grid import ResourceGrid
 
 

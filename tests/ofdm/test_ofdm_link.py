@@ -7,7 +7,8 @@ from scipy.special import j0
 from rlchest import InputError, load_link
 from rlchest.links.ofdm.link import OfdmLink
 from rlchest.simulation.draws import draw, random_messages
-from rlchest.simulation.multipath import MultipathStream, parse_multipath
+from rlchest.simulation.multipath import MultipathStream
+from rlchest.simulation.profiles import parse_multipath
 
 SMALL = load_link("mu-ofdm-4", resource_blocks=3)
 
@@ -95,9 +96,11 @@ def test_the_profiles_are_the_standards(data):
 
 
 def test_the_stream_fades_with_the_profiles_correlation_however_it_is_pushed():
-    link, rate, period = load_link("ofdm-2x2", tx_antennas=1, rx_antennas=64, resource_blocks=1), 3.84e6, 64
+    rate, period = 3.84e6, 64
     impulses = (np.arange(40 * period) % period == 0).astype(np.complex64)[None]
-    whole, pieces = (MultipathStream(link, "etu:2000", np.random.default_rng(0), rate) for _ in range(2))
+    whole, pieces = (
+        MultipathStream(parse_multipath("etu:2000"), np.random.default_rng(0), rate, 64, 1) for _ in range(2)
+    )
     heard = whole.push(impulses)
     parts = [pieces.push(part) for part in np.split(impulses, [0, 1, 700, 701], axis=1)]
     np.testing.assert_allclose(np.hstack(parts), heard, atol=1e-5)

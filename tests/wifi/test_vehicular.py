@@ -6,18 +6,24 @@ from scipy.special import j0, struve
 
 from helpers import normal
 from rlchest.errors import InputError
-from rlchest.simulation.vehicular import VEHICULAR_PROFILES, VehicularStream
+from rlchest.simulation.profiles import VEHICULAR_PROFILES, GridAxes, on_grid
+from rlchest.simulation.vehicular import VehicularStream
+
+
+def response(profile, rng, rx, tx, times, frequencies):
+    """As a sweep draws it, at 10 MS/s: (times, frequencies, rx, tx)."""
+    return on_grid(profile, rng, 1, rx, tx, GridAxes(np.array(times, float), 1e-7, frequencies * 10e6, 1))[0]
 
 
 @pytest.mark.parametrize("profile", VEHICULAR_PROFILES)
-def test_a_tone_meets_the_response_that_is_reported(rng, profile):
-    road, time = VehicularStream(profile, rng, rx_antennas=3, tx_antennas=2), np.arange(4000)
+def test_a_tone_meets_the_response_that_a_sweep_draws(profile):
+    road, time = VehicularStream(profile, np.random.default_rng(3), rx_antennas=3, tx_antennas=2), np.arange(4000)
     frequencies = np.array([-28, 11]) / 64  # one for each transmit antenna
     received = road.push(np.exp(2j * np.pi * np.outer(frequencies, time)))
     times = np.array([3999, 100, 2000, 100])
     sent = np.exp(2j * np.pi * np.outer(times - road.delay, frequencies))
-    expected = np.einsum("ntrt,nt->rn", road.response(times, frequencies), sent)
-    np.testing.assert_allclose(received[:, times], expected, atol=1e-4)
+    expected = np.einsum("ntrt,nt->rn", response(profile, np.random.default_rng(3), 3, 2, times, frequencies), sent)
+    np.testing.assert_allclose(received[:, times], expected, atol=0.02)
 
 
 def test_pieces_do_not_matter(rng):
@@ -31,11 +37,10 @@ def test_each_path_has_its_delay_power_and_half_of_jakess_spectrum(rng):
     delays, dopplers = np.array([0, 200, 433, 700]) * 1e-9, np.array([0, 689, -492, 886])
     powers = 10 ** (np.array([0, -2, -5, -7]) / 10)
     frequencies, lag = np.arange(-28, 29) / 64, 3000
-    road = VehicularStream("highway-nlos", rng, 10e6, rx_antennas=40, tx_antennas=40)
-    response = road.response([0, lag], frequencies).reshape(2, 57, -1)
+    channel = response("highway-nlos", rng, 40, 40, [0, lag], frequencies).reshape(2, 57, -1)
     steering = np.exp(-2j * np.pi * np.outer(frequencies * 10e6, delays))
-    gains = np.linalg.pinv(steering) @ response
-    assert np.mean(abs(steering @ gains - response) ** 2) < 1e-4
+    gains = np.linalg.pinv(steering) @ channel
+    assert np.mean(abs(steering @ gains - channel) ** 2) < 1e-4
     np.testing.assert_allclose(np.mean(abs(gains[0]) ** 2, axis=1), powers / powers.sum(), rtol=0.1)
     assert abs(gains[:, 0]).std() < 0.01
     angle = 2 * np.pi * dopplers * lag / 10e6
@@ -45,7 +50,7 @@ def test_each_path_has_its_delay_power_and_half_of_jakess_spectrum(rng):
 
 def test_bad_input_is_refused(rng):
     with pytest.raises(InputError, match="did you mean 'highway-nlos'"):
-        VehicularStream("highway_nlos", rng)
+        VehicularStream("higway-nlos", rng)
     with pytest.raises(InputError):
         VehicularStream("rural-los", rng, 0)
     with pytest.raises(InputError):

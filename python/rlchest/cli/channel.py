@@ -3,15 +3,20 @@
 import argparse
 import dataclasses
 import math
+import statistics
 
 from rlchest.cli.console import note, progress_bar, reserve_standard_output
-from rlchest.cli.link_args import add_link_arguments, link_from, positive
+from rlchest.cli.link_args import add_link_arguments, changes_from, link_from, positive
 from rlchest.cli.outputs import refuse_overwriting
 from rlchest.cli.recording_args import add_recording_arguments, recording_from
-from rlchest.errors import InputError
+from rlchest.errors import InputError, plain
+from rlchest.links.link import Link
+from rlchest.recordings import Recording
 from rlchest.simulation.fading import FADING_FORMS
-from rlchest.simulation.multipath import DELAY_PROFILES
+from rlchest.simulation.profiles import PROFILE_FORMS, Road, parse_multipath
 from rlchest.simulation.radio import Impairments
+
+_MEASURED_PACKETS, _READ = 50, 1 << 16
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +29,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     for field in dataclasses.fields(Impairments):
         meaning = field.metadata["meaning"]
         if field.name == "fading":
-            meaning = f"{FADING_FORMS}, or {'|'.join(DELAY_PROFILES)}[:DOPPLER_HZ]"
+            meaning = f"{FADING_FORMS}, {PROFILE_FORMS}"
         shown = field.default not in (0, -1, math.inf, -math.inf)
         group.add_argument(
             f"--{field.name.replace('_', '-')}",
@@ -41,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
 
     with recording_from(args) as recording, progress_bar("fading", recording.samples) as progress:
         refuse_overwriting(args.output, [*args.recordings, args.link, args.fading], as_recording=True)
-        link = link_from(args, recording.link)
+        link = _link_for(args, recording, impairments)
         if recording.channels != link.tx_antennas:
             cure = f"--channels {link.tx_antennas}" if recording.channels_assumed else "what tx wrote, or its --link"
             raise InputError(f"{link.name} sends on {link.tx_antennas} antennas, not {recording.channels}; give {cure}")
@@ -58,3 +63,43 @@ def run(args: argparse.Namespace) -> int:
         note(text)
     note(f"wrote {sink.describe()}")
     return 0
+
+
+def _link_for(args: argparse.Namespace, recording: Recording, impairments: Impairments) -> Link:
+    """Recordings of 802.11 come from elsewhere, so what the flags leave open is taken from the samples."""
+    stored = recording.link
+    if args.link is None and not stored and isinstance(parse_multipath(args.fading), Road):
+        stored = {"preset": "802.11a" if (recording.sample_rate or 0) >= 20e6 else "802.11p"}
+        note(f"the recording names no link, so {stored['preset']} is assumed; --link gives another")
+    link, given = link_from(args, stored), {plain(key) for key in changes_from(args)}
+    if link.family != "wifi":
+        return link
+    if recording.channels in (1, 2) and recording.channels != link.tx_antennas and "txantennas" not in given:
+        link = link.replace(tx_antennas=recording.channels, ht=True)
+    if "level" in given or max(-impairments.snr, impairments.tone, impairments.dc) == -math.inf:
+        return link
+    if recording.samples is None:
+        raise InputError("the SNR needs the packets' power, which a pipe cannot show beforehand; give --set level=DB")
+    with recording_from(args) as again:
+        level = _packet_level(again, link.symbol_rate)
+    if level is None:
+        raise InputError(
+            f"found no {link.name} packet to measure the SNR against; check --rate, or give --set level=DB"
+        )
+    note(f"the packets' power is {level:.1f} dB, and the SNR counts from that")
+    return link.replace(level=level)
+
+
+def _packet_level(recording: Recording, bandwidth: float) -> float | None:
+    """The median power of the first packets, in dB over all antennas."""
+    from rlchest.wifi.finder import PacketFinder
+
+    finder, levels = PacketFinder(recording.channels, bandwidth, recording.sample_rate), list[float]()
+    while len(levels) < _MEASURED_PACKETS:
+        samples = recording.read(_READ)
+        levels += [
+            each.signal_db for each in (finder.push(samples) if samples.size else finder.finish()) if each.header
+        ]
+        if not samples.size:
+            break
+    return statistics.median(levels) + 10 * math.log10(recording.channels) if levels else None

@@ -5,7 +5,7 @@ import io
 import sys
 
 from rlchest.cli.link_args import add_set_argument, link_from
-from rlchest.links.catalogue import PRESETS, load_link, to_toml
+from rlchest.links.catalogue import PRESETS, WIFI_PRESETS, load_link, to_toml
 from rlchest.transfer.framing import Framer
 
 
@@ -28,4 +28,5 @@ def run(args: argparse.Namespace) -> int:
             f"{link.name:16}{f'{link.tx_antennas} x {link.rx_antennas}':>9}  {link.modulation:8}"
             f"{waveform.sample_rate / 1e6:6g}{capacity:13}{rate:8.2f}  {link.estimator}"
         )
+    print(f"\nFor sweep and channel only: {', '.join(WIFI_PRESETS)}")
     return 0

@@ -17,6 +17,7 @@ from rlchest.recordings.atomic import replacing
 from rlchest.simulation.fading import FADING_FORMS
 from rlchest.simulation.intervals import Interval
 from rlchest.simulation.plots import against_snr, save_plot
+from rlchest.simulation.profiles import PROFILE_FORMS
 from rlchest.simulation.request import Variant, name_and_changes, swept_link
 from rlchest.simulation.results import EXACT_DB, Point, Results
 from rlchest.simulation.sweep import DEFAULT_ERRORS, DEFAULT_TARGET, sweep
@@ -37,7 +38,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--snr", action="append", metavar="LIST", help="in dB, as the link defines it: -4,-2,0 or START:STOP:STEP")
     add("--passes", metavar="N", help="detector-decoder passes (default: the link's)")
-    add("--fading", metavar="F", help=f"{FADING_FORMS} (default: that of the link's paper)")
+    add(
+        "--fading",
+        metavar="F",
+        help=f"{FADING_FORMS}; on OFDM and 802.11 also {PROFILE_FORMS} (default: that of the link's paper)",
+    )
     add("--frames", type=count, metavar="N", help="exactly so many frames a point")
     add("--errors", type=count, metavar="N", help=f"or stop at so many failed frames (default: {DEFAULT_ERRORS})")
     add("--max-frames", type=count, metavar="N", help="but at most so many (default: 4096; fewer on large links)")

@@ -234,6 +234,11 @@ class GridFrame:
         """As the antennas see it, on average."""
         return float(np.sum(abs(self._noise_factor) ** 2)) / len(self._noise_factor) * self._scale * self._scale
 
+    def snr_db(self, streams: int) -> float:
+        """What one of the first so many streams brings to one antenna on an element, over the noise."""
+        channel, error = self.estimate.channel[:, :streams], self.estimate.error[:streams]
+        return float(10 * np.log10(max(np.vdot(channel, channel).real / channel.size + error.mean(), 1e-10)))
+
     def equalised(self) -> Complex:
         """The data after an unbiased MMSE equaliser: (data elements, streams)."""
         matched, precision = mmse_pic_equalise(*self.data_elements(), None)

@@ -18,7 +18,12 @@ else:
     import tomli as tomllib
 
 DEFAULT_PRESET = "mimo-2x4"
-_FAMILIES = {"flat": "FlatLink", "stbc": "StbcLink", "ofdm": "OfdmLink"}  # each in links/<family>/link.py
+_FAMILIES = {
+    "flat": "FlatLink",
+    "stbc": "StbcLink",
+    "ofdm": "OfdmLink",
+    "wifi": "WifiLink",
+}  # each in links/<family>/link.py
 _LARGEST_FILE = 1 << 16
 
 # Each preset is its family's defaults with these changes. Stored links rely on both: never change either.
@@ -70,6 +75,13 @@ PRESETS: dict[str, dict[str, Any]] = {
     "massive-64x64": {**_MASSIVE, "rx_antennas": 64},
     "massive-64x50": {**_MASSIVE, "rx_antennas": 50},
 }
+# For `sweep` and `channel` only. The `wifi` command and blocks take no link, since a packet's header describes it.
+WIFI_PRESETS: dict[str, dict[str, Any]] = {
+    "802.11a": {"family": "wifi", "symbol_rate": 20e6},
+    "802.11p": {"family": "wifi"},
+    "802.11n": {"family": "wifi", "symbol_rate": 20e6, "ht": True, "tx_antennas": 2, "rx_antennas": 2, "length": 1500},
+}
+_ALL_PRESETS = PRESETS | WIFI_PRESETS
 
 
 def load_link(source: str | Path | Mapping[str, Any] | Link = DEFAULT_PRESET, /, **changes: Any) -> Link:
@@ -82,11 +94,11 @@ def load_link(source: str | Path | Mapping[str, Any] | Link = DEFAULT_PRESET, /,
         return source.replace(**changes) if changes else source
     if isinstance(source, Mapping):
         return _build(source, changes)
-    if plain(source) in map(plain, PRESETS):
+    if plain(source) in map(plain, _ALL_PRESETS):
         return _build({"preset": source}, changes)
     path = Path(source)
     if not path.suffix and not path.is_file():
-        raise unknown("link", str(source), PRESETS)
+        raise unknown("link", str(source), _ALL_PRESETS)
     try:
         return _build(_read_toml(path), changes, name=path.stem)
     except InputError as error:
@@ -99,8 +111,8 @@ def _build(description: Mapping[str, Any], changes: Mapping[str, Any], name: str
         raise InputError("a key is given twice, in two spellings; remove one")
     fields: dict[str, Any] = {"family": "flat"}
     if "preset" in given:
-        preset = choose("preset", given.pop("preset")[1], PRESETS)
-        fields = {"name": preset, **PRESETS[preset]}
+        preset = choose("preset", given.pop("preset")[1], _ALL_PRESETS)
+        fields = {"name": preset, **_ALL_PRESETS[preset]}
     if name:
         fields["name"] = name
     family = fields.pop("family")

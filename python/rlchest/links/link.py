@@ -1,6 +1,7 @@
 """`Link`: the description of a transmission, and all that its two ends share."""
 
 import dataclasses
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from rlchest.estimation.own import OwnEstimator, name_of
 from rlchest.links.settings import arguments_for, checked, setting, settings_of
 from rlchest.modulation.constellation import CONSTELLATIONS, Constellation
 from rlchest.waveform.interface import Waveform
+from rlchest.waveform.resample import check_rate
 
 MOST_ANTENNAS = 128
 ORACLES = ("perfect", "genie")  # estimators that need the `Truth`
@@ -107,6 +109,22 @@ class Link(ABC):
         return self.waveform.sample_rate
 
     @property
+    def burst_samples(self) -> int:
+        return self.waveform.burst_samples
+
+    @property
+    def signal_level(self) -> float:
+        """The root-mean-square sample at a receive antenna, through a channel of unit gain."""
+        return self.waveform.gain * math.sqrt(self.tx_antennas * self.symbol_rate / self.sample_rate)
+
+    def sample_noise_var(self, snr_db: float) -> float:
+        """As `noise_var`, for samples at the transmitter's level and `sample_rate`."""
+        return self.waveform.gain**2 * self.noise_var(snr_db)
+
+    def check_sample_rate(self, sample_rate: float) -> None:
+        check_rate(sample_rate, self.sample_rate)
+
+    @property
     def constellation(self) -> Constellation:
         return CONSTELLATIONS[self.modulation]
 
@@ -134,13 +152,16 @@ class Link(ABC):
         Only the `ORACLES` see ``truth``.
         """
         received = np.ascontiguousarray(received, np.complex64)
-        if received.ndim != 3 or received.shape[1] not in (self.slots, self.waveform.slots) or not received.size:
+        if received.ndim != 3 or not self._is_frame_length(received.shape[1]) or not received.size:
             raise InputError(f"{self.name} receives (frames, {self.slots}, antennas), not {received.shape}")
         if self.estimator not in ORACLES:
             return self._receive(received, None)
         if truth is None:
             self.require_real_estimator()
         return self._receive(received, truth)
+
+    def _is_frame_length(self, slots: int) -> bool:
+        return slots in (self.slots, self.waveform.slots)
 
     def require_real_estimator(self) -> None:
         if self.estimator in ORACLES:

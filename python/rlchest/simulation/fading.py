@@ -13,7 +13,7 @@ from rlchest.runtime.jit import kernel
 
 Shape = tuple[int, ...]  # (..., rx, tx)
 Process = Callable[[Real], Complex]  # rising times in slots -> (times, ..., rx, tx)
-_SINUSOIDS = 32  # in each entry of a Jakes channel; enough for Rayleigh statistics
+SINUSOIDS = 32  # in each entry of a Jakes channel; enough for Rayleigh statistics
 _JAKES_STEP = 0.005  # Doppler cycles between the times at which they are summed; a straight line errs by -80 dB
 
 
@@ -123,28 +123,28 @@ def _autoregress(state: Complex, kept: Real, channel: Complex) -> None:
 
 def _jakes(rng: np.random.Generator, shape: Shape, doppler: float) -> Process:
     """Rays from angles all round, so that the autocorrelation is ``J0(2 pi doppler lag)``."""
-    size = (math.prod(shape), _SINUSOIDS)
-    shifts = doppler * np.cos(np.pi * (np.arange(_SINUSOIDS) + rng.random(size)) / _SINUSOIDS)
+    size = (math.prod(shape), SINUSOIDS)
+    shifts = doppler * np.cos(np.pi * (np.arange(SINUSOIDS) + rng.random(size)) / SINUSOIDS)
     phases, spacing = rng.random(size), _JAKES_STEP / max(doppler, 1e-12)
-    return lambda times: _sum_rays(shifts, phases, spacing, np.asarray(times, float)).reshape(len(times), *shape)
+    return lambda times: sum_rays(shifts, phases, spacing, np.asarray(times, float)).reshape(len(times), *shape)
 
 
 @kernel
-def _sum_rays(shifts: Real, phases: Real, spacing: float, times: Real) -> Complex:
+def sum_rays(shifts: Real, phases: Real, spacing: float, times: Real) -> Complex:
     channel = np.empty((len(times), len(shifts)), np.complex64)
-    rays, turns = np.empty(_SINUSOIDS, np.complex128), np.empty(_SINUSOIDS, np.complex128)
+    rays, turns = np.empty(SINUSOIDS, np.complex128), np.empty(SINUSOIDS, np.complex128)
     for entry in range(len(shifts)):
         knot, before, after = math.floor(times[0] / spacing) - 2, 0j, 0j
-        for ray in range(_SINUSOIDS):
+        for ray in range(SINUSOIDS):
             turns[ray] = np.exp(2j * np.pi * shifts[entry, ray] * spacing)
             rays[ray] = np.exp(2j * np.pi * (shifts[entry, ray] * spacing * (knot + 2) + phases[entry, ray]))
         for n, time in enumerate(times):
             while knot + 1 <= time / spacing:
                 knot, before, after = knot + 1, after, 0j
-                for ray in range(_SINUSOIDS):
+                for ray in range(SINUSOIDS):
                     after += rays[ray]
                     rays[ray] *= turns[ray]
-            channel[n, entry] = (before + (after - before) * (time / spacing - knot)) / np.sqrt(_SINUSOIDS)
+            channel[n, entry] = (before + (after - before) * (time / spacing - knot)) / np.sqrt(SINUSOIDS)
     return channel
 
 

@@ -6,35 +6,23 @@ from rlchest.arrays import Complex
 from rlchest.links.ofdm.beams import best_beam, precoder
 from rlchest.links.ofdm.link import OfdmLink
 from rlchest.simulation.draws import Draw, random_messages
-from rlchest.simulation.fading import complex_normal, parse_fading
+from rlchest.simulation.fading import complex_normal
 from rlchest.simulation.flat import through
-from rlchest.simulation.multipath import parse_multipath
+from rlchest.simulation.profiles import GridAxes, on_grid
 from rlchest.waveform.ofdm_grid import BLOCK_TONES, SUBFRAME_SYMBOLS
 
 
 def draw(link: OfdmLink, frames: int, rng: np.random.Generator, fading: str | None) -> Draw:
     """The symbols are the layers', and the channel is each layer's after precoding. The reference is the user's."""
-    channel = _antenna_channel(link, frames, rng, fading or "eva")
+    grid, period = link.resource_grid, link.waveform.symbol_time
+    axes = GridAxes(np.arange(float(grid.symbols)), period, link.spacing * np.arange(grid.tones), grid.tones)
+    channel = on_grid(fading or "eva", rng, frames, link.rx_antennas, link.tx_antennas, axes)
     channel = _steered(link, channel, rng) if link.multi_user else channel
     channel = channel.reshape(frames, link.slots, *channel.shape[-2:])
     messages = random_messages(link, frames, rng)
     symbols = link.layer_symbols(link.data_symbols(messages))
     signal = through(channel, symbols)
     return Draw(messages, symbols, channel, channel[..., : link.own_layers], signal, complex_normal(rng, signal.shape))
-
-
-def _antenna_channel(link: OfdmLink, frames: int, rng: np.random.Generator, fading: str) -> Complex:
-    """Shape: (frames, symbols, tones, rx, tx). It holds still within a symbol."""
-    grid, symbols = link.resource_grid, np.arange(float(link.resource_grid.symbols))
-    if profile := parse_multipath(fading):
-        shape = (frames, link.rx_antennas, link.tx_antennas)
-        gains = profile.start(rng, shape, link.waveform.symbol_time)(symbols).swapaxes(0, 1)
-        turns = np.exp(-2j * np.pi * np.outer(link.spacing * np.arange(grid.tones), profile.delays))
-        channel = turns.astype(np.complex64) @ gains.reshape(frames, grid.symbols, -1, turns.shape[1]).swapaxes(2, 3)
-        return channel.reshape(frames, grid.symbols, grid.tones, *shape[1:])
-    model = parse_fading(fading)
-    flat = model.start(rng, (frames, model.receive_antennas(link.rx_antennas), link.tx_antennas))(symbols * grid.tones)
-    return np.repeat(flat.swapaxes(0, 1)[:, :, None], grid.tones, axis=2)
 
 
 def _steered(link: OfdmLink, channel: Complex, rng: np.random.Generator) -> Complex:

@@ -9,7 +9,8 @@ from rlchest.arrays import Complex, Index
 from rlchest.links.link import Link
 from rlchest.runtime.jit import kernel
 from rlchest.simulation.fading import parse_fading
-from rlchest.simulation.multipath import DELAY_PROFILES, MultipathStream
+from rlchest.simulation.multipath import NARROW, WIDE, MultipathStream
+from rlchest.simulation.profiles import parse_multipath
 
 _KNOT_SLOTS = 8  # a moving channel is drawn this often, and is a straight line between
 
@@ -22,8 +23,9 @@ class Propagation(Protocol):
 
 
 def propagation(link: Link, fading: str, rng: np.random.Generator, sample_rate: float) -> Propagation:
-    if fading.lower().partition(":")[0] in DELAY_PROFILES:
-        return MultipathStream(link, fading, rng, sample_rate)
+    if profile := parse_multipath(fading):
+        sinc = WIDE if link.family == "wifi" else NARROW
+        return MultipathStream(profile, rng, sample_rate, link.rx_antennas, link.tx_antennas, sinc)
     return FlatStream(link, fading, rng, sample_rate)
 
 
@@ -42,7 +44,7 @@ class FlatStream:
         self._draw: Callable[[Index], Complex] = lambda knots: process(knots * float(_KNOT_SLOTS))
         self._spacing, self._smooth = _KNOT_SLOTS * sample_rate / link.symbol_rate, model.changes
         if not model.changes:
-            self._spacing = np.ceil(link.waveform.burst_samples * (sample_rate / link.sample_rate))
+            self._spacing = np.ceil(link.burst_samples * (sample_rate / link.sample_rate))
         if model.kind == "block":
             self._draw = lambda knots: model.start(rng, (len(knots), *shape))(np.zeros(1))[0]
         self._knots, self._first_knot, self._position = np.zeros((0, *shape), np.complex64), 0, 0

@@ -11,7 +11,7 @@ from rlchest.links.link import Link
 from rlchest.links.settings import checked, setting
 from rlchest.simulation.fading import complex_normal
 from rlchest.simulation.propagation import propagation
-from rlchest.waveform.resample import Resampler, check_rate
+from rlchest.waveform.resample import Resampler
 
 _OFF = -math.inf
 
@@ -60,11 +60,11 @@ class RadioChannel:
     ) -> None:
         self._link, self._given = link, impairments
         self.snr, self.cfo = impairments.snr, impairments.cfo
-        waveform, tx = link.waveform, link.tx_antennas
-        sample_rate = sample_rate or waveform.sample_rate
+        tx = link.tx_antennas
+        sample_rate = sample_rate or link.sample_rate
         self.output_rate = output_rate or sample_rate
         for rate in (sample_rate, self.output_rate):
-            check_rate(rate, waveform.sample_rate)
+            link.check_sample_rate(rate)
         seeds = np.random.SeedSequence(impairments.seed).spawn(5)
         fading_rng, self._evm_rng, self._phase_rng, self._noise_rng, fixed = map(np.random.default_rng, seeds)
         self._propagate = propagation(link, impairments.fading, fading_rng, sample_rate)
@@ -77,7 +77,7 @@ class RadioChannel:
         self.stretch = 1 / step  # output samples for each input sample
         self._tx_skew = _resampler(1, np.linspace(0, impairments.tx_skew * samples_a_symbol, tx))
         self._clock = _resampler(step, impairments.delay + np.linspace(0, impairments.skew * samples_a_symbol, rx))
-        self._level = waveform.gain * math.sqrt(tx * link.symbol_rate / waveform.sample_rate)
+        self._level = link.signal_level
         self._tone_gains, self._dc = np.exp(2j * np.pi * fixed.random((2, rx, 1)))
         self._phase = 0.0
         self._made = 0
@@ -115,8 +115,7 @@ class RadioChannel:
         return self._digitise(samples)
 
     def _noise_deviation(self) -> Complex:
-        waveform = self._link.waveform
-        variance = waveform.gain**2 * self._link.noise_var(self.snr) * self.output_rate / waveform.sample_rate
+        variance = self._link.sample_noise_var(self.snr) * self.output_rate / self._link.sample_rate
         louder = np.where(np.arange(self.antennas) == self._given.noisy_antenna, 10, 1)
         return (math.sqrt(variance) * louder[:, None]).astype(np.float32)
 

@@ -1,5 +1,6 @@
 """Cuts packets out of an endless stream, in constant memory. Their headers say how long they are."""
 
+import math
 from collections import deque
 from functools import cache
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from rlchest.waveform.resample import Resampler
 from rlchest.wifi.demodulation import LEAD, MOST_CLOCK_OFFSET, corrected, to_tones
 from rlchest.wifi.fields import header_layout
 from rlchest.wifi.headers import Unsupported, decode_ht_signal, decode_signal, may_be_ht
-from rlchest.wifi.rates import BANDWIDTHS, GUARD, LEGACY_PREAMBLE_SAMPLES, SYMBOL_SAMPLES, Packet
+from rlchest.wifi.rates import BANDWIDTHS, GUARD, LEGACY_PREAMBLE_SAMPLES, SYMBOL_SAMPLES, TRAINING_SAMPLES, Packet
 from rlchest.wifi.search import LATENCY, Detection, PacketSearch
 
 HEADER_SAMPLES = LEGACY_PREAMBLE_SAMPLES + 2 * SYMBOL_SAMPLES  # to the end of HT-SIG
@@ -28,6 +29,12 @@ class RawPacket(NamedTuple):
     samples: Complex  # (antennas, n), from `LEAD` before the L-LTF
     detection: Detection  # with its position in samples of the whole stream, at one a chip
     header: Packet | Unsupported | None  # None if SIGNAL could not be read
+
+    @property
+    def signal_db(self) -> float:
+        """The L-LTF's power at an antenna, without DC."""
+        training = self.samples[:, LEAD : LEAD + TRAINING_SAMPLES].astype(complex)
+        return 10 * math.log10(max(np.where(np.isfinite(training), training, 0).var(axis=1).mean(), 1e-99))
 
 
 def check_rates(bandwidth: float, sample_rate: float) -> None:

@@ -1,6 +1,7 @@
 """Decodes one packet on the grid receiver."""
 
 import copy
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from rlchest.grid.frame import GridFrame, Settings, unverified
 from rlchest.grid.layout import Grid
 from rlchest.grid.loop import GridLoop
 from rlchest.grid.sta import spectral_temporal_averaging
-from rlchest.wifi.demodulation import LEAD, demodulate
+from rlchest.wifi.demodulation import demodulate
 from rlchest.wifi.fields import HT_CYCLIC_SHIFTS, LEGACY_CYCLIC_SHIFTS, data_layout
 from rlchest.wifi.finder import RawPacket
 from rlchest.wifi.payload import PayloadDecoder
@@ -59,10 +60,9 @@ def decode_packet(
     raw: RawPacket, bandwidth: float = 20e6, estimator: str | OwnEstimator = "em", *, detailed: bool = False
 ) -> PacketReport:
     """With ``detailed``, the estimate also learns from the verified packet, and the report has it and the symbols."""
-    packet, training = raw.header, raw.samples[:, LEAD : LEAD + TRAINING_SAMPLES].astype(complex)
-    signal_db = 10 * np.log10(max(float(np.var(np.where(np.isfinite(training), training, 0), axis=1).mean()), 1e-99))
+    packet = raw.header
     time = (raw.detection.position - TRAINING_SAMPLES) / bandwidth
-    report = PacketReport(time, BAD_HEADER, None, [], 0, signal_db, raw.detection.offset * bandwidth)
+    report = PacketReport(time, BAD_HEADER, None, [], 0, raw.signal_db, raw.detection.offset * bandwidth)
     if not isinstance(packet, Packet):
         return report._replace(outcome=packet.name) if packet else report
     if packet.rate.streams > len(raw.samples):
@@ -73,27 +73,19 @@ def decode_packet(
     # The detection lies amid the echoes, and amid the antennas' cyclic shifts, which do not move a symbol's edges.
     early = packet.guard / 2 + LEGACY_CYCLIC_SHIFTS[packet.rate.streams - 1] / 2
     received, carrier_offset, clock_offset = demodulate(raw.samples, data_layout(packet), early, raw.detection.offset)
-    frame, rules = GridFrame(_settings(packet), received), grid_estimator(estimator)
-    from_pilots, decoder = copy.copy(frame), _Decoder(packet, verified=detailed)
-    passes = _LEAST_PASSES + packet.symbols // _SYMBOLS_A_PASS if rules.update else _PILOT_ONLY_PASSES
-    loop = GridLoop([frame], rules, decoder, passes)
+    frame, rules = GridFrame(grid_settings(packet), received), grid_estimator(estimator)
+    with_pilots = copy.copy(frame)
+    loop, decoder = run_loop(frame, packet, rules, verified=detailed)
     if detailed:
         loop.final_frames()
 
     frames, alone = decoder.payload.frames, decoder.at_first
     if estimator in ("ls", "lmmse"):
         alone = len(frames)
-    elif frames and (rules.start or (alone < len(frames) and packet.rate.coded_bits > 2 * len(received[0]))):
+    elif frames and (rules.start or (alone < len(frames) and packet.rate.streams * packet.rate.constellation.bits > 2)):
         # Beyond QPSK the detector gains from the decoder even with pilots alone, so the first pass does not tell.
-        GridLoop([from_pilots], ESTIMATORS["lmmse"], again := _Decoder(packet, verified=False), _PILOT_ONLY_PASSES)
-        alone = min(len(again.payload.frames), len(frames))
-    channel, error = frame.estimate
-    snr = (
-        (np.vdot(channel, channel).real / channel.size + error.mean())
-        * packet.rate.streams
-        * (len(received[0]) - 1)
-        / FFT_SIZE
-    )
+        alone = min(len(run_loop(with_pilots, packet, ESTIMATORS["lmmse"])[1].payload.frames), len(frames))
+    channel = frame.estimate.channel
     return report._replace(
         outcome=DECODED if frames else FAILED,
         packet=packet,
@@ -101,7 +93,7 @@ def decode_packet(
         from_pilots=alone,
         frequency_offset=carrier_offset * bandwidth,
         clock_offset=1e6 * clock_offset,
-        snr_db=float(10 * np.log10(max(snr, 1e-10))),
+        snr_db=measured_snr_db(frame),
         passes=int(loop.passes[0]),
         selected=frame.used,
         channel=frame.unwhitened(channel if detailed else channel[:, :, :1]),
@@ -109,8 +101,24 @@ def decode_packet(
     )
 
 
+def run_loop(
+    frame: GridFrame, packet: Packet, estimator: GridEstimator, passes: int = 0, *, verified: bool = False
+) -> tuple[GridLoop, "LoopDecoder"]:
+    """By default the passes follow the packet's length. With ``verified`` the loop's final frames may be asked for."""
+    usual = _LEAST_PASSES + packet.symbols // _SYMBOLS_A_PASS if estimator.update else _PILOT_ONLY_PASSES
+    decoder = LoopDecoder(packet, verified)
+    return GridLoop([frame], estimator, decoder, passes or usual), decoder
+
+
+def measured_snr_db(frame: GridFrame) -> float:
+    """A packet's power over the noise in the whole bandwidth."""
+    return frame.snr_db(frame.grid.streams) + 10 * math.log10(
+        frame.grid.streams * (frame.grid.subcarriers - 1) / FFT_SIZE
+    )
+
+
 @lru_cache(32)
-def _settings(packet: Packet) -> Settings:
+def grid_settings(packet: Packet) -> Settings:
     layout, (streams, constellation) = data_layout(packet), (packet.rate.streams, packet.rate.constellation)
     grid = Grid(layout.pilots, layout.data)
     grid = grid if streams == 1 else grid.with_stream_delays(np.array(HT_CYCLIC_SHIFTS) / FFT_SIZE)
@@ -119,7 +127,7 @@ def _settings(packet: Packet) -> Settings:
     )
 
 
-class _Decoder:
+class LoopDecoder:
     """A packet's `PayloadDecoder` in the loop. It also ends the loop when passes have stopped gaining anything."""
 
     def __init__(self, packet: Packet, verified: bool) -> None:

@@ -18,9 +18,10 @@ from rlchest.grid.frame import Settings
 from rlchest.grid.layout import Grid
 from rlchest.links.link import Link, Reception, Truth
 from rlchest.links.ofdm.beams import blind_beams, precoder
-from rlchest.links.ofdm.estimators import ESTIMATORS, Oracle, named_estimator
+from rlchest.links.ofdm.estimators import ESTIMATORS, named_estimator
 from rlchest.links.ofdm.receiver import OfdmReceiver
 from rlchest.links.ofdm.segments import Segmented
+from rlchest.links.oracle import Oracle
 from rlchest.links.settings import setting
 from rlchest.waveform.ofdm import Ofdm
 from rlchest.waveform.ofdm_grid import BLOCK_TONES, MOST_LAYERS, SUBFRAME_SYMBOLS, ResourceGrid

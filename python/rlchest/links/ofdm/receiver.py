@@ -11,9 +11,9 @@ from rlchest.grid.estimators import GridEstimator
 from rlchest.grid.frame import CERTAIN, GridFrame, Settings, unverified
 from rlchest.grid.loop import Decoder, GridLoop
 from rlchest.links.link import Reception
-from rlchest.links.ofdm.estimators import Oracle
 from rlchest.links.ofdm.multi_user import SingleUserFrame, with_measured_interference
 from rlchest.links.ofdm.segments import Segmented
+from rlchest.links.oracle import Oracle
 
 _CODEWORDS_AT_ONCE = 128  # enough to fill the decoder's lanes in the later passes too
 _EXTRINSIC_SCALE = np.float32(0.75)  # a max-log decoder overstates its LLRs
@@ -102,7 +102,7 @@ class DecodedFrames:
             self._by_slot([frame.snapshot() for frame in frames]),
             self._by_slot(self._loop.first_estimates),
             np.array([frame.used for frame in frames]),
-            np.array([self._snr_db(frame) for frame in frames]),
+            np.array([frame.snr_db(self._own_layers) for frame in frames]),
         )
 
     @property
@@ -118,10 +118,6 @@ class DecodedFrames:
         self._extrinsic[due], verified = unverified(_EXTRINSIC_SCALE * extrinsic), due & self._passed
         self._extrinsic[verified] = self._code.encode(self._bits[verified]) * (2 * CERTAIN) - CERTAIN
         return self._receiver.in_grid_order(self._extrinsic[frames]), self._passed[frames, : self._own].all(axis=1)
-
-    def _snr_db(self, frame: GridFrame) -> float:
-        channel, error = frame.estimate.channel[:, : self._own_layers], frame.estimate.error[: self._own_layers]
-        return float(10 * np.log10(max(np.vdot(channel, channel).real / channel.size + error.mean(), 1e-10)))
 
     def _by_block(self, codewords: Any) -> Any:
         return codewords[:, : self._own].reshape(len(codewords), self._receiver.blocks, -1)

@@ -6,8 +6,8 @@ import numpy as np
 
 from rlchest.arrays import Bits, Real
 from rlchest.links.catalogue import load_link
-from rlchest.links.ofdm.estimators import Oracle
 from rlchest.links.ofdm.link import OfdmLink
+from rlchest.links.oracle import Oracle
 from rlchest.simulation.draws import draw
 from rlchest.simulation.papers import Claim, Lab, beats_claim, gain_claim
 from rlchest.simulation.plots import Curve, Panel, against_snr

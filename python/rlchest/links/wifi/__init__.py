@@ -1,0 +1,1 @@
+"""802.11 packets of one kind, as a link for sweeps and the channel."""
