@@ -37,9 +37,10 @@ def decide(training: np.ndarray, data: np.ndarray, points: np.ndarray, estimator
     received = np.concatenate([*training, data])[None]
 
     # Each user has an oscillator and an amplifier of its own.
-    result = receive_grid(
-        received, grid, points, estimator, detector="mmse-pic", phase_tracking="per-stream", amplifier=not linear
-    )
+    options = {"detector": "mmse-pic", "phase_tracking": "per-stream", "amplifier": not linear}
+    if estimator == "ls":
+        options["noise_var"] = 0  # which makes the detector zero forcing, as in the usual least-squares receiver
+    result = receive_grid(received, grid, points, estimator, **options)
     bits = (result.llr > 0).reshape(len(data), IS_DATA.sum(), users, -1)
     return np.fft.ifftshift(points[bits @ (1 << np.arange(bits.shape[3]))[::-1]], axes=1)
 

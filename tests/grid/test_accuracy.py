@@ -50,16 +50,18 @@ def test_every_data_aided_estimator_gains_without_a_decoder(estimator, rng):
 def test_a_decoder_carries_the_estimate_from_a_preamble_through_a_moving_channel(estimator, rng):
     grid = scene(rng, "802.11").grid
     code = TurboCode(2 * int(grid.data.sum()), 0.5)
-    coded = code.encode(rng.integers(2, size=(8, code.message_bits), dtype=np.uint8))
-    made = scene(rng, grid, 8, 1, noise_var=0.15, doppler=0.015, delay=0.06, labels=coded.reshape(8, -1, 1, 2) @ [2, 1])
+    coded = code.encode(rng.integers(2, size=(16, code.message_bits), dtype=np.uint8))
+    made = scene(
+        rng, grid, 16, 1, noise_var=0.15, doppler=0.015, delay=0.06, labels=coded.reshape(16, -1, 1, 2) @ [2, 1]
+    )
 
     def decoder(llr):
         _, ok, extrinsic = code.decode(llr, soft=True)
         return 0.75 * extrinsic, ok
 
     alone, aided = (receive_grid(made.received, grid, "qpsk", name, decoder) for name in ("lmmse", estimator))
-    assert alone.ok.sum() <= 4
-    assert aided.ok.sum() >= 6
+    assert alone.ok.sum() <= 6
+    assert aided.ok.sum() >= 11
 
 
 def test_llrs_are_those_of_the_true_channel_when_pilots_abound(rng):
@@ -134,3 +136,12 @@ def test_4096_subcarriers(rng):
     result = receive_grid((channel * sent + 0.2 * normal(rng, 3, 4096, 2))[None], Grid(pilots, data), "bpsk")
     assert np.mean(abs(result.channel[0, ..., 0] - channel)[data] ** 2) < 0.04 / 30
     assert np.mean((result.llr[0] > 0) != (sent[data, 0].real > 0)) < 1e-3
+
+
+@pytest.mark.parametrize("delay", [0.06, 0.12, 0.2])
+def test_an_echo_far_from_the_main_path_is_not_taken_for_noise(delay, rng):
+    pilots = np.pad(np.ones((2, 52, 1)), [(0, 1), (0, 0), (0, 0)])
+    channel = 1 + 0.4 * np.exp(2j * np.pi * (rng.random((8, 1, 1)) - delay * np.arange(52)))
+    received = channel * np.where(pilots, 1, rng.choice([-1, 1], (8, 3, 52, 1)))[..., 0] + 0.03 * normal(rng, 8, 3, 52)
+    result = receive_grid(received[..., None], Grid(pilots, pilots[..., 0] == 0), "bpsk", "lmmse")
+    assert np.mean(abs(result.channel[..., 0, 0] - channel) ** 2) < 0.03**2 / 2

@@ -20,7 +20,7 @@ def test_a_tone_meets_the_response_that_a_sweep_draws(profile):
     road, time = VehicularStream(profile, np.random.default_rng(3), rx_antennas=3, tx_antennas=2), np.arange(4000)
     frequencies = np.array([-28, 11]) / 64  # one for each transmit antenna
     received = road.push(np.exp(2j * np.pi * np.outer(frequencies, time)))
-    times = np.array([3999, 100, 2000, 100])
+    times = np.array([100, 2000, 3999])
     sent = np.exp(2j * np.pi * np.outer(times - road.delay, frequencies))
     expected = np.einsum("ntrt,nt->rn", response(profile, np.random.default_rng(3), 3, 2, times, frequencies), sent)
     np.testing.assert_allclose(received[:, times], expected, atol=0.02)

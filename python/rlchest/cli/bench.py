@@ -35,6 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     link = link_from(args)
+    link.waveform  # noqa: B018 - a link that has none says so now
     usual = [name for name in ("lmmse", "rl") if name in link.estimators] + [link.estimator]
     links = [
         link.replace(estimator=name) for name in dict.fromkeys(args.estimator.split(",") if args.estimator else usual)

@@ -13,6 +13,7 @@ from functools import cache, cached_property, lru_cache
 import numpy as np
 
 from rlchest.arrays import Complex, Real
+from rlchest.runtime.jit import kernel
 
 _UNKNOWNS = 80  # a tile is sized for about this many, over all streams; solving costs their cube
 _MOST_UNKNOWNS = 400
@@ -130,9 +131,7 @@ class Basis:
 
     def amplitudes(self, power: Real, visibility: float) -> Real:
         """Each coefficient's deviation (streams, functions). A weak stream gets only the functions that it needs."""
-        needed = np.multiply.outer(power * visibility, self.energy) > _FAINTEST
-        needed[:, 0] = needed[power > power.max() / 4] = True
-        return np.sqrt(power, dtype=np.float32)[:, None] * self.gains * needed
+        return _amplitudes(power, visibility, self.energy, self.gains)
 
     @cached_property
     def products(self) -> tuple[Real, Real]:
@@ -185,6 +184,17 @@ class Basis:
 
 
 basis_of = lru_cache(160)(Basis)
+
+
+@kernel
+def _amplitudes(power: Real, visibility: float, energy: Real, gains: Real) -> Real:
+    amplitude = np.zeros((len(power), len(energy)), np.float32)
+    for s in range(len(power)):
+        strong = power[s] > power.max() / 4
+        for k in range(len(energy)):
+            if strong or k == 0 or power[s] * visibility * energy[k] > _FAINTEST:
+                amplitude[s, k] = np.sqrt(power[s]) * gains[k]
+    return amplitude
 
 
 def _count(length: int, spread: float) -> float:

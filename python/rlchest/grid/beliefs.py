@@ -46,9 +46,9 @@ class Belief(NamedTuple):
 def _ladder(belief: Belief, spread: float, rung: int) -> tuple[list[float], Real]:
     steps = np.arange(len(LADDER)) - rung
     spreads = [belief.rung(spread * 2 ** (step / 2)) for step in steps]
-    allowed = np.isclose(spreads, spread * 2 ** (steps / 2)) & (steps >= -_LONGEST_STEP)
-    # Widening leaves out the functions that it would add, so it goes no further than those at hand can vouch for.
-    allowed &= (steps <= _LONGEST_STEP) | (LADDER <= 0.2)
+    # A fit says little about a spectrum with other eigenvectors, so long steps are for the narrow ones alone.
+    narrow = np.where(steps > 0, LADDER <= 0.2, LADDER[rung] <= 0.5)
+    allowed = np.isclose(spreads, spread * 2 ** (steps / 2)) & ((abs(steps) <= _LONGEST_STEP) | narrow)
     return spreads, np.where(allowed, [belief.cost(each) for each in spreads], np.inf)
 
 

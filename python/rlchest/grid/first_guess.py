@@ -47,6 +47,17 @@ def first_guesses(grid: Grid, received: Complex, beliefs: Beliefs, pilot_power: 
     return [Prior(doppler, delay, powers) for doppler, delay in dict.fromkeys(map(tuple, (sure, possible)))]
 
 
+def most_noise(grid: Grid, received: Complex) -> float:
+    """A bound on the noise, with a margin for chance: how far neighbouring pilots differ, on the steadier axis."""
+    samples, bound = received.reshape(len(received), -1), math.inf
+    for axis in range(2):
+        for _, first, second, weights in _pilot_pairs(grid, axis)[:1]:
+            early, late = samples.take(first, axis=1) * (weights / abs(weights)).conj(), samples.take(second, axis=1)
+            difference = (np.vdot(early, early).real + np.vdot(late, late).real) / 2 - abs(np.vdot(early, late))
+            bound = min(bound, difference / early.size * (1.2 + 4 / math.sqrt(early.size)))
+    return bound
+
+
 class _Correlation(NamedTuple):
     angle: float  # 2 pi times the lag
     value: complex

@@ -86,9 +86,8 @@ def solve_tiles(
     """A likelihood must count each element once, so it takes only the ``central`` ones of each tile."""
     gram, cross, pilots_only = observations
     visibility = _PILOT_MARGIN * grid.pilot_energy if pilots_only else 1.0
-    snr = 2.0 ** math.ceil(
-        math.log2(max(*(visibility * prior.power).tolist(), 1e-6))
-    )  # coarse, so that bases are shared
+    # In whole octaves, so that bases are shared.
+    snr = 2.0 ** math.ceil(math.log2(max(visibility * max(prior.power.tolist()), 1e-6)))
     spectra = prior.doppler.spread, prior.delay.spread, prior.profile
     basis = basis_of(grid.data.shape, grid.precoding_block, len(prior.power), *spectra, snr)
     gram = _pilot_gram(grid, basis, central) if pilots_only else _gram_sums(grid, basis, gram, central)

@@ -14,7 +14,7 @@ from rlchest.detection.table import DETECTORS, ENUMERATING
 from rlchest.estimation.erasures import erase_non_finite
 from rlchest.grid.amplifier import distortion
 from rlchest.grid.beliefs import beliefs_for
-from rlchest.grid.fit import ChannelEstimate, Observations, estimate_from, leave_one_out, solve_tiles, through
+from rlchest.grid.fit import ChannelEstimate, Observations, Prior, estimate_from, leave_one_out, solve_tiles, through
 from rlchest.grid.layout import Grid
 from rlchest.grid.noise import noise_factor
 from rlchest.grid.opening import open_frame, pilot_observations
@@ -63,10 +63,12 @@ class SoftSymbols(NamedTuple):
 class GridFrame:
     """Takes (symbols, subcarriers, antennas), and starts with the pilots' LMMSE estimate.
 
+    ``start`` is a prior that is likely to suit, such as that of the frame's header. It shortens the search.
+
     An estimator reads its attributes and soft symbols, and answers by `refit` or `adopt`.
     """
 
-    def __init__(self, settings: Settings, received: Complex) -> None:
+    def __init__(self, settings: Settings, received: Complex, start: Prior | None = None) -> None:
         self.settings, self.grid = settings, settings.grid
         grid, (slots, erased) = (
             self.grid,
@@ -80,7 +82,7 @@ class GridFrame:
         )
 
         self._beliefs = beliefs_for(grid, settings.doppler_spread, settings.delay_spread)
-        opening = open_frame(grid, self._heard, self.valid, self._beliefs, settings.phase_tracking)
+        opening = open_frame(grid, self._heard, self.valid, self._beliefs, settings.phase_tracking, start)
         self.phase, self._noise_floor = opening.phase, LEAST_NOISE * opening.level**2
         self._most_wander = 0.0 if self.phase is None else wander_limit(self.phase)
         self._noise_factor = noise_factor(opening.residual, opening.degrees_of_freedom, self._noise_floor)
@@ -259,7 +261,11 @@ class GridFrame:
                 np.ones(len(self.received)),
                 cautious=not self.in_reach[grid.data & self.valid].all(),
             )
-            if differs(self.prior, prior) and not final:
+            widened = (
+                self.prior.doppler.spread > 1.5 * prior.doppler.spread
+                or self.prior.delay.spread > 1.5 * prior.delay.spread
+            )
+            if widened if final else differs(self.prior, prior):
                 prior, solution = self.prior, solve_tiles(grid, self.prior, turned)
         channel, error = self._smooth = estimate_from(grid, prior, solution)
         self.estimate = ChannelEstimate(channel if self.phase is None else with_phase(channel, self.phase), error)

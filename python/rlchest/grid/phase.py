@@ -20,14 +20,16 @@ _OVERSAMPLING = 16  # of the search for the line's slope
 
 class PhaseTrack(NamedTuple):
     phase: Real
-    complexity_penalty: float  # the log-likelihood that a phase as free as this one would gain by chance
+    gain: float  # in log-likelihood, over a constant phase
+    complexity_penalty: float  # what a phase as free as this one would gain by chance
 
 
 def track_phase(channel: Complex, observations: Observations, per_stream: bool, most_wander: float = 1.0) -> PhaseTrack:
     """The phase by which the observations depart from ``channel``."""
     wanders = _WANDERS[most_wander >= _WANDERS]
     tracks = [_follow(*each, wanders) for each in zip(*_gains(channel, observations, per_stream), strict=True)]
-    return PhaseTrack(np.array([track.phase for track in tracks]), sum(track.complexity_penalty for track in tracks))
+    phases, gains, penalties = zip(*tracks, strict=True)
+    return PhaseTrack(np.array(phases), sum(gains), sum(penalties))
 
 
 def wander_limit(phase: Real) -> float:
@@ -73,4 +75,5 @@ def _follow(gains: Complex, precision: Real, wanders: Real) -> PhaseTrack:
     slope = slopes[np.argmax(spectrum * (1 - 1e-3 * abs(slopes)))]
     phase = 2 * np.pi * slope * np.arange(len(terms))
     likelihood = add_wander(terms * np.exp(-1j * phase), 0.0, wanders, phase)
-    return PhaseTrack(phase, float(np.sum(terms * np.exp(-1j * phase)).real - likelihood))
+    fit = float(np.vdot(np.exp(1j * phase), terms).real)
+    return PhaseTrack(phase, fit - abs(terms.sum()), fit - likelihood)

@@ -11,7 +11,7 @@ import numpy as np
 
 from rlchest.arrays import Complex, Real
 from rlchest.grid.beliefs import PROFILES, WORTHWHILE, Beliefs
-from rlchest.grid.first_guess import first_guesses
+from rlchest.grid.first_guess import first_guesses, most_noise
 from rlchest.grid.fit import Observations, Prior, Spectrum, solve_tiles
 from rlchest.grid.layout import Grid
 from rlchest.grid.prior_step import differs, improved
@@ -19,7 +19,7 @@ from rlchest.grid.solver import Solution
 
 LEAST_NOISE = 3e-5  # of an antenna's signal, since the sums are float32
 _WIDE = 0.4  # times an axis's length; below it, all spectra have much the same eigenvectors
-_MOST_STEPS = 10  # on the pilots
+_MOST_STEPS, _MOST_LEAPS = 10, 3  # on the pilots
 
 
 class FromPilots(NamedTuple):
@@ -34,7 +34,10 @@ class FromPilots(NamedTuple):
 def learn_from_pilots(
     grid: Grid, beliefs: Beliefs, received: Complex, observations: Observations, count: int, start: Prior | None = None
 ) -> FromPilots:
-    """``received`` is 0 but on ``count`` pilots, where each antenna has unit power. Their noise is unknown."""
+    """``received`` is 0 but on ``count`` pilots, where each antenna has unit power. Their noise is unknown.
+
+    A ``start`` is taken to have the right profile.
+    """
     pilot_power = grid.pilot_energy * grid.pilots.size / len(grid.pilot_index)
     energy = np.sum(abs(received.reshape(len(received), -1)[:, grid.pilot_index]) ** 2, axis=1, dtype=float)
 
@@ -48,7 +51,9 @@ def learn_from_pilots(
         best, setbacks = learned, 0
         for _ in range(_MOST_STEPS):
             prior = improved(beliefs, learned.prior, learned.solution, learned.noise_var)
-            prior = prior._replace(power=prior.power.clip(1e-3 / pilot_power, 1 / (LEAST_NOISE * pilot_power)))
+            prior = prior._replace(
+                power=np.minimum(np.maximum(prior.power, 1e-3 / pilot_power), 1 / (LEAST_NOISE * pilot_power))
+            )
             best = best._replace(power=prior.power) if best is learned else best
             if setbacks == 2 or not differs(prior, learned.prior):
                 break
@@ -58,8 +63,30 @@ def learn_from_pilots(
 
     starts = [start] if start else first_guesses(grid, received, beliefs, pilot_power)
     learned = min((settled(tried(each)) for each in starts), key=lambda each: each.cost)
+    # Echoes that lie well apart from the strongest pass for noise, and no step leads to them.
+    for _ in range(_MOST_LEAPS):
+        if learned.noise_var.mean() <= max(most_noise(grid, received), 3 * LEAST_NOISE):
+            break
+        wider = [settled(tried(prior)) for prior in _leaps(beliefs, learned.prior)]
+        before, learned = learned, min([learned, *wider], key=lambda each: each.cost)
+        if learned is before:
+            break
+    if (
+        start
+        and learned.prior.delay.spread <= 1.5 * start.delay.spread
+        and learned.prior.doppler.spread * grid.precoding_block[0] <= _WIDE
+    ):
+        return learned
     prior = _by_trial(grid, beliefs, learned.prior, lambda prior: tried(prior, estimate=False).cost, learned.cost, 2)
     return learned if prior is learned.prior else settled(tried(prior))
+
+
+def _leaps(beliefs: Beliefs, prior: Prior) -> Iterator[Prior]:
+    """With each spectrum in turn four times as wide."""
+    if (spread := beliefs.delay.rung(4 * max(prior.delay.spread, beliefs.delay.median))) != prior.delay.spread:
+        yield prior._replace(delay=Spectrum(prior.delay.centre, spread))
+    if (spread := beliefs.doppler.rung(4 * prior.doppler.spread)) != prior.doppler.spread:
+        yield prior._replace(doppler=Spectrum(prior.doppler.centre, spread))
 
 
 def checked_by_trial(grid: Grid, beliefs: Beliefs, prior: Prior, observations: Observations) -> Prior:

@@ -5,7 +5,7 @@ Functions whose coefficients come out larger than the prior expects ask for a sp
 
 import numpy as np
 
-from rlchest.arrays import Index, Real
+from rlchest.arrays import Complex, Index, Real
 from rlchest.grid.basis import LADDER, eigenvalues_by_rung
 from rlchest.grid.beliefs import OFF_CENTRE, WORTHWHILE, Beliefs
 from rlchest.grid.fit import Prior, Spectrum
@@ -21,24 +21,17 @@ def improved(beliefs: Beliefs, prior: Prior, solution: Solution, noise_var: Real
     A ``cautious`` one has a Doppler spread at the wide end of what they allow, for predicting beyond them.
     """
     basis = solution.basis
-    found = (1 / (noise_var * len(noise_var))) @ solution.found.reshape(len(noise_var), -1)
-    spectra, ladders = [], []
-    axes = zip(beliefs, prior[:2], (basis.time, basis.frequency), ("bounded", prior.profile), strict=True)
-    for belief, spectrum, axis, shape in axes:
-        spreads, costs = belief.ladder(spectrum.spread, axis.rung)
-        spectra.append(spreads)
-        ladders += [eigenvalues_by_rung(shape), costs]
-    ladders[1] = ladders[1] - _CAUTION * cautious * np.arange(len(LADDER))
-    sums = found.reshape(solution.amplitude.shape), solution.determined, solution.determined_squared
-    rungs, shares = np.array([basis.time.rung, basis.frequency.rung]), 1 / basis.gains.astype(float) ** 2
-    factors = _maximise(*sums, len(noise_var), basis.energy, shares, basis.functions, *ladders, rungs)
-
-    coefficients = solution.coefficients[..., basis.functions[0], basis.functions[1]].reshape(-1, len(shares))
-    turns = np.angle([np.vdot(coefficients, coefficients @ products) for products in basis.neighbour_products])
-    doppler, delay = (
-        Spectrum(old.centre + float(turn) / (2 * np.pi), spreads[rung])
-        for old, turn, spreads, rung in zip(prior[:2], turns, spectra, rungs, strict=True)
-    )
+    dopplers, doppler_costs = beliefs.doppler.ladder(prior.doppler.spread, basis.time.rung)
+    delays, delay_costs = beliefs.delay.ladder(prior.delay.spread, basis.frequency.rung)
+    if cautious:
+        doppler_costs = doppler_costs - _CAUTION * np.arange(len(LADDER))
+    sums = solution.found, noise_var, solution.determined, solution.determined_squared
+    ladders = eigenvalues_by_rung("bounded"), doppler_costs, eigenvalues_by_rung(prior.profile), delay_costs
+    rungs = np.array([basis.time.rung, basis.frequency.rung])
+    factors = _maximise(*sums, basis.energy, basis.gains, basis.functions, *ladders, rungs)
+    in_time, in_frequency = _mean_turns(solution.coefficients, basis.functions, basis.neighbour_products)
+    doppler = Spectrum(prior.doppler.centre + in_time, dopplers[rungs[0]])
+    delay = Spectrum(prior.delay.centre + in_frequency, delays[rungs[1]])
     if abs(doppler.centre) < OFF_CENTRE * doppler.spread:
         doppler = Spectrum(0.0, doppler.spread)
     return Prior(doppler, delay, prior.power * factors, prior.profile)
@@ -49,17 +42,34 @@ def differs(prior: Prior, other: Prior) -> bool:
     for (centre, spread), (other_centre, other_spread) in zip(prior[:2], other[:2], strict=True):
         if spread != other_spread or abs(centre - other_centre) > 0.3 * spread:
             return True
-    return bool(abs(np.log(prior.power / other.power)).max() > 0.4)
+    return not all(2 / 3 < ratio < 3 / 2 for ratio in (prior.power / other.power).tolist())
+
+
+@kernel
+def _mean_turns(coefficients: Complex, functions: Index, neighbour_products: Complex) -> tuple[float, float]:
+    """The cycles by which the estimate turns from one element to the next, along time and along frequency."""
+    tiles, count = coefficients.reshape((-1, *coefficients.shape[3:])), functions.shape[1]
+    turns, own = np.zeros(2, np.complex128), np.empty(count, np.complex64)
+    for tile in tiles:
+        for k in range(count):
+            own[k] = tile[functions[0, k], functions[1, k]]
+        for axis in range(2):
+            for k in range(count):
+                total = np.complex64(0)
+                for n in range(count):
+                    total += neighbour_products[axis, k, n] * np.conj(own[n])
+                turns[axis] += own[k] * total
+    return np.angle(turns[0]) / (2 * np.pi), np.angle(turns[1]) / (2 * np.pi)
 
 
 @kernel
 def _maximise(
-    found: Real,
+    by_antenna: Real,
+    noise_var: Real,
     determined: Real,
     squared: Real,
-    antennas: int,
     energy: Real,
-    shares: Real,
+    gains: Real,
     functions: Index,
     time_values: Real,
     time_costs: Real,
@@ -70,12 +80,17 @@ def _maximise(
     """Move ``rungs`` to the most probable spreads, and return each stream's change of power.
 
     The coefficients are taken as independent. If one's prior variance changes by ``q``, that of its observation does by
-    ``v = 1 + d (q - 1)``, where ``d`` is how far it is determined, and it costs ``ln(v) + excess / v``. ``shares`` is
-    the part of each function's energy that is not there just to test the spread.
+    ``v = 1 + d (q - 1)``, where ``d`` is how far it is determined, and it costs ``ln(v) + excess / v``.
     """
-    streams, count = found.shape
+    antennas, streams, count = by_antenna.shape
+    found, q = np.zeros((streams, count)), np.empty(count)
+    for k in range(count):
+        q[k] = 1 / np.float64(gains[k]) ** 2  # a function that only tests the spread has less energy than it was given
+        for r in range(antennas):
+            for s in range(streams):
+                found[s, k] += by_antenna[r, s, k] / (antennas * noise_var[r])
     d, weight, excess = np.empty((streams, count)), np.empty((streams, count)), np.empty((streams, count))
-    factors, q = np.empty(streams), shares.copy()
+    factors = np.empty(streams)
     for s in range(streams):
         surplus = slope = 1e-12
         for k in range(count):

@@ -9,6 +9,7 @@ import numpy as np
 
 from rlchest.arrays import Complex, Real
 from rlchest.errors import InputError
+from rlchest.grid.fit import Prior
 from rlchest.grid.frame import GridFrame, Settings
 from rlchest.grid.layout import Grid
 from rlchest.modulation.constellation import CONSTELLATIONS
@@ -29,6 +30,7 @@ class RawPacket(NamedTuple):
     samples: Complex  # (antennas, n), from `LEAD` before the L-LTF
     detection: Detection  # with its position in samples of the whole stream, at one a chip
     header: Packet | Unsupported | None  # None if SIGNAL could not be read
+    prior: Prior  # that the headers were read with
 
     @property
     def signal_db(self) -> float:
@@ -105,7 +107,7 @@ class PacketFinder:
             if samples.shape[1] < HEADER_SAMPLES:
                 return None
             opening = samples[:, :HEADER_SAMPLES].copy()
-            self._first = RawPacket(opening, detection, read_headers(opening, detection.offset))
+            self._first = RawPacket(opening, detection, *read_headers(opening, detection.offset))
         packet = self._first
         if isinstance(packet.header, Packet):
             length = int(packet.header.samples * (1 + MOST_CLOCK_OFFSET)) + 1
@@ -116,12 +118,18 @@ class PacketFinder:
         return packet
 
 
-def read_headers(samples: Complex, carrier_offset: float) -> Packet | Unsupported | None:
+def read_headers(samples: Complex, carrier_offset: float) -> tuple[Packet | Unsupported | None, Prior]:
     """From `HEADER_SAMPLES` that start `LEAD` before the L-LTF."""
-    signal = decode_signal(_header_llr(corrected(samples[:, :LEGACY_PREAMBLE_SAMPLES], carrier_offset), 1)[0, :, 0])
+    llr, prior = _header_llr(corrected(samples[:, :LEGACY_PREAMBLE_SAMPLES], carrier_offset), 1, None)
+    signal = decode_signal(llr[0, :, 0])
     if signal is None or not may_be_ht(signal):
-        return signal
-    llr = _header_llr(corrected(samples, carrier_offset), 3)[1:]
+        return signal, prior
+    llr, prior = _header_llr(corrected(samples, carrier_offset), 3, prior)
+    return _after_signal(signal, llr[1:]), prior
+
+
+def _after_signal(signal: Packet, llr: Real) -> Packet | Unsupported | None:
+    """The two symbols after a SIGNAL of 6 Mbit/s are data, HT-SIG (both rotated) or VHT-SIG-A (the second)."""
     real, imag = np.sum(llr.astype(float) ** 2, axis=1).T
     if imag.sum() > real.sum() and (header := decode_ht_signal(llr[..., 1].ravel())):
         return header
@@ -130,10 +138,10 @@ def read_headers(samples: Complex, carrier_offset: float) -> Packet | Unsupporte
     return None if imag.sum() > _ROTATED * real.sum() else signal
 
 
-def _header_llr(samples: Complex, symbols: int) -> Real:
+def _header_llr(samples: Complex, symbols: int, start: Prior | None) -> tuple[Real, Prior]:
     """Of the first symbols from SIGNAL on: (symbols, data tones, real or imaginary axis)."""
-    frame = GridFrame(_header_settings(symbols), to_tones(samples, header_layout(symbols), GUARD / 2))
-    return frame.detect().reshape(symbols, -1, 2)
+    frame = GridFrame(_header_settings(symbols), to_tones(samples, header_layout(symbols), GUARD / 2), start)
+    return frame.detect().reshape(symbols, -1, 2), frame.prior
 
 
 @cache

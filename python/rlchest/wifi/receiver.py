@@ -11,11 +11,12 @@ from rlchest.arrays import Complex, Index, Mask, Real
 from rlchest.errors import choose
 from rlchest.estimation.own import OwnEstimator
 from rlchest.grid.estimators import GRID_ESTIMATORS, GridEstimator, from_own
+from rlchest.grid.fit import Spectrum
 from rlchest.grid.frame import GridFrame, Settings, unverified
 from rlchest.grid.layout import Grid
 from rlchest.grid.loop import GridLoop
 from rlchest.grid.sta import spectral_temporal_averaging
-from rlchest.wifi.demodulation import demodulate
+from rlchest.wifi.demodulation import Demodulated, demodulate
 from rlchest.wifi.fields import HT_CYCLIC_SHIFTS, LEGACY_CYCLIC_SHIFTS, data_layout
 from rlchest.wifi.finder import RawPacket
 from rlchest.wifi.payload import PayloadDecoder
@@ -26,6 +27,7 @@ DECODED, FAILED, BAD_HEADER = "decoded", "failed", "bad header"
 _EXTRINSIC_SCALE = np.float32(0.8)  # a max-log decoder overstates its LLRs
 _PILOT_ONLY_PASSES, _LEAST_PASSES, _SYMBOLS_A_PASS = 4, 16, 8  # a long packet is won a stretch at a time
 _PATIENCE, _PROGRESS = 3, 0.2  # it is given up once so many passes have not added this many symbols' worth of bits
+_FIRST_DOPPLER = 2.0**-8  # where the search starts, in cycles a symbol: 490 Hz at 10 MHz
 _MOST_MAP_BITS = 8  # in an element
 
 
@@ -70,10 +72,7 @@ def decode_packet(
     if packet.rate.streams > 1 and estimator == "sta":
         return report._replace(outcome="two streams with sta", packet=packet)
 
-    # The detection lies amid the echoes, and amid the antennas' cyclic shifts, which do not move a symbol's edges.
-    early = packet.guard / 2 + LEGACY_CYCLIC_SHIFTS[packet.rate.streams - 1] / 2
-    received, carrier_offset, clock_offset = demodulate(raw.samples, data_layout(packet), early, raw.detection.offset)
-    frame, rules = GridFrame(grid_settings(packet), received), grid_estimator(estimator)
+    (frame, (_, carrier_offset, clock_offset)), rules = open_packet(raw, packet), grid_estimator(estimator)
     with_pilots = copy.copy(frame)
     loop, decoder = run_loop(frame, packet, rules, verified=detailed)
     if detailed:
@@ -99,6 +98,16 @@ def decode_packet(
         channel=frame.unwhitened(channel if detailed else channel[:, :, :1]),
         symbols=frame.equalised() if detailed else None,
     )
+
+
+def open_packet(raw: RawPacket, packet: Packet) -> tuple[GridFrame, Demodulated]:
+    """The packet on the grid receiver, with the estimate of its pilots."""
+    # The detection lies amid the echoes, and amid the antennas' cyclic shifts, which do not move a symbol's edges.
+    early = packet.guard / 2 + LEGACY_CYCLIC_SHIFTS[packet.rate.streams - 1] / 2
+    demodulated = demodulate(raw.samples, data_layout(packet), early, raw.detection.offset)
+    # An HT packet's data may leave by other antennas, or with other delays, than its headers.
+    start = None if packet.rate.ht else raw.prior._replace(doppler=Spectrum(0.0, _FIRST_DOPPLER))
+    return GridFrame(grid_settings(packet), demodulated.received, start), demodulated
 
 
 def run_loop(

@@ -1,0 +1,162 @@
+"""The figures and pictures of docs/wifi.md.
+
+    .venv/bin/python benchmarks/wifi.py [PART...] [--packets N] [-o FOLDER]
+
+The parts are highway, steps, streams and safety. Every receiver gets the same samples, and has to find the packets in
+them. gr-ieee802-11 takes part where `ieee802_11` can be imported, with the best of its four equalisers at each SNR.
+"""
+
+import argparse
+import importlib.util
+import os
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from rlchest.grid.least_squares import least_squares
+from rlchest.simulation.fading import complex_normal
+from rlchest.simulation.vehicular import VehicularStream
+from rlchest.wifi.finder import PacketFinder
+from rlchest.wifi.mac import append_fcs
+from rlchest.wifi.payload import PayloadDecoder
+from rlchest.wifi.rates import RATES, Packet
+from rlchest.wifi.receiver import decode_packet, open_packet
+from rlchest.wifi.stream import packets_in
+from rlchest.wifi.transmitter import transmit
+
+BANDWIDTH, CARRIER, PPM, GAP = 10e6, 5.89e9, 10, 800
+PEER, HARD = "gr-ieee802-11", "ls, hard decoding"
+HAS_PEER = importlib.util.find_spec("ieee802_11") is not None
+STYLES = {
+    PEER: ("black", "s", PEER + ", best equaliser"),
+    HARD: ("0.7", "x", "ours: ls, hard decoding"),
+    "ls": ("0.45", "v", "ours: ls"),
+    "lmmse": ("tab:blue", "^", "ours: pilots alone (lmmse)"),
+    "sta": ("tab:green", "D", "ours: STA"),
+    "em": ("tab:red", "o", "ours: data as pilots (em)"),
+}
+
+
+def on_the_air(rng, rate, road, packets, length, antennas):
+    """The frames, and their noiseless samples. Each packet has unit power, a channel and a carrier offset of its own."""
+    frames, pieces = [append_fcs(rng.bytes(length - 4)) for _ in range(packets)], []
+    for n, frame in enumerate(frames):
+        sent = np.pad(transmit(frame, rate, seed=1 + n % 127), [(0, 0), (GAP, 50)])
+        heard = VehicularStream(road, rng, rx_antennas=antennas, tx_antennas=len(sent)).push(sent) if road else sent
+        offset = rng.uniform(-PPM, PPM) * 1e-6 * CARRIER / BANDWIDTH
+        pieces.append(heard * np.exp(2j * np.pi * (rng.random() + offset * np.arange(heard.shape[1]))))
+    return frames, np.hstack(pieces).astype(np.complex64)
+
+
+def with_hard_decisions(raw):
+    if not isinstance(raw.header, Packet):
+        return []
+    (frame, _), decoder = open_packet(raw, raw.header), PayloadDecoder(raw.header)
+    least_squares(frame)
+    decoder.first_try(np.sign(frame.detect()))
+    return decoder.frames
+
+
+def delivered(samples, frames, receivers):
+    """How many of the frames each receiver gives."""
+    found, wanted = list(packets_in(samples, BANDWIDTH, None)), set(frames)
+    for name in receivers:
+        if name == PEER:
+            from peers.gr_ieee802_11 import EQUALISERS, receive
+
+            tries = [[append_fcs(frame) for _, frame in receive(samples[0], BANDWIDTH, each)[1]] for each in EQUALISERS]
+        elif name == HARD:
+            tries = [[frame for raw in found for frame in with_hard_decisions(raw)]]
+        else:
+            tries = [[frame for raw in found for frame in decode_packet(raw, BANDWIDTH, name).frames]]
+        yield max(len(wanted.intersection(each)) for each in tries)
+
+
+def curves(ax, rate, road, snrs, receivers, packets, length=500, antennas=1):
+    """Prints and draws the packet error rates."""
+    rng, receivers = np.random.default_rng(0), [name for name in receivers if name != PEER or HAS_PEER]
+    frames, clean = on_the_air(rng, rate, road, packets, length, antennas)
+    noise = complex_normal(rng, clean.shape)
+    counts = [list(delivered(clean + np.float32(10 ** (-snr / 20)) * noise, frames, receivers)) for snr in snrs]
+    scheme = RATES[rate]
+    title = f"{road or 'no fading'}, {scheme.modulation.upper()} {scheme.code_rate}, {length} bytes"
+    print(f"\n{title}, {scheme.streams} x {antennas}, {packets} packets\n{'SNR dB':18}", *(f"{snr:5g}" for snr in snrs))
+    for name, errors in zip(receivers, 1 - np.transpose(counts) / packets, strict=True):
+        print(
+            f"{name:18}",
+            *(f"{each:5.3f}" for each in errors),
+            f"  10% at {crossing(snrs, errors, packets)}",
+            flush=True,
+        )
+        colour, marker, label = STYLES[name]
+        ax.semilogy(snrs, np.maximum(errors, 0.1 / packets), color=colour, marker=marker, markersize=4, label=label)
+    ax.set(title=title, xlabel="SNR (dB)", ylabel="packet error rate", ylim=(0.9 / packets, 1.1))
+    ax.grid(which="both", alpha=0.3)
+
+
+def crossing(snrs, errors, packets):
+    """The SNR from which the rate stays under 10%, on a logarithmic scale."""
+    last = np.flatnonzero(errors > 0.1).max(initial=-1)
+    if not 0 <= last < len(snrs) - 1:
+        return "no SNR tried"
+    logs = -np.log(np.maximum(errors[last : last + 2], 0.5 / packets))
+    return f"{np.interp(-np.log(0.1), logs, snrs[last : last + 2]):.1f} dB"
+
+
+def picture(name, panels, args):
+    figure = Figure(figsize=(5 * len(panels), 4.2), layout="constrained")
+    for ax, panel in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
+        curves(ax, packets=args.packets, **panel)
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=3 if len(panels) > 1 else 1)
+    figure.savefig(args.output / f"wifi-{name}.png", dpi=100)
+
+
+def highway(args):
+    common = {"road": "highway-nlos", "receivers": [PEER, "lmmse", "sta", "em"]}
+    qpsk, qam = [3, 4, 5, 6, 7, 9, 12, 16, 22, 30], [8, 9, 10, 11, 12, 14, 17, 22, 30]
+    picture("highway", [{"rate": "12", "snrs": qpsk, **common}, {"rate": "24", "snrs": qam, **common}], args)
+
+
+def steps(args):
+    common = {"rate": "12", "receivers": [PEER, HARD, "ls", "lmmse", "em"]}
+    still, moving = [2, 3, 4, 5, 6, 7, 8, 9, 10], [2, 3, 4, 5, 6, 8, 10, 12, 16, 22]
+    picture("steps", [{"road": None, "snrs": still, **common}, {"road": "highway-los", "snrs": moving, **common}], args)
+
+
+def streams(args):
+    common = {
+        "rate": "mcs9",
+        "antennas": 2,
+        "length": 1000,
+        "receivers": ["lmmse", "em"],
+        "snrs": [4, 6, 8, 10, 14, 20, 30],
+    }
+    picture("streams", [{"road": "highway-nlos", **common}, {"road": "urban-nlos", **common}], args)
+
+
+def safety(_):
+    rng, finder, found = np.random.default_rng(0), PacketFinder(1), []
+    for _ in range(100):
+        found += finder.push(complex_normal(rng, (1, 1_000_000)))
+    frames = sum(len(decode_packet(raw).frames) for raw in found + finder.finish())
+    print(f"1e8 samples of noise: {len(found)} preambles, {frames} frames")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (highway, steps, streams, safety)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="PART", help="default: all")
+    parser.add_argument("--packets", type=int, default=300, metavar="N", help="at each SNR (default: 300)")
+    parser.add_argument("-o", "--output", type=Path, default=Path("sweeps"), metavar="FOLDER", help="default: sweeps")
+    args = parser.parse_args()
+    if unknown := set(args.parts) - set(parts):
+        parser.error(f"unknown part {unknown.pop()}; choose from {', '.join(parts)}")
+    args.output.mkdir(parents=True, exist_ok=True)
+    for part in args.parts or parts:
+        parts[part](args)
+    print(
+        f"\nThe pictures are in {args.output}/" + "; gr-ieee802-11 is not installed, and is left out" * (not HAS_PEER)
+    )
