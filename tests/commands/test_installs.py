@@ -27,7 +27,9 @@ def home(tmp_path, monkeypatch):
 
 
 def test_registering_lets_companion_s_own_interpreter_list_and_import_the_blocks(run, home):
-    assert "companion --register" in run("doctor").out
+    findings = run("doctor").out
+    assert "companion --register" in findings
+    assert "ok    a kernel runs" in findings
     run("companion --register")
     assert "Companion lists the blocks, and" in run("doctor").out
     run("companion --unregister")
@@ -46,7 +48,35 @@ def test_registering_lets_companion_s_own_interpreter_list_and_import_the_blocks
 def test_doctor_gives_each_fault_its_cure(run, home, monkeypatch, module, text, cure):
     (home / f"{module}.py").write_text(text)
     monkeypatch.setenv("PYTHONPATH", str(home))
-    assert cure in run("doctor", status=1).out
+    findings = run("doctor", status=1).out
+    assert cure in findings
+    assert ("fault a kernel does not run" in findings) == (module == "numpy")
+
+
+@pytest.mark.parametrize("fault", ["ValueError('dtype size changed')", "ImportError('built for NumPy 1')", None])
+def test_a_broken_import_is_one_line_and_a_noisy_one_is_heard(fault, run, tmp_path, monkeypatch):
+    noise = "import sys; print('Traceback (most recent call last):', file=sys.stderr)\n"
+    (tmp_path / "library.py").write_text(noise + f"raise {fault}" * bool(fault))
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr("rlchest.cli.links.run", lambda _: __import__("library") and 0)
+    said = run("links", status=2 if fault else 0).err
+    sys.modules.pop("library", None)
+    assert (said.count("\n"), "cannot import library" in said, "Traceback" in said) == (1, bool(fault), not fault)
+
+
+def test_every_command_starts_without_what_only_posix_has():
+    code = """
+import os, signal, sys
+sys.modules["fcntl"] = None
+del os.fork, os.O_NONBLOCK, os.O_ACCMODE, signal.SIGPIPE, signal.SIGKILL
+from rlchest.cli import main, outputs
+for name in main.COMMANDS:
+    main._parser(name)
+outputs.refuse_overwriting("new", [], as_recording=True)
+sys.exit(main.main(["links", "siso"]))
+"""
+    done = shell(sys.executable, "-c", code)
+    assert (done.returncode, done.stderr) == (0, "")
 
 
 def test_sweeps_run_without_gnu_radio_and_tx_says_what_is_missing(tmp_path):

@@ -27,6 +27,8 @@ class fading_channel(Relay):
         self.radio = RadioChannel(link, Impairments(**impairments), sample_rate, output_rate)
         self._inputs, self._outputs = Ports.of(link.tx_antennas, vector), Ports.of(self.radio.antennas, vector)
         super().__init__("fading channel", self._inputs.signature, self._outputs.signature)
+        if self.radio.stretch > 2:  # what one call makes is held in memory, so it must not grow with the rate
+            self.intake.set_max_noutput_items(max(int(self._outputs.buffer_items / self.radio.stretch), 1))
 
     def set_snr(self, snr: float) -> None:
         self.radio.snr = Impairments(snr=snr).snr

@@ -1,6 +1,7 @@
 """``gr-rlchest doctor``. Each check runs in a process of its own, since a broken import may crash."""
 
 import argparse
+import os
 import sys
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,16 +11,17 @@ from rlchest.cli.installation import (
     GTK,
     INSTALL_GNURADIO,
     INSTALL_GTK,
+    PACKAGE,
     ask,
     block_folders,
     companion_python,
     entries_folder,
 )
-from rlchest.errors import InputError
+from rlchest.errors import InputError, printable
 
 _PACKAGES = {
     "numpy": "numpy",
-    "scipy": "scipy",
+    "scipy.fft": "scipy",
     "numba": "numba",
     "matplotlib": "matplotlib",
     "rich": "rich",
@@ -32,7 +34,7 @@ _REGISTER = "run 'gr-rlchest companion --register', or open Companion with 'gr-r
 
 
 class Finding(NamedTuple):
-    verdict: str  # ok; note, if only Companion is affected; or fault
+    verdict: str  # ok; note, if the commands still work; or fault
     text: str
     cure: str = ""
 
@@ -44,7 +46,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     verdicts = set()
     for finding in _findings():
-        print(f"{finding.verdict:6}{finding.text}" + f"\n      cure: {finding.cure}" * bool(finding.cure), flush=True)
+        cure = f"\n      cure: {printable(finding.cure)}" * bool(finding.cure)
+        print(f"{finding.verdict:6}{printable(finding.text)}{cure}", flush=True)
         verdicts.add(finding.verdict)
     return int("fault" in verdicts)
 
@@ -55,6 +58,7 @@ def _findings() -> Iterator[Finding]:
         worked, answer = ask(sys.executable, f"import {module}, importlib.metadata as m; print(m.version('{package}'))")
         cure = f"{sys.executable} -m pip install {package}"
         yield Finding("ok", f"{package} {answer}") if worked else Finding("fault", f"{package}: {answer}", cure)
+    yield _kernel()
     try:
         python = companion_python()
     except InputError:
@@ -63,6 +67,30 @@ def _findings() -> Iterator[Finding]:
     yield from faults
     if python and all(finding.verdict == "ok" for finding in faults):
         yield from _companion(python)
+
+
+def _kernel() -> Finding:
+    code = f"import sys; sys.path.append({str(PACKAGE.parent)!r}); import {__name__} as doctor; doctor.run_kernel()"
+    worked, answer = ask(sys.executable, code)
+    if not worked:
+        cure = "mend any other fault first; if this one stays, make the venv afresh"
+        return Finding("fault", f"a kernel does not run: {answer}", cure)
+    if not os.access(answer, os.W_OK):
+        text = "a kernel runs, but none can be saved, so each run compiles those that are not cached"
+        return Finding("note", text, "set NUMBA_CACHE_DIR to a folder that you can write to")
+    return Finding("ok", f"a kernel runs, and is cached in {answer}")
+
+
+def run_kernel() -> None:
+    """Resample a constant, and print the folder of that kernel's cache."""
+    import numpy as np
+
+    from rlchest.waveform import resample
+
+    level = resample.Resampler(2, np.zeros(1)).push(np.ones((1, 256), np.complex64))[0, -1]
+    if not abs(level - 1) < 1e-3:
+        raise ArithmeticError(f"it gave {level} in place of 1")
+    print(resample._resample.stats.cache_path)
 
 
 def _gnuradio(python: str | None) -> Iterator[Finding]:

@@ -8,7 +8,10 @@ from typing import Any
 
 from rlchest.errors import InputError
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
+from rlchest.links.cost import frame_cost
 from rlchest.links.link import Link
+
+DEFAULT_MAX_COST = 5.0  # seconds; ten times the costliest preset's
 
 
 def add_link_arguments(parser: argparse.ArgumentParser, default: str = DEFAULT_PRESET) -> None:
@@ -46,6 +49,16 @@ def link_from(args: argparse.Namespace, stored: Mapping[str, Any] | None = None,
     except InputError as error:
         raise InputError(f"the recording's link cannot be used ({error}); give --link") from None
     return link.replace(**changes)
+
+
+def refuse_costly(link: Link, stored: Mapping[str, Any], antennas: int, limit: float) -> None:
+    """Refuse a ``link`` that a recording has made too costly. What the user's own flags add is their choice."""
+    cost = min(frame_cost(each.replace(rx_antennas=antennas)) for each in (link, load_link(stored)))
+    if cost > limit:
+        raise InputError(
+            f"the recording's link could take about {cost:.0f} s a frame, and the limit is {limit:g}; "
+            f"choose a cheaper receiver with --set, or allow it with --max-cost {math.ceil(cost)}"
+        )
 
 
 def positive(text: str) -> float:

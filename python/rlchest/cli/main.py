@@ -17,6 +17,7 @@ from typing import Any, NoReturn
 
 from rlchest import __version__
 from rlchest.cli.console import note
+from rlchest.cli.imports import one_line_if_broken
 from rlchest.errors import InputError, unknown
 
 COMMANDS = {
@@ -77,7 +78,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name need not fit the locale
     try:
-        with warnings.catch_warnings():
+        with one_line_if_broken(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: note(str(message))
             return _run(sys.argv[1:] if argv is None else argv)
     except KeyboardInterrupt:
@@ -92,7 +93,5 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         message = f"{error.filename}: {error.strerror}" if error.filename else error.strerror or str(error)
         message += "; free some, or write elsewhere" * (error.errno == errno.ENOSPC)
-    except ImportError as error:
-        message = f"this Python cannot import {error.name or 'all that it needs'}; 'gr-rlchest doctor' gives the cure"
     note(message)
     return BAD_INPUT

@@ -1,7 +1,6 @@
 """No command may replace what it reads."""
 
 import os
-import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -31,10 +30,10 @@ def refuse_overwriting(output: str, named: Iterable[str | None], *, as_recording
 
 
 def _open_for_reading() -> Iterator[os.stat_result]:
-    if sys.platform == "win32":  # it has no such listing, and itself refuses to replace an open file
+    try:
+        import fcntl
+    except ImportError:  # on Windows, which itself refuses to replace an open file
         return
-    import fcntl
-
     for descriptor in map(int, os.listdir("/dev/fd") if os.path.isdir("/dev/fd") else range(256)):
         with suppress(OSError):  # the listing's own descriptor has gone by now
             if fcntl.fcntl(descriptor, fcntl.F_GETFL) & os.O_ACCMODE == os.O_RDONLY:

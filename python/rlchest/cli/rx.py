@@ -6,7 +6,7 @@ from typing import Any
 from rlchest.cli.capture import add_capture_arguments, check_outputs, protect_inputs
 from rlchest.cli.console import note, print_json, progress_bar, reserve_standard_output
 from rlchest.cli.estimator_file import estimator_from
-from rlchest.cli.link_args import add_link_arguments, link_from, size
+from rlchest.cli.link_args import DEFAULT_MAX_COST, add_link_arguments, link_from, positive, refuse_costly, size
 from rlchest.cli.live_args import (
     add_duration_argument,
     add_live_arguments,
@@ -44,6 +44,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="BYTES",
         help="the most zeros to write for bytes sent before the capture (default: 64 MiB)",
     )
+    parser.add_argument(
+        "--max-cost",
+        type=positive,
+        default=DEFAULT_MAX_COST,
+        metavar="S",
+        help=f"refuse a recording's own link if a frame could take more seconds (default: {DEFAULT_MAX_COST:g})",
+    )
     parser.add_argument("--publish", metavar="ADDRESS", help="publish each burst's measurements as JSON over ZeroMQ")
     live = add_live_arguments(parser, "the sender to connect to")
     live.add_argument("--keep-listening", action="store_true", help="do not end when the file is whole")
@@ -67,6 +74,8 @@ def _replay(args: argparse.Namespace, stop: Stop) -> dict[str, Any]:
         protect_inputs(args, args.link)
         link = link_from(args, recording.link, estimator=estimator_from(args.estimator), passes=args.passes)
         notes = _check_fit(recording, link, link_given=args.link is not None)
+        if args.link is None and recording.link:
+            refuse_costly(link, recording.link, recording.channels, args.max_cost)
         cause = _unsuitable_rate(recording, link) if args.rate is None else None
         reception = Reception(args, link, recording.channels)
         with (

@@ -137,12 +137,14 @@ def demodulate(link: Link | str, samples: Complex, sample_rate: float | None = N
 
 def warm_up(link: Link, sample_rate: float | None = None) -> None:
     """Load or compile every kernel that receiving needs, so that none does so while samples flow."""
-    _warm_up(link, sample_rate or link.sample_rate)
+    _warm_up(link)
+    # Only the resampler depends on the rate, and whole bursts at a high one would take gigabytes.
+    FrontEnd(link, 1, sample_rate).push(np.zeros((1, 1), np.complex64))
 
 
 @lru_cache(32)  # a command and each of its blocks all ask
-def _warm_up(link: Link, sample_rate: float) -> None:
-    clean = modulate(link, [Frame(b"")], sample_rate)
+def _warm_up(link: Link) -> None:
+    clean = modulate(link, [Frame(b"")])
     antennas = max(link.rx_antennas, 2 if link.own_estimator is None else 1)  # a user's estimator may fix its shapes
     samples = np.resize(clean, (antennas, clean.shape[1]))
     # Noise that spares the preamble makes blocks fail, which takes the estimators down their other paths.
@@ -150,4 +152,4 @@ def _warm_up(link: Link, sample_rate: float) -> None:
     samples[:, half:] += np.random.default_rng(0).standard_normal(samples[:, half:].shape, np.float32)
     toned = np.resize(clean, samples.shape) + np.exp(1j * np.arange(samples.shape[1]))  # and this one passes
     for each in (samples, toned, np.hstack([samples, toned])):
-        demodulate(link, each, sample_rate)
+        demodulate(link, each)
