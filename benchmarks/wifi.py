@@ -41,7 +41,7 @@ STYLES = {
 
 
 def on_the_air(rng, rate, road, packets, length, antennas):
-    """The frames, and their noiseless samples. Each packet has unit power, a channel and a carrier offset of its own."""
+    """The frames, and their noiseless samples. Each packet has unit power, and its own channel and carrier offset."""
     frames, pieces = [append_fcs(rng.bytes(length - 4)) for _ in range(packets)], []
     for n, frame in enumerate(frames):
         sent = np.pad(transmit(frame, rate, seed=1 + n % 127), [(0, 0), (GAP, 50)])
