@@ -36,7 +36,7 @@ def test_coloured_noise_is_learned(rng):
     drawn = draw(link, 4, rng)
     noise = drawn.noise @ factor.T
     white = np.eye(2, dtype=complex)[..., None, None]
-    roots = [frame.unwhitened(white)[0, 0] for frame in opened(link, drawn.signal + noise)]
+    roots = [frame.whitening.undo(white)[0, 0] for frame in opened(link, drawn.signal + noise)]
     covariance = np.mean([root @ root.conj().T for root in roots], axis=0)
     np.testing.assert_allclose(np.linalg.cholesky(covariance), factor, atol=0.015)
 

@@ -48,12 +48,13 @@ def test_a_frames_result_depends_on_neither_its_batch_nor_broken_neighbours(esti
             np.testing.assert_array_equal(alone[0], shared[n])
 
 
-@pytest.mark.parametrize("scale", [1e-9, 1e9])
+@pytest.mark.parametrize("scale", [2.0**-30, 2.0**30])
 def test_the_level_changes_nothing(scale, rng):
+    # Powers of two add no rounding, which could tip the decoder's integers on a codeword that it cannot decode.
     received = draw(SMALL, 2, rng).received(SMALL.noise_var(8))
     usual, scaled = SMALL.receive(received), SMALL.receive(received * scale)
     np.testing.assert_array_equal(scaled.bits, usual.bits)
-    np.testing.assert_allclose(scaled.channel / scale, usual.channel, atol=0.01)
+    np.testing.assert_array_equal(scaled.channel / scale, usual.channel)
 
 
 def test_only_multi_user_detection_removes_strong_interferers(rng):

@@ -10,16 +10,16 @@ from rlchest.runtime.jit import kernel
 
 
 def every_decision(frame: GridFrame) -> None:
-    _use(frame, frame.decisions(), frame.reliable)
+    _use(frame, frame.symbols.decisions(), frame.trust.reliable)
 
 
 def by_policy(frame: GridFrame) -> None:
     """The flat links' policy, whose state at an element is the error of the estimate there."""
-    decisions, chosen = frame.decisions(), frame.verified.copy()
-    if (judged := frame.reliable & ~chosen).any():
+    decisions, chosen = frame.symbols.decisions(), frame.trust.verified.copy()
+    if (judged := frame.trust.reliable & ~chosen).any():
         # The policy is written for channels of unit power.
         share = (frame.prior.power / frame.prior.power.mean()).astype(np.float32)
-        mean, variance, error = (each[:, judged].T for each in (*frame.posterior, frame.left_out.error))
+        mean, variance, error = (each[:, judged].T for each in (*frame.symbols.posterior, frame.left_out.error))
         scaled = decisions[:, judged].T * np.sqrt(share), mean * np.sqrt(share), variance * share, error / share
         chosen[judged] = _gains(*map(np.ascontiguousarray, scaled), 1 / float(frame.prior.power.mean())) >= 0
     _use(frame, decisions, chosen)

@@ -22,29 +22,30 @@ def expectation_maximisation(frame: GridFrame) -> None:
     give the linear MMSE estimate. While the decoder knows little, or without one, the symbols are a posteriori wherever
     the detector can be relied on, and the step there is EM's.
     """
-    estimate, (mean, variance) = frame.left_out, frame.extrinsic
-    weight = frame.in_reach / (1 + symbol_noise(estimate, variance).sum(axis=0))
-    if frame.prior_llr is not None and not frame.all_verified:
+    estimate, symbols, trust = frame.left_out, frame.symbols, frame.trust
+    mean, variance = symbols.extrinsic
+    weight = trust.in_reach / (1 + symbol_noise(estimate, variance).sum(axis=0))
+    if symbols.llr is not None and not symbols.all_verified:
         weight /= _excess_noise(frame, mean, weight)
-    frame.used = float(np.mean((frame.reliable if frame.prior_llr is None else frame.in_reach)[frame.grid.data]))
+    frame.used = float(np.mean((trust.reliable if symbols.llr is None else trust.in_reach)[frame.grid.data]))
     if not _needs_detector(frame):
         return frame.refit(observe(frame.received, mean, weight), detected=False)
 
-    reliable = frame.reliable & ~frame.verified
-    mean, variance = np.where(reliable, frame.posterior.mean, mean), frame.posterior.variance
+    reliable = trust.reliable & ~trust.verified
+    mean, variance = np.where(reliable, symbols.posterior.mean, mean), symbols.posterior.variance
     step = reliable / (1 + estimate.error.sum(axis=0) * variance.sum(axis=0))
     gram, cross, _ = observations = observe(frame.received, mean, np.where(reliable, step, weight))
     np.einsum("sstf->stf", gram)[...] += _DAMPING * step * variance
-    cross += step * (_DAMPING * variance * estimate.channel - frame.symbol_covariance_through(estimate.channel))
+    cross += step * (_DAMPING * variance * estimate.channel - symbols.covariance_through(estimate.channel))
     frame.refit(observations)
 
 
 def _needs_detector(frame: GridFrame) -> bool:
-    if frame.all_verified or (len(frame.received) < frame.grid.streams and not frame.joint_posterior):
+    if frame.symbols.all_verified or (len(frame.received) < frame.grid.streams and not frame.settings.joint_posterior):
         return False  # with too few antennas, the streams' errors are far from independent
-    variance = frame.extrinsic.variance.mean(axis=0)[frame.grid.data & ~frame.verified]
+    variance = frame.symbols.extrinsic.variance.mean(axis=0)[frame.grid.data & ~frame.symbols.verified]
     runs = variance[: len(variance) // _RUN * _RUN].reshape(-1, _RUN) if len(variance) >= _RUN else variance[None]
-    return frame.prior_llr is None or bool(runs.mean(axis=1).min() > _DECODED_VARIANCE)
+    return frame.symbols.llr is None or bool(runs.mean(axis=1).min() > _DECODED_VARIANCE)
 
 
 def _excess_noise(frame: GridFrame, mean: Complex, weight: Real) -> Real:
@@ -52,7 +53,7 @@ def _excess_noise(frame: GridFrame, mean: Complex, weight: Real) -> Real:
 
     A decoder that is fed a wrong estimate can be sure of a wrong codeword. This is what shows it.
     """
-    (channel, error), counted = frame.left_out, frame.in_reach & ~frame.verified
+    (channel, error), counted = frame.left_out, frame.trust.in_reach & ~frame.trust.verified
     residual = frame.received - through(channel, mean)
     ratio = (residual.real**2 + residual.imag**2).mean(axis=0) * weight / (1 + weight * error.sum(axis=0))
     count = np.maximum(counted.sum(axis=1), 1)

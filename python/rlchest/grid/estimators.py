@@ -41,18 +41,18 @@ def from_own(estimator: OwnEstimator, amplitude: float = 1.0) -> GridEstimator:
 
     def call(frame: GridFrame) -> None:
         grid = frame.grid
-        mean, variance = frame.posterior if frame.passes else frame.extrinsic
+        mean, variance = frame.symbols.posterior
         observation = Observation(
-            received=frame.unwhitened(frame.received),
+            received=frame.whitening.undo(frame.received),
             pilots=grid.pilots * amplitude,
             data=grid.data,
             symbols=np.moveaxis(mean, 0, 2) * amplitude,
             variance=np.moveaxis(variance, 0, 2) * amplitude**2,
-            channel=frame.unwhitened(frame.estimate.channel) / amplitude,
-            noise_var=frame.noise_var,
+            channel=frame.whitening.undo(frame.estimate.channel) / amplitude,
+            noise_var=frame.whitening.noise_var,
             passes=frame.passes,
         )
         channel, error = own_estimate(estimator, observation)
-        frame.adopt(frame.whitened(channel * amplitude, error * amplitude**2))
+        frame.adopt(frame.whitening.estimate_of(channel * amplitude, error * amplitude**2))
 
     return GridEstimator(call, call)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rlchest.arrays import Complex, Real
+from rlchest.arrays import Complex, Index, Real
 from rlchest.grid.basis import Basis, basis_of
 from rlchest.grid.layout import Grid
 from rlchest.grid.solver import Solution, solve
@@ -102,6 +102,11 @@ def leave_one_out(estimate: ChannelEstimate, observations: Observations) -> Chan
     flat = (each.reshape(*each.shape[:-2], -1) for each in (*estimate, observations.gram, observations.cross))
     channel, error = _leave_one_out(*flat)
     return ChannelEstimate(channel.reshape(estimate.channel.shape), error.reshape(estimate.error.shape))
+
+
+def at(planes: Complex, places: Index) -> Complex:
+    """Some elements of (..., symbols, subcarriers), on one last axis."""
+    return planes.reshape(*planes.shape[:-2], -1).take(places, axis=-1)
 
 
 def through(channel: Complex, symbols: Complex) -> Complex:

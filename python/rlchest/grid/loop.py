@@ -6,7 +6,8 @@ import numpy as np
 
 from rlchest.arrays import Index, Mask, Real
 from rlchest.grid.estimators import GridEstimator
-from rlchest.grid.frame import CERTAIN, GridFrame
+from rlchest.grid.frame import GridFrame
+from rlchest.grid.symbols import CERTAIN
 
 # From some frames' LLRs (frames, bits) and those frames' numbers, to the extrinsic LLRs and which frames are done.
 # Bits that have passed a check are at least `CERTAIN` in size, whether their frame is done or not.
@@ -92,4 +93,4 @@ def _unchanged(before: Real, after: Real) -> bool:
 
 
 def _settled(frame: GridFrame, before: Real, after: Real) -> bool:
-    return not frame.still_growing and _unchanged(before, after)
+    return frame.trust.all_reliable and _unchanged(before, after)

@@ -14,10 +14,11 @@ from rlchest.detection.table import ENUMERATING, suited_detector
 from rlchest.errors import InputError, choose
 from rlchest.estimation.own import OwnEstimator
 from rlchest.grid.estimators import GRID_ESTIMATORS, from_own
-from rlchest.grid.frame import CERTAIN, GridFrame, Settings, unverified
+from rlchest.grid.frame import GridFrame, Settings
 from rlchest.grid.layout import Grid, numeric
 from rlchest.grid.loop import UNCODED_PASSES, Decoder, GridLoop
 from rlchest.grid.phase import PHASE_TRACKING
+from rlchest.grid.symbols import CERTAIN, unverified
 from rlchest.modulation.constellation import CONSTELLATIONS, Constellation
 
 _CODED_PASSES = 8
@@ -44,7 +45,7 @@ class GridResult:
     @cached_property
     def channel(self) -> Complex:
         """(frames, symbols, subcarriers, antennas, streams), in the scale of what was received."""
-        return self._each(lambda frame: frame.unwhitened(frame.estimate.channel) / self._amplitude)
+        return self._each(lambda frame: frame.whitening.undo(frame.estimate.channel) / self._amplitude)
 
     @cached_property
     def equalised(self) -> Complex:
@@ -54,7 +55,7 @@ class GridResult:
     @cached_property
     def noise_var(self) -> Real:
         """(frames,): measured, as a mean over the antennas."""
-        return self._each(lambda frame: frame.noise_var)
+        return self._each(lambda frame: frame.whitening.noise_var)
 
     @cached_property
     def selected(self) -> Real:

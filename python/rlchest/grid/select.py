@@ -27,9 +27,9 @@ Selector = Callable[[Complex, Real, Real, Real, int], Mask]
 
 
 def with_virtual_pilots(frame: GridFrame, select: Selector, count: int = VIRTUAL_PILOTS) -> None:
-    grid, coded = frame.grid, frame.prior_llr is not None
-    mean, variance = frame.extrinsic if coded else frame.posterior
-    usable = grid.data & (frame.in_reach if coded else frame.reliable)
+    grid, coded = frame.grid, frame.symbols.llr is not None
+    mean, variance = frame.symbols.extrinsic if coded else frame.symbols.posterior
+    usable = grid.data & (frame.trust.in_reach if coded else frame.trust.reliable)
     channel, error = (each.copy() for each in frame.estimate)
     energy, residual = abs(mean) ** 2, frame.received - through(channel, mean)
     # What each stream leaves on a data element once it is cancelled (eq. 25).

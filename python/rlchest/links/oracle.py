@@ -28,4 +28,4 @@ class Oracle(NamedTuple):
             channel = np.broadcast_to(self.truth.channel[number], (frame.grid.data.size, *matrix)).reshape(
                 *shape, *matrix
             )
-            frame.adopt(frame.whitened(channel, np.zeros(channel.shape, np.float32)))
+            frame.adopt(frame.whitening.estimate_of(channel, np.zeros(channel.shape, np.float32)))

@@ -12,10 +12,11 @@ from rlchest.errors import choose
 from rlchest.estimation.own import OwnEstimator
 from rlchest.grid.estimators import GRID_ESTIMATORS, GridEstimator, from_own
 from rlchest.grid.fit import Spectrum
-from rlchest.grid.frame import GridFrame, Settings, unverified
+from rlchest.grid.frame import GridFrame, Settings
 from rlchest.grid.layout import Grid
 from rlchest.grid.loop import GridLoop
 from rlchest.grid.sta import spectral_temporal_averaging
+from rlchest.grid.symbols import unverified
 from rlchest.wifi.demodulation import Demodulated, demodulate
 from rlchest.wifi.fields import HT_CYCLIC_SHIFTS, LEGACY_CYCLIC_SHIFTS, data_layout
 from rlchest.wifi.finder import RawPacket
@@ -95,7 +96,7 @@ def decode_packet(
         snr_db=measured_snr_db(frame),
         passes=int(loop.passes[0]),
         selected=frame.used,
-        channel=frame.unwhitened(channel if detailed else channel[:, :, :1]),
+        channel=frame.whitening.undo(channel if detailed else channel[:, :, :1]),
         symbols=frame.equalised() if detailed else None,
     )
 

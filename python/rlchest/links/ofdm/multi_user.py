@@ -29,8 +29,8 @@ def single_user_em(frame: GridFrame) -> None:
     grid, layers = frame.grid, frame.grid.streams
     own = ChannelEstimate(frame.estimate.channel[:, :1], frame.estimate.error[:1])
     noise = np.maximum(_left_by_user(frame, own.channel, 0), 1)
-    mean, variance = frame.extrinsic
-    weight = np.where(grid.data, 1 / (noise + symbol_noise(own, variance[:1])[0]), 1) * frame.in_reach
+    mean, variance = frame.symbols.extrinsic
+    weight = np.where(grid.data, 1 / (noise + symbol_noise(own, variance[:1])[0]), 1) * frame.trust.in_reach
     symbols = mean * ((np.arange(layers) == 0)[:, None, None] | ~grid.data)
     channel, error = fit(grid, frame.prior, observe(frame.received, symbols, weight))
     channel[:, 1:], error[1:] = 0, (noise - 1) / (layers - 1)
@@ -43,7 +43,7 @@ def with_measured_interference(update: Rule, frame: GridFrame) -> None:
 
     The estimate and the measurement count by their variances, so a layer that has been decoded stays as it is.
     """
-    grid, before, (mean, variance) = frame.grid, frame.estimate, frame.extrinsic
+    grid, before, (mean, variance) = frame.grid, frame.estimate, frame.symbols.extrinsic
     if variance[0].max() < 1e-6:  # the user's own codewords have passed
         return update(frame)
     measured = _left_by_user(frame, before.channel[:, :1], through(before.channel[:, 1:], mean[1:]))
@@ -63,7 +63,7 @@ def with_measured_interference(update: Rule, frame: GridFrame) -> None:
 
 def _left_by_user(frame: GridFrame, channel: Complex, others: Complex | float) -> Real:
     """The mean power on each block's data, less the user's a-posteriori symbols through ``channel`` and ``others``."""
-    mean, variance = frame.posterior
+    mean, variance = frame.symbols.posterior
     left = abs(frame.received - others - channel[:, 0] * mean[0]) ** 2 + variance[0] * abs(channel[:, 0]) ** 2
     return _block_means(frame.grid, left.mean(axis=0))
 

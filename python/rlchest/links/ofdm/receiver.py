@@ -8,8 +8,9 @@ import numpy as np
 
 from rlchest.arrays import Complex, Index, Mask, Real
 from rlchest.grid.estimators import GridEstimator
-from rlchest.grid.frame import CERTAIN, GridFrame, Settings, unverified
+from rlchest.grid.frame import GridFrame, Settings
 from rlchest.grid.loop import Decoder, GridLoop
+from rlchest.grid.symbols import CERTAIN, unverified
 from rlchest.links.link import Reception
 from rlchest.links.ofdm.multi_user import SingleUserFrame, with_measured_interference
 from rlchest.links.ofdm.segments import Segmented

@@ -1,0 +1,42 @@
+"""Which elements may serve as pilots. The region grows outwards from the pilots, pass by pass."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rlchest.arrays import Mask, Real
+from rlchest.grid.layout import Grid
+
+_FIRST_HORIZON = 6  # symbols from a pilot, or as many as have pilots
+# Detected symbols are relied on where the estimate's error is below the noise, or below this share of the channel's
+# power times the squared distance between points: on QPSK, a phase error of 9 degrees. Twice that lost frames.
+_RELIABLE = 0.025
+_RELAXATION = 1.5  # that limit is raised by this after each pass that has added under a fiftieth
+
+
+class Trust(NamedTuple):
+    """Each mask includes the one before it, and none holds an erased element."""
+
+    verified: Mask  # known for certain
+    reliable: Mask  # the estimate cannot be a whole decision region off, which its own decisions would confirm
+    in_reach: Mask  # near enough to the pilots; further out, an unknown Doppler spread leaves the error unknown too
+    all_reliable: bool  # of the data
+    all_in_reach: bool
+    horizon: float  # in symbols
+    relaxation: float
+
+
+def pilots_only(grid: Grid, verified: Mask) -> Trust:
+    horizon = max(_FIRST_HORIZON, np.count_nonzero(grid.pilot_distance == 0)) / 2
+    return Trust(verified, verified, verified, False, False, horizon, 1.0)
+
+
+def grown(trust: Trust, grid: Grid, valid: Mask, verified: Mask, error: Real, power: float, distance: float) -> Trust:
+    """From the estimate's ``error`` and ``power``, each over all streams, and the points' least ``distance``."""
+    horizon, data = 2 * trust.horizon, grid.data & valid
+    in_reach = verified | (data & (grid.pilot_distance <= horizon)[:, None])
+    reliable = verified | (in_reach & (error < trust.relaxation * max(_RELIABLE * distance**2 * power, 1)))
+    all_reliable, all_in_reach = (not (data & ~mask).any() for mask in (reliable, in_reach))
+    stalled = not all_reliable and np.count_nonzero(reliable) < 1.02 * np.count_nonzero(trust.reliable)
+    relaxation = min(trust.relaxation * _RELAXATION**stalled, 1e6)
+    return Trust(verified, reliable, in_reach, all_reliable, all_in_reach, horizon, relaxation)
