@@ -49,12 +49,16 @@ def test_the_limit_yields_to_the_users_own_flags(run, sent):
 
 @pytest.mark.parametrize(
     ("line", "status"),
-    [("rx short -o got --rate 2e9 --threads 1", 1), ("channel short -o /dev/null --output-rate 2e9", 0)],
+    [
+        ("rx short -o got --rate 2e9 --threads 1", 1),
+        ("wifi short -o got --rate 2e9 --bandwidth 5e6", 1),
+        ("channel short -o /dev/null --output-rate 2e9", 0),
+    ],
 )
 def test_a_high_sample_rate_takes_little_memory(line, status, run):
     Path("file").write_bytes(bytes(1000))
     run("tx file -o short --link siso")
-    run(line.replace("2e9", "3e6"), status=status)  # loads the kernels
+    run(line.replace("2e9", "6e6"), status=status)  # loads the kernels
     tracemalloc.start()
     try:
         run(line, status=status)

@@ -169,7 +169,14 @@ def test_no_overflows_is_said_only_of_a_driver_that_would_report_one(device, cha
     assert command(line)[1]["overflows"] == counted
 
 
-@pytest.mark.parametrize("line", [f"rx --uhd x {LINK} -o got --record rec --threads 1", f"tx sent --soapy x {LINK}"])
+@pytest.mark.parametrize(
+    "line",
+    [
+        f"rx --uhd x {LINK} -o got --record rec --threads 1",
+        f"tx sent --soapy x {LINK}",
+        "wifi --uhd x --frequency 915e6 -o got --threads 1",
+    ],
+)
 def test_a_stream_that_cannot_start_is_one_line(line, plug_in, command, payload):
     def start():
         raise RuntimeError("the master clock is too fast for two channels")

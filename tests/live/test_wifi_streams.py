@@ -37,7 +37,8 @@ def test_a_socket_of_two_antennas_until_an_interrupt(interrupted, peer, port):
 
     status, account, _ = interrupted(f"wifi --zmq {port} --channels 2 -o out.pcap --threads 1 --json", send)
     assert (status, account["rates"]) == (0, {"MCS9": 3})
-    assert [frame[:-4] for frame in frames_in("out.pcap")] == FRAMES
+    assert [frame[:-4] for frame in frames_in("out.partial.pcap")] == FRAMES
+    assert Path("out.pcap").read_bytes() == b"older"
 
 
 def test_a_silent_socket_is_named(command, peer, port):

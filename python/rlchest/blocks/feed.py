@@ -38,9 +38,6 @@ class Feed(Relay):
         super().__init__(name, [] if pdus else [np.uint8], outputs, listens=["pdus"] * pdus)
         self._transfer, self._flush_after = transfer, flush_after
         self._lock = threading.Lock()
-        if pdus:
-            outlet = self.outlets[0]
-            self.mailbox.paused = lambda: outlet.halted.is_set() and not outlet.ended
         self._begin_transfer()
 
     def chunk(self, frame: Frame) -> Chunk:

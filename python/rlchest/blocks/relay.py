@@ -78,6 +78,9 @@ class Relay(gr.hier_block2):
     def _open_mailbox(self, listens: Sequence[str], publishes: Sequence[str]) -> None:
         self.mailbox = Mailbox(self.faults, [*listens, _LOOP], [*publishes, _LOOP], self._hear, self._mailbox_ended)
         self.msg_connect(self.mailbox, _LOOP, self.mailbox, _LOOP)
+        if self._needs_readers and not self._has_intake:  # its messages queue up behind a slow reader
+            outlet = self.outlets[0]
+            self.mailbox.paused = lambda: outlet.halted.is_set() and not outlet.ended
         for port in listens:
             self.message_port_register_hier_in(port)
             self.msg_connect(self, port, self.mailbox, port)

@@ -1,7 +1,6 @@
 """The 802.11 transmitter block."""
 
 import sys
-from functools import partial
 from typing import Any
 
 from rlchest.blocks.endpoints import Chunk
@@ -46,18 +45,14 @@ class wifi_transmitter(Relay):
         self._modulator.set_rate(rate)
 
     def hear(self, message: Any) -> None:
-        frame, outlet = payload_of(message), self.outlets[0]
+        frame = payload_of(message)
         try:
             self._modulator.check_size(frame)
         except InputError as error:  # one frame of a wrong size should not take the others off the air
             self.dropped += 1
             print(f"{self.faults.name} has dropped a frame: {error}", file=sys.stderr)
         else:
-            # A stop waits for every queued PDU to be handled, so modulate those only if the flowgraph goes on.
-            outlet.put(partial(self._chunk, frame) if outlet.halted.is_set() else self._chunk(frame))
+            self.send(self._bursts.chunk(self._modulator.burst(frame)))
 
     def leaving(self, chunk: Chunk | None) -> Chunk | None:
         return self._bursts.leaving(chunk)
-
-    def _chunk(self, frame: bytes) -> Chunk:
-        return self._bursts.chunk(self._modulator.burst(frame))

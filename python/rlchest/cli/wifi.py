@@ -168,7 +168,7 @@ def _listen(args: argparse.Namespace, end: str, stop: Stop) -> Outcome:
             intake = TimedIntake(antennas, live.vector, live.sample_rate, take)
             reception.elapsed = intake.timeline.elapsed
             live.listen(intake, f"802.11 at {assumed.bandwidth / 1e6:g} MHz", stop, reception.status)
-            reception.whole = not (stop() and args.duration)  # without a duration, a signal is the way to end
+            reception.whole = not stop()
     reception.overflows = live.overflows
     reception.notes += live.notes + live.overflow_notes("try a lower --rate, or --estimator lmmse")
     if not reception.capture.samples:
