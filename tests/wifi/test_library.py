@@ -84,6 +84,15 @@ def test_a_packet_with_a_high_peak_is_scaled_down_rather_than_clipped():
     assert receive_wifi(sent[0])[0].frames == [frame]
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("value", [np.nan, np.inf, 3e38])
+@pytest.mark.parametrize("place", [100, 250, 370, 600])
+def test_a_wild_sample_costs_no_other_packet_and_no_warning(value, place):
+    (samples,) = transmit_wifi([b"first frame", b"second frame"], append_fcs=True)
+    samples[place : place + 20] = value
+    assert receive_wifi(samples)[-1].frames == [append_fcs(b"second frame")]
+
+
 def test_nothing_gives_nothing():
     assert receive_wifi(transmit_wifi([])) == []
 

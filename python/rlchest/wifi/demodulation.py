@@ -36,7 +36,8 @@ def to_tones(samples: Complex, layout: Layout, early: float, clock_offset: float
     windows = np.rint(starts - early).astype(int)
     spectra = scipy.fft.fft(samples.take(windows[:, None] + np.arange(FFT_SIZE), axis=1, mode="clip"), norm="ortho")
     late = (starts - windows)[: len(starts) if clock_offset else 1]
-    return (spectra[..., layout.tones] * _turns(np.outer(late, layout.tones / FFT_SIZE))).transpose(1, 2, 0)
+    with np.errstate(invalid="ignore", over="ignore"):  # the grid receiver erases what is not finite
+        return (spectra[..., layout.tones] * _turns(np.outer(late, layout.tones / FFT_SIZE))).transpose(1, 2, 0)
 
 
 def demodulate(samples: Complex, layout: Layout, early: float, carrier_offset: float) -> Demodulated:
@@ -46,7 +47,9 @@ def demodulate(samples: Complex, layout: Layout, early: float, carrier_offset: f
     if clock_offset := _clock_offset(_pilot_turns(received, layout), layout.starts):
         received = to_tones(samples, layout, early, clock_offset)
     left = _carrier_offset(_pilot_turns(received, layout), layout.starts)
-    return Demodulated(received * _turns(-left * layout.starts)[:, None, None], carrier_offset + left, clock_offset)
+    with np.errstate(invalid="ignore", over="ignore"):
+        received = received * _turns(-left * layout.starts)[:, None, None]
+    return Demodulated(received, carrier_offset + left, clock_offset)
 
 
 def _turns(cycles: Real) -> Complex:
