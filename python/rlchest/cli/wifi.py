@@ -177,7 +177,8 @@ def _listen(args: argparse.Namespace, end: str, stop: Stop) -> Outcome:
 
 
 def _diagnose(reception: WifiReception, raw_format: str | None) -> str:
-    return likely_cause(reception.capture.excerpt.loudest(), reception.assumed, reception.tally, raw_format)
+    capture = reception.capture
+    return likely_cause(capture.excerpt.loudest(), capture.samples, reception.assumed, reception.tally, raw_format)
 
 
 def _show(account: dict[str, Any], as_json: bool) -> None:

@@ -17,7 +17,7 @@ from rlchest.recordings.datatypes import Datatype
 from rlchest.transfer.diagnosis import why_no_signal
 from rlchest.wifi.finder import RawPacket
 from rlchest.wifi.rates import BANDWIDTHS, FFT_SIZE, LEGACY_PREAMBLE_SAMPLES, Packet
-from rlchest.wifi.receiver import FAILED, PacketReport
+from rlchest.wifi.receiver import FAILED
 from rlchest.wifi.stream import decode_packets, packets_in
 from rlchest.wifi.tally import Tally
 
@@ -27,6 +27,7 @@ _RATIOS = sorted({rate / 20 for rate in _USUAL_RATES} | {2.4, 6.0, 8.0, 10.0})  
 _FORMATS = ("cf32", "ci16", "ci8", "cu8", "cf64", "cf32_be", "ci16_be")
 _CHANNEL_SPACING, _MOST_CHANNELS = 5e6, 8  # Hz between 802.11's channels, and how many are tried on each side
 _CODING_GAP_DB = 7.0  # from Shannon's limit, within which the convolutional code may well fail
+_CLEAR_STRENGTH = 0.85  # of a detection: about 4 dB, where a header is all but never lost
 _BURST_SAMPLES, _BURST_RATIO = 256, 4.0  # noise's power over so many samples never varies by this ratio
 _MOST_CLIPPED = 0.02  # of the values in the loud samples; OFDM has far fewer at its very peak
 
@@ -46,28 +47,31 @@ class _Trial(NamedTuple):
     ratio: float  # of the sample rate to the bandwidth
 
 
-def likely_cause(samples: Complex, assumed: Assumed, tally: Tally, raw_format: str | None) -> str:
-    """One line. ``raw_format`` is given where the samples' format and antennas came from the user."""
+def likely_cause(samples: Complex, total: int, assumed: Assumed, tally: Tally, raw_format: str | None) -> str:
+    """One line, from an excerpt of the ``total`` samples.
+
+    ``raw_format`` is given where the samples' format and antennas came from the user.
+    """
     ratio = assumed.sample_rate / assumed.bandwidth
-    if samples.shape[1] < LEGACY_PREAMBLE_SAMPLES * ratio:
-        return f"there are only {samples.shape[1]} samples; record at least one whole packet"
-    reports = _reports(samples, ratio)
-    if assumed.estimator != "em" and any(report.frames for report in reports):
+    if total < LEGACY_PREAMBLE_SAMPLES * ratio:
+        return f"there are only {total} samples; record at least one whole packet"
+    if assumed.estimator != "em" and _decoded(samples, ratio):
         return "this estimator loses packets that em decodes; drop --estimator"
     with np.errstate(all="ignore"):
         return (
             _verified_mistake(samples, assumed, raw_format)
-            or (_about_packets(samples, ratio, tally, reports) if tally.packets else None)
+            or (_about_packets(samples, total, assumed, tally) if tally.packets else None)
             or why_no_signal(samples)
             or _about_power(samples)
         )
 
 
-def _reports(samples: Complex, ratio: float) -> list[PacketReport]:
-    """Of the clearest packets. Only the ratio of the rates matters to them."""
+def _decoded(samples: Complex, ratio: float) -> int:
+    """How many of the clearest packets give a frame. Only the ratio of the rates matters to that."""
     bandwidth = BANDWIDTHS[0]
     packets = (each for each in packets_in(samples, bandwidth, ratio * bandwidth) if isinstance(each.header, Packet))
-    return decode_packets(heapq.nlargest(_TRIED_PACKETS, packets, _strength), bandwidth, "em")
+    reports = decode_packets(heapq.nlargest(_TRIED_PACKETS, packets, _strength), bandwidth, "em")
+    return sum(bool(report.frames) for report in reports)
 
 
 def _strength(packet: RawPacket) -> float:
@@ -79,7 +83,7 @@ def _verified_mistake(samples: Complex, assumed: Assumed, raw_format: str | None
     swap = f"I and Q are swapped, which mirrors the spectrum ({'drop' if assumed.swapped else 'give'} --swap-iq)"
     for mirrored in (False, True):
         trials = _trials(samples, assumed, raw_format, mirrored)
-        scores = [(trial.cause, sum(bool(each.frames) for each in _reports(*trial[1:]))) for trial in trials]
+        scores = [(trial.cause, _decoded(trial.samples, trial.ratio)) for trial in trials]
         if best := max(score for _, score in scores):
             if scores[0][1]:  # the first trial changes nothing else
                 return swap if mirrored else None
@@ -101,8 +105,8 @@ def _trials(samples: Complex, assumed: Assumed, raw_format: str | None, mirrored
         if not math.isclose(other, ratio, rel_tol=1e-4):
             fits = [each for each in BANDWIDTHS if each == bandwidth or math.isclose(each * other, rate)]
             flags = " or ".join(f"--bandwidth {each / 1e6:g}e6 --rate {each * other / 1e6:g}e6" for each in fits)
-            times = "equal to" if other == 1 else f"{other:g} times"
-            yield _Trial(f"the sample rate is {times} the packets' bandwidth (give {flags})", samples, other)
+            times = "equal to" if other == 1 else f"of {other:g} times"
+            yield _Trial(f"packets decode at a sample rate {times} their bandwidth (give {flags})", samples, other)
     reach = min(max(int((rate - bandwidth) / 2 / _CHANNEL_SPACING), 0) + 1, _MOST_CHANNELS)
     for offset in _CHANNEL_SPACING * np.r_[-reach:0, 1 : reach + 1]:
         if abs(offset) < rate / 2:
@@ -129,7 +133,7 @@ def _deinterleaved(stream: Complex, antennas: int) -> Complex:
     return stream[: len(stream) // antennas * antennas].reshape(-1, antennas).T
 
 
-def _about_packets(samples: Complex, ratio: float, tally: Tally, reports: list[PacketReport]) -> str:
+def _about_packets(samples: Complex, total: int, assumed: Assumed, tally: Tally) -> str:
     unsupported = tally.unsupported
     if sum(unsupported.values()) > tally.outcomes[FAILED]:
         cures = {"more streams than antennas": "; record two antennas", "two streams with sta": "; drop --estimator"}
@@ -140,11 +144,13 @@ def _about_packets(samples: Complex, ratio: float, tally: Tally, reports: list[P
     heard = f"{tally.packets} preamble{'s were' if tally.packets > 1 else ' was'} heard"
     if _is_clipped(samples):
         return f"{heard}, but the samples look clipped; lower the gain"
-    if not (failed := [(report, report.packet) for report in reports if report.outcome == FAILED and report.packet]):
-        return f"{heard}, but too weak or too damaged to decode; raise the gain, and check the rate and the frequency"
-    report, packet = max(failed, key=lambda pair: pair[0].snr_db)
-    if tally.packets == 1 and report.time * BANDWIDTHS[0] + packet.samples > samples.shape[1] / ratio:
-        return "the only packet runs past the end of the samples; record for longer"
+    if not ((report := tally.clearest_failure) and (packet := report.packet)):
+        strengths = map(_strength, packets_in(samples, assumed.bandwidth, assumed.sample_rate))
+        if max(strengths, default=0) > _CLEAR_STRENGTH:
+            return f"{heard}, but with no valid header; they may be of another system that uses 802.11's preamble"
+        return f"{heard}, but too weak to read, if they are 802.11's at all; raise the gain, and check the frequency"
+    if tally.outcomes[FAILED] == 1 and report.time + packet.duration(assumed.bandwidth) > total / assumed.sample_rate:
+        return "the only readable packet runs past the end of the samples; record for longer"
     bits = packet.rate.data_bits / packet.rate.streams / FFT_SIZE
     measured = f"{heard}, the clearest at an SNR of about {report.snr_db:.0f} dB"
     if report.snr_db < 10 * math.log10(2**bits - 1) + _CODING_GAP_DB:

@@ -10,6 +10,7 @@ class Tally:
         self.packets = self.frames = self.from_pilots = 0
         self.outcomes = Counter({DECODED: 0, FAILED: 0, BAD_HEADER: 0})  # of packets
         self.rates: Counter[str] = Counter()  # of frames
+        self.clearest_failure: PacketReport | None = None  # of the packets that were tried and gave no frame
         self._snr_sum = 0.0
 
     def add(self, report: PacketReport) -> None:
@@ -19,6 +20,8 @@ class Tally:
             self.frames, self.from_pilots = self.frames + len(report.frames), self.from_pilots + report.from_pilots
             self.rates[str(report.rate)] += len(report.frames)
             self._snr_sum += report.snr_db
+        elif report.outcome == FAILED and not (self.clearest_failure and self.clearest_failure.snr_db > report.snr_db):
+            self.clearest_failure = report
 
     @property
     def snr_db(self) -> float | None:
