@@ -14,9 +14,9 @@ import yaml
 from gnuradio import blocks, rlchest
 
 from blocks.wiring import await_end, run_to_end, stop, until
+from pcaps import frames_in
 from rlchest import transmit_wifi
 from rlchest.flowgraphs.running import chain
-from wifi.reading import frames_in
 
 ROOT = Path(__file__).parents[2]
 EXAMPLES = {path.stem: yaml.safe_load(path.read_text()) for path in sorted((ROOT / "examples").glob("*.grc"))}

@@ -12,12 +12,12 @@ from gnuradio import blocks, gr, rlchest
 
 from blocks.wiring import Player, Sender, Tap, collected, run_to_end, sinks, stop, until
 from helpers import normal
+from pcaps import data_frame, frames_in, records, tshark
 from rlchest import InputError, receive_wifi, transmit_wifi
 from rlchest.blocks.messages import pdu
 from rlchest.flowgraphs.running import chain
 from rlchest.wifi.mac import append_fcs
 from rlchest.wifi.rates import LEGACY_RATES
-from wifi.reading import data_frame, frames_in, records, tshark
 
 FRAMES = [data_frame(n, bytes([n]) * (40 + 30 * n)) for n in range(4)]
 WITH_FCS = list(map(append_fcs, FRAMES))

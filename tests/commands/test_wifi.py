@@ -11,13 +11,13 @@ import numpy as np
 import pytest
 
 from helpers import normal
+from pcaps import data_frame, frames_in, records, tshark
 from rlchest import InputError, transmit_wifi
 from rlchest.cli import wifi as command
 from rlchest.recordings import Recording, RecordingWriter, open_recording
 from rlchest.simulation.vehicular import VehicularStream
 from rlchest.wifi import fields, headers
 from rlchest.wifi.mac import append_fcs, crc8
-from wifi.reading import data_frame, frames_in, records, tshark
 
 FRAMES = [append_fcs(data_frame(n, bytes(range(n, 60 + 20 * n)))) for n in range(5)]
 

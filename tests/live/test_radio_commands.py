@@ -13,6 +13,7 @@ from gnuradio import soapy, uhd
 from numpy.testing import assert_array_equal
 
 from blocks.wiring import until
+from pcaps import records
 from radios import SoapySink, UsrpSink, UsrpSource, list_rates
 from rlchest import transmit_wifi
 from rlchest.flowgraphs import radios as opening
@@ -21,7 +22,6 @@ from rlchest.links.catalogue import load_link
 from rlchest.recordings import open_recording
 from rlchest.transfer.bursts import demodulate
 from rlchest.waveform.resample import Resampler
-from wifi.reading import records
 
 REAL = {"usrp_source": uhd.usrp_source, "usrp_sink": uhd.usrp_sink, "source": soapy.source, "sink": soapy.sink}
 LINK = "--link mimo-2x2 --frequency 915e6"

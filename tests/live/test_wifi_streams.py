@@ -6,8 +6,8 @@ from pathlib import Path
 import zmq
 
 from blocks.wiring import until
+from pcaps import frames_in, records
 from rlchest import transmit_wifi
-from wifi.reading import frames_in, records
 
 FRAMES = [bytes([n]) * 100 for n in range(3)]
 
