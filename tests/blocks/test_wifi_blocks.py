@@ -169,7 +169,21 @@ def test_a_sink_without_a_frame_or_with_a_fault_spares_an_older_file(tmp_path):
         rlchest.pcap_sink(tmp_path / "absent" / "out.pcap")
 
 
-def test_a_sink_goes_on_after_a_stop(tmp_path):
+def test_a_sink_that_is_locked_or_stopped_writes_beside_an_older_file(tmp_path, capsys):
+    (path := tmp_path / "out.pcap").write_bytes(b"older")
+    flowgraph, sink = gr.top_block(), rlchest.pcap_sink(path)
+    flowgraph.msg_connect(blocks.message_strobe(pdu({}, FRAMES[0]), 5), "strobe", sink, "pdus")
+    flowgraph.start()
+    until(lambda: sink.frames)
+    flowgraph.lock()
+    flowgraph.unlock()
+    until(lambda before=sink.frames: sink.frames > before)
+    stop(flowgraph)
+    assert (path.read_bytes(), frames_in(tmp_path / "out.partial.pcap")) == (b"older", WITH_FCS[:1] * sink.frames)
+    assert "out.partial.pcap" in capsys.readouterr().err
+
+
+def test_a_sink_goes_on_in_a_second_run(tmp_path):
     flowgraph = fed(sink := rlchest.pcap_sink(tmp_path / "out.pcap"), [pdu({"encoding": 2}, FRAMES[0])])
     for _ in range(2):
         run_to_end(flowgraph)

@@ -1,5 +1,6 @@
 """The pcap sink."""
 
+import sys
 import time
 from contextlib import ExitStack
 from pathlib import Path
@@ -19,7 +20,8 @@ _YEAR_2000 = 946_684_800  # a radio's clock that reads later than this has been 
 class pcap_sink(Relay):
     """Writes the 802.11 frames on ``pdus``, from `wifi_receiver` or gr-ieee802-11, with radiotap headers and FCS.
 
-    A file appears when the flowgraph ends or is stopped, if a frame has come. A FIFO gets each frame at once.
+    A file appears when the flowgraph ends or is stopped, if a frame has come. After a stop or a fault it goes
+    beside an older file, as ``NAME.partial.pcap``. A FIFO gets each frame at once.
     """
 
     def __init__(self, path: str | Path) -> None:
@@ -42,8 +44,12 @@ class pcap_sink(Relay):
 
     def finish(self, ended: bool) -> None:
         if self._file and (ended or self.faults.error or not is_stream(self._path)):
-            if self.faults.error and self._output:
-                mark_partial([self._output])
+            if not ended and self._output and mark_partial([self._output]):
+                older, self._path = self._path, str(self._output.path)
+                print(
+                    f"{self.faults.name}: {older} is left as it was, and the frames are in {self._path}",
+                    file=sys.stderr,
+                )
             self._file = None
             self._files.close()
 
