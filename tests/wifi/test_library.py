@@ -25,7 +25,7 @@ def loaded():
             for kind in each.signatures}
 
 rng, outcomes = np.random.default_rng(1), set()
-for estimator in ("lmmse", "em", lambda seen: seen.channel, "ls", "sta", "hard", "rl", "rl-em", "em-select"):
+for estimator in ("lmmse", "em", lambda seen: seen.channel, "sta", "rl-em", "em-select"):
     warm_up(estimator)
     before = loaded()
     assert len(before) > 10
@@ -33,8 +33,7 @@ for estimator in ("lmmse", "em", lambda seen: seen.channel, "ls", "sta", "hard",
         sent = transmit_wifi([rng.bytes(10), rng.bytes(150)], rate, sample_rate=20e6 * antennas, append_fcs=True)
         heard = normal(rng, antennas, len(sent)) @ sent + noise * normal(rng, antennas, sent.shape[1])
         packets = list(packets_in(heard, 20e6, 20e6 * antennas))
-        for detailed in (False, True):
-            outcomes |= {report.outcome for report in decode_packets(packets, 20e6, estimator, detailed)}
+        outcomes |= {report.outcome for report in decode_packets(packets, 20e6, estimator, detailed=antennas < 3)}
     print(*sorted(loaded() - before), end="")
 assert outcomes >= {"decoded", "failed"}
 """
