@@ -64,6 +64,12 @@ def test_a_broken_import_is_one_line_and_a_noisy_one_is_heard(fault, run, tmp_pa
     assert (said.count("\n"), "cannot import library" in said, "Traceback" in said) == (1, bool(fault), not fault)
 
 
+def test_a_flowgraph_runs_for_a_user_without_a_home(tmp_path):
+    command = sys.executable, "-m", "rlchest", "tx", __file__, "-o", tmp_path / "sent"
+    done = shell(*command, HOME=str(tmp_path / "absent"))
+    assert (done.returncode, sorted(os.listdir(tmp_path))) == (0, ["sent.sigmf-data", "sent.sigmf-meta"]), done.stderr
+
+
 def test_every_command_starts_without_what_only_posix_has():
     code = """
 import os, signal, sys

@@ -1,9 +1,12 @@
 """Wires blocks in a row and runs them to their end."""
 
+import os
+import tempfile
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent import futures
+from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any
 
@@ -35,7 +38,8 @@ def run(flowgraph: gr.top_block, blocks: list[Any], tick: Callable[[], bool | No
     def start_and_wait() -> None:
         """If a block's own start throws, GNU Radio's never returns, and the flowgraph cannot be stopped either."""
         try:
-            flowgraph.start()
+            with _writable_home():
+                flowgraph.start()
             started.set_result(None)
             flowgraph.wait()
         except Exception as error:
@@ -69,3 +73,18 @@ def run(flowgraph: gr.top_block, blocks: list[Any], tick: Callable[[], bool | No
     for block in blocks:
         if block.faults.error:
             raise block.faults.error
+
+
+@contextmanager
+def _writable_home() -> Iterator[None]:
+    """As it makes its first buffer, GNU Radio saves a preference under HOME, and throws if it cannot."""
+    home = os.environ.get("HOME")
+    if home is None or os.access(home, os.W_OK) or os.path.isdir(os.path.join(home, ".gnuradio", "prefs")):
+        yield
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        os.environ["HOME"] = scratch
+        try:
+            yield
+        finally:
+            os.environ["HOME"] = home
