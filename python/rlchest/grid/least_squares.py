@@ -28,11 +28,15 @@ def least_squares(frame: GridFrame) -> None:
     planes = _smoothed(planes, 2, _IN_TIME * np.count_nonzero(has_pilot) / (carriers * grid.symbols))
     planes /= np.maximum(planes[0].real, 1e-150)
     planes = _smoothed(planes, 4, _IN_FREQUENCY * carriers / grid.subcarriers)
-    sums = np.moveaxis(planes[1:].reshape(-1, grid.streams, *grid.data.shape), (0, 1), (3, 2))  # G and C, transposed
-    normal = sums[..., : grid.streams]
-    np.einsum("tfss->tfs", normal)[...] *= 1 + 1e-9
-    channel = np.linalg.solve(normal + 1e-290 * np.eye(grid.streams), sums[..., grid.streams :])
-    channel = channel.transpose(3, 2, 0, 1).astype(np.complex64, order="C")
+    sums = planes[1:].reshape(-1, grid.streams, *grid.data.shape)  # the rows of G, then those of C
+    # Gauss-Jordan on all elements at once, for H = C G^-1. LAPACK would wake its threads for each small matrix.
+    for s in range(grid.streams):
+        sums[s, s] = sums[s, s] * (1 + 1e-9) + 1e-290
+    for s in range(grid.streams):
+        column = sums[:, s] / sums[s, s].real
+        sums -= column[:, None] * sums[s]
+        sums[:, s] = column
+    channel = sums[grid.streams :].astype(np.complex64, order="C")
 
     pilot_energy = np.sum(abs(grid.pilot_planes) ** 2, axis=(1, 2)) / np.count_nonzero(grid.pilot_planes, axis=(1, 2))
     error = np.broadcast_to((1 / pilot_energy).astype(np.float32)[:, None, None], grid.pilot_planes.shape)
