@@ -1,8 +1,8 @@
-"""The figures of docs/accuracy.md.
+"""The figures of docs/accuracy.md, and the table of docs/grid.md.
 
     .venv/bin/python benchmarks/accuracy.py [PART...]
 
-The parts are flat, measured, massive, iq and safety. `measured` needs the public data (docs/development.md).
+The parts are flat, measured, massive, iq, safety and grid. `measured` needs the public data (docs/development.md).
 """
 
 import os
@@ -13,7 +13,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
-from rlchest import Frame, demodulate, load_link, modulate, sweep
+from grid_scenes import scene
+from rlchest import Frame, demodulate, load_link, modulate, receive_grid, sweep
 from rlchest.simulation.draws import draw
 from rlchest.simulation.fading import complex_normal
 from rlchest.transfer.bursts import FrontEnd, decode_bursts
@@ -101,7 +102,19 @@ def safety():
     print(f"{failed} failed blocks: {false_passes} passed the CRC-16, and {wrong} wrong frames the CRC-32")
 
 
+def grid(frames=200):
+    """Uncoded and told nothing, beside a Wiener filter that knows the statistics, and the true channel."""
+    patterns = {"alternate": 0.02, "preamble": 0.008, "midamble": 0.012, "comb": 0.01, "scattered": 0.02}
+    for pattern, doppler in {**patterns, "single carrier": 0.0005}.items():
+        made = scene(np.random.default_rng(0), pattern, frames, noise_var=0.25, doppler=doppler)
+        line, least = f"{pattern:15}Wiener {made.nmse_db(made.wiener()):.1f} dB", made.errors(made.perfect_llr())
+        for name in ("lmmse", "rl", "em"):
+            result = receive_grid(made.received, made.grid, "qpsk", name)
+            line += f"; {name} {made.nmse_db(result.channel):.1f} dB, {made.errors(result.llr) / least:.2f} x"
+        print(f"{line} the true channel's {least} bit errors", flush=True)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (flat, measured, massive, iq, safety)}
+    parts = {part.__name__: part for part in (flat, measured, massive, iq, safety, grid)}
     for part in sys.argv[1:] or parts:
         parts[part]()

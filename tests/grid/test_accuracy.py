@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from grid.scenes import QAM, scene
+from grid_scenes import QAM, scene
 from helpers import normal
 from rlchest import Grid, receive_grid
 from rlchest.coding.turbo import TurboCode

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
-from grid.scenes import QPSK, scene
+from grid_scenes import QPSK, scene
 from helpers import generators, normal
 from rlchest import Grid, InputError, receive_grid
 from rlchest.grid.estimators import GRID_ESTIMATORS

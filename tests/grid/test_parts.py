@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from grid.scenes import scene
+from grid_scenes import scene
 from helpers import generators, normal
 from rlchest import Grid, receive_grid
 from rlchest.grid.basis import SHAPES

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import j0, logsumexp
 
-from helpers import normal
 from rlchest import Grid
 from rlchest.modulation.constellation import CONSTELLATIONS
 
@@ -21,6 +20,10 @@ PATTERNS = {
     "802.11": ((40, 53, 1), [np.s_[:2], np.s_[:, 5::14]]),
     "small": ((6, 12, 2), [np.s_[1], np.s_[4, ::3]]),
 }
+
+
+def normal(rng, *shape):
+    return np.tensordot([1, 1j], rng.standard_normal((2, *shape)), 1) / np.sqrt(2)
 
 
 def grid_of(pattern, rng):
