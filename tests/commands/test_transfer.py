@@ -53,6 +53,15 @@ def test_a_file_comes_back_from_a_massive_recording(run, rng, link):
     assert Path("back").read_bytes() == content
 
 
+@pytest.mark.parametrize("rate", ["2.048e6", "2.4e6"])
+def test_a_file_crosses_echoes_to_an_rtl_sdr(run, rng, rate):
+    Path("file").write_bytes(content := rng.bytes(2000))
+    run("tx file -o clean --link ofdm-1x1")
+    run("channel clean -o heard --snr 20 --fading eva --cfo 2e4 --output-format cu8 --output-rate", rate)
+    run("rx heard -o back")
+    assert Path("back").read_bytes() == content
+
+
 def test_tx_writes_valid_sigmf_with_an_annotation_a_burst_and_peaks_inside_1(sent):
     recording = sigmf.sigmffile.fromfile("clean")
     recording.validate()

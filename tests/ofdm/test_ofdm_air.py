@@ -26,6 +26,7 @@ def over_the_air(link, count, **impairments):
         ("ofdm-2x2", {}, {"snr": 20, "dc": 0, "tone": 0, "gain": 0.1, "bits": 8, "evm": -25, "skew": 1}),
         ("ofdm-2x2", {"rx_antennas": 4}, {"snr": 12, "dead_antenna": 0, "noisy_antenna": 1}),
         ("ofdm-2x2", {"resource_blocks": 1, "blocks": 2, "modulation": "64qam"}, {"fading": "none"}),
+        ("ofdm-1x1", {}, {"snr": 18}),
         ("mu-ofdm-4", {}, {"snr": 18}),
         ("mu-ofdm-4", {"rx_antennas": 4, "backoff": 0}, {"snr": 12}),
         ("mu-ofdm-8", {}, {"snr": 18}),
