@@ -1,6 +1,7 @@
 """Compiles every flowgraph in examples/, and runs those that need no radio."""
 
 import os
+import re
 import runpy
 import shutil
 import socket
@@ -53,7 +54,11 @@ def kind(name):
         return "radio"
     if EXAMPLES[name]["options"]["parameters"].get("generate_options", "qt_gui") == "qt_gui":
         return "qt"
-    return "own test" if name in ("self_check", "replay", "wifi_replay", "zmq_tx", "zmq_rx", "udp_echo") else "headless"
+    return (
+        "own test"
+        if name in ("self_check", "replay", "wifi_replay", "zmq_tx", "zmq_rx", "ofdm_equaliser", "udp_echo")
+        else "headless"
+    )
 
 
 def of_kind(wanted):
@@ -112,6 +117,14 @@ def test_a_qt_example_runs_offscreen(compiled, name):
     result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=200)
     assert "decoded" in result.stdout, result.stderr
     assert ":error:" not in result.stdout + result.stderr
+
+
+def test_the_equaliser_example_delivers_the_packets_both_ways(compiled, capsys):
+    script = runpy.run_path(str(compiled / "ofdm_equaliser.py"))
+    flowgraph = script["ofdm_equaliser"](packets=12, snr=30)
+    run_to_end(flowgraph)
+    script["snippets_main_after_stop"](flowgraph)
+    assert re.search(r"delivered (11|12) and the data-aided one \1", capsys.readouterr().out)
 
 
 def test_replay_decodes_a_recording_of_any_link(compiled, tmp_path):

@@ -23,6 +23,7 @@ _HOMES = {
     "psam_estimator": "stbc",
     "stbc_combiner": "stbc",
     "grid_refiner": "grid",
+    "ofdm_equaliser": "equaliser",
     "fading_channel": "channel",
     "recording_source": "recording",
     "recording_sink": "recording",
