@@ -6,20 +6,23 @@ Run this file to compare it with the built-in ones, or name it in a command:
 """
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import uniform_filter
 
 import rlchest
 
 
-def local_em(seen, subcarriers=9):
-    """EM's M step, ``H = C G^-1``, for a channel that is constant over the frame and over a few subcarriers."""
+def local_em(seen, symbols=15, subcarriers=9):
+    """EM's M step, ``H = C G^-1``, for a channel that is constant over a flat frame, or over a patch of an OFDM one."""
     if seen.passes == 0:
         return seen.channel  # nothing is detected yet, so keep the estimate from the pilots
-    cross = np.einsum("tkr,tks->krs", seen.received, seen.symbols.conj())  # C = sum(y E[x]^H)
-    gram = np.einsum("tku,tks->kus", seen.symbols, seen.symbols.conj())  # G = sum(E[x x^H])
-    gram += seen.variance.sum(axis=0)[:, :, None] * np.eye(gram.shape[-1])
-    cross, gram = (uniform_filter1d(part, subcarriers, axis=0, mode="nearest") for part in (cross, gram))
-    return (cross @ np.linalg.pinv(gram))[None]  # (1, subcarriers, antennas, streams)
+    cross = np.einsum("tkr,tks->tkrs", seen.received, seen.symbols.conj())  # y E[x]^H
+    gram = np.einsum("tku,tks->tkus", seen.symbols, seen.symbols.conj())  # E[x x^H]
+    gram += seen.variance[..., None] * np.eye(gram.shape[-1])
+    if seen.data.shape[1] == 1:
+        cross, gram = (part.sum(axis=0, keepdims=True) for part in (cross, gram))
+    else:
+        cross, gram = (uniform_filter(part, (symbols, subcarriers, 1, 1)) for part in (cross, gram))
+    return cross @ np.linalg.pinv(gram)
 
 
 if __name__ == "__main__":
