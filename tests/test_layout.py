@@ -89,9 +89,10 @@ def test_the_examples_in_docstrings_hold():
     assert doctest.testmod(catalogue) == (0, 1)
 
 
-def test_the_library_page_runs(tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", ["library.md", "tutorial.md"])
+def test_a_page_of_the_manual_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    results = doctest.testfile(str(ROOT / "docs" / "library.md"), module_relative=False)
+    results = doctest.testfile(str(ROOT / "docs" / page), module_relative=False)
     assert results.attempted
     assert not results.failed
 
