@@ -1,5 +1,6 @@
 """From samples to frames."""
 
+import tracemalloc
 import zlib
 
 import numpy as np
@@ -134,6 +135,18 @@ def test_a_damaged_packet_costs_no_other(damage, rng):
         case _:
             victim[:, 200] = np.inf
     assert frames_in(air(rng, [transmit(before, 24), victim, transmit(after, 24)], gap=12)) == [before, after]
+
+
+def test_headers_that_all_lie_do_not_multiply_the_memory(rng):
+    opening = transmit(bytes(10_000), "mcs0")[:, :800]
+    samples, finder = air(rng, [opening] * 100).astype(np.complex64), PacketFinder(1)
+    finder.push(samples[:, :10_000])
+    tracemalloc.start()
+    packets = finder.push(samples[:, 10_000:]) + finder.finish()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert [each.header.length for each in packets] == [10_000] * 100
+    assert peak < 10 * packets[0].samples.nbytes
 
 
 def test_one_nan_erases_just_its_symbol(rng):

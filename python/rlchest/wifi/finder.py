@@ -113,7 +113,8 @@ class PacketFinder:
             length = int(packet.header.samples * (1 + MOST_CLOCK_OFFSET)) + 1
             if samples.shape[1] < length:
                 return None
-            packet = packet._replace(samples=samples[:, :length].copy())
+            # The buffer is never written twice, so packets that overlap can share it.
+            packet = packet._replace(samples=samples[:, :length])
         self._first = None
         return packet
 
