@@ -100,7 +100,7 @@ def test_options_that_cannot_work_are_refused(options):
 
 
 @pytest.mark.usefixtures("small_buffers")
-@pytest.mark.parametrize("ended", [False, True])
+@pytest.mark.parametrize("ended", [False, "at once", "while it is busy"])
 def test_a_stop_leaves_queued_pdus_alone_and_a_restart_sends_them_all(ended):
     (transmitter,), receiver = sending(False, pdus=True), rlchest.receiver(LINK, vector=True)
     modulated, chunk, halted = [], transmitter.chunk, transmitter.outlets[0].halted
@@ -117,6 +117,8 @@ def test_a_stop_leaves_queued_pdus_alone_and_a_restart_sends_them_all(ended):
     flowgraph.start()
     for each in sent:
         transmitter.mailbox.post("pdus", pdu({}, each))
+    if ended == "while it is busy":
+        until(lambda: modulated)
     if ended:
         transmitter.mailbox.post("system", pmt.cons(pmt.intern("done"), pmt.from_long(1)))
     until(lambda: modulated)
@@ -128,7 +130,7 @@ def test_a_stop_leaves_queued_pdus_alone_and_a_restart_sends_them_all(ended):
     else:
         until(lambda: len(heard) > len(sent))
         stop(flowgraph)
-    assert payloads(heard) == [bytes(CAPACITY)] * 2 + sent[1:] + [b""] * ended
+    assert payloads(heard) == [bytes(CAPACITY)] * 2 + sent[1:] + [b""] * bool(ended)
 
 
 def test_a_message_sent_just_before_the_end_reaches_a_stock_block():

@@ -247,6 +247,8 @@ class Mailbox(Part, gr.basic_block):
             for port in self._inputs:  # what came just before the "done"
                 while (message := self.delete_head_nowait(port)) is not None:
                     self.handle(message)
-        ended = self.finished() and not self._finishing and not self.faults.error
-        self._end_is_held = ended and bool(self._held)
-        self._on_end(ended and not self._held)
+        listening = not self._finishing and not self.faults.error
+        unread_end = self.delete_head_nowait(pmt.intern("system")) is not None  # a stop may overtake the "done"
+        unheard = bool(self._held) or not all(map(self.empty_p, self._inputs))
+        self._end_is_held = listening and unheard and (self.finished() or unread_end)
+        self._on_end(listening and self.finished() and not self._held)
