@@ -19,6 +19,12 @@ def rng():
     return np.random.default_rng(1)
 
 
+@pytest.fixture
+def one_thread_by_default(monkeypatch):
+    """This process has threads and cannot fork, so a command's workers would take seconds to start."""
+    monkeypatch.setattr("rlchest.runtime.threads._MOST_THREADS", 1)
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of public data made by others (docs/development.md lists it)."""

@@ -18,7 +18,7 @@ class Outcome(NamedTuple):
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
+def run(tmp_path, monkeypatch, capsys, one_thread_by_default):
     """Runs a command line in a scratch folder, and expects this exit status."""
     monkeypatch.chdir(tmp_path)
 

@@ -34,7 +34,7 @@ def test_a_file_comes_back_identical(run, rng, size):
     Path("file").write_bytes(content := rng.bytes(size))
     run("tx file -o clean")
     run("channel clean -o heard --snr 3 --cfo 2e4 --clock-ppm 30 --output-format ci16 --gain 0.1")
-    account = run("rx heard -o back --json").json
+    account = run("rx heard -o back --json --threads 2").json
     assert Path("back").read_bytes() == content
     frames = max(-(-size // 1218), 1)
     expected = {"frames": frames, "frames_lost": 0, "blocks_ok": 20 * frames, "blocks_failed": 0, "bytes": size}

@@ -42,7 +42,7 @@ def bursts(payload):
 
 
 @pytest.fixture
-def command(capsys):
+def command(capsys, one_thread_by_default):
     """Runs a command line in this process. Gives its status, its JSON and its notes."""
 
     def run(line):

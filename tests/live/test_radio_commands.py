@@ -104,7 +104,7 @@ def test_a_usrp_is_tuned_heard_and_recorded(plug_in, command, bursts, payload):
     calls = plug_in("usrp_source", UsrpSource(air, 2e6, endless=True))
     status, account, _ = command(
         f"rx --uhd type=b200 {LINK} --gain 30 --antenna RX2,TX/RX --clock-source external --time-source external "
-        "-o got --record rec --json"
+        "-o got --record rec --json --threads 2"
     )
     assert (status, account["overflows"], Path("got").read_bytes()) == (0, 0, payload)
     assert (calls[0][1], list(calls[0][2].channels), calls[0][2].cpu_format) == ("type=b200", [0, 1], "fc32")
