@@ -2,13 +2,15 @@
 
     .venv/bin/python benchmarks/wifi.py [PART...] [--packets N] [-o FOLDER]
 
-The parts are highway, steps, streams and safety. Every receiver gets the same samples, and has to find the packets in
-them. gr-ieee802-11 takes part where `ieee802_11` can be imported, with the best of its four equalisers at each SNR.
+The parts are highway, steps, streams, safety and speed. Every receiver gets the same samples, and has to find the
+packets in them. gr-ieee802-11 takes part where `ieee802_11` can be imported; its error rates are those of the best of
+its four equalisers at each SNR.
 """
 
 import argparse
 import importlib.util
 import os
+import time
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -24,7 +26,7 @@ from rlchest.wifi.mac import append_fcs
 from rlchest.wifi.payload import PayloadDecoder
 from rlchest.wifi.rates import RATES, Packet
 from rlchest.wifi.receiver import decode_packet, open_packet
-from rlchest.wifi.stream import packets_in
+from rlchest.wifi.stream import packets_in, receive_wifi, warm_up
 from rlchest.wifi.transmitter import transmit
 
 BANDWIDTH, CARRIER, PPM, GAP = 10e6, 5.89e9, 10, 800
@@ -145,8 +147,28 @@ def safety(_):
     print(f"1e8 samples of noise: {len(found)} preambles, {frames} frames")
 
 
+def speed(args):
+    """CPU time, from samples in memory to frames."""
+    warm_up()
+    for road, snr in ((None, 20), ("highway-nlos", 7)):
+        rng = np.random.default_rng(0)
+        _, clean = on_the_air(rng, "12", road, args.packets, 500, 1)
+        samples = clean + np.float32(10 ** (-snr / 20)) * complex_normal(rng, clean.shape)
+        start = time.process_time()
+        count = sum(len(report.frames) for report in receive_wifi(samples, BANDWIDTH))
+        results = {"em": (time.process_time() - start, count)}
+        if HAS_PEER:
+            from peers.gr_ieee802_11 import receive
+
+            seconds, pdus = receive(samples[0], BANDWIDTH)
+            results[PEER] = seconds, len(pdus)
+        for name, (seconds, count) in results.items():
+            cost = f"{1e3 * seconds / args.packets:.2f} ms a packet, {1e-6 * samples.size / seconds:.2f} MS/s"
+            print(f"{road or 'no fading'} at {snr} dB, {name}: {cost}, {count} of {args.packets} frames")
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (highway, steps, streams, safety)}
+    parts = {part.__name__: part for part in (highway, steps, streams, safety, speed)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help="default: all")
     parser.add_argument("--packets", type=int, default=300, metavar="N", help="at each SNR (default: 300)")
