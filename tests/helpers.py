@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from rlchest import Frame, modulate
 from rlchest.simulation.radio import Impairments, RadioChannel
 from rlchest.transfer.framing import Framer
+from rlchest.wifi.search import PacketSearch
 
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 
@@ -42,3 +43,9 @@ def snr_at(rates, snrs, target):
     """Where a falling error rate crosses the target, on a logarithmic scale."""
     assert rates[0] > target > rates[-1]
     return np.interp(-np.log(target), -np.log(np.maximum(rates, 1e-9)), snrs)
+
+
+def find_packets(samples):
+    """The 802.11 search's detections in a whole recording (antennas, n)."""
+    search = PacketSearch(len(samples) if np.ndim(samples) == 2 else 1)
+    return search.push(samples) + search.finish()

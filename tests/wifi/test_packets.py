@@ -5,6 +5,7 @@ import zlib
 import numpy as np
 import pytest
 
+from helpers import find_packets
 from rlchest.errors import InputError
 from rlchest.wifi.dc import estimate_dc
 from rlchest.wifi.fields import (
@@ -21,7 +22,6 @@ from rlchest.wifi.headers import HEADER_RATE, decode_ht_signal, decode_signal, m
 from rlchest.wifi.mac import append_fcs
 from rlchest.wifi.payload import PayloadDecoder
 from rlchest.wifi.rates import HT_RATES, LEGACY_RATES, RATES, Packet
-from rlchest.wifi.search import find_packets
 from rlchest.wifi.transmitter import data_grid, modulate, transmit
 
 EARLY = 3  # samples by which the FFT window starts early

@@ -94,12 +94,6 @@ class PacketSearch:
         return self.push(np.zeros((self.antennas, LATENCY), np.complex64))
 
 
-def find_packets(samples: Complex) -> list[Detection]:
-    """The detections in a whole recording (antennas, n)."""
-    search = PacketSearch(len(samples) if np.ndim(samples) == 2 else 1)
-    return search.push(samples) + search.finish()
-
-
 @leaf
 def _power(value: complex) -> float:
     return value.real**2 + value.imag**2
