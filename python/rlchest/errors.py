@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Collection, Iterable
+from typing import Any
 
 
 class InputError(ValueError):
@@ -37,3 +38,11 @@ def choose(kind: str, name: object, among: Collection[str]) -> str:
         if plain(choice) == plain(name):
             return choice
     raise unknown(kind, name, among)
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    """It takes a whole float too, which is what Companion makes of ``fft_len / 4``."""
+    integral = hasattr(value, "__index__") or (isinstance(value, float) and value.is_integer())
+    if not integral or getattr(value, "shape", ()) != () or value < least:
+        raise InputError(f"{name} must be a whole number from {least}, not {value!r}")
+    return int(value)

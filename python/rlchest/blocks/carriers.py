@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rlchest.arrays import Complex, Index, Mask
-from rlchest.errors import InputError
+from rlchest.errors import InputError, whole
 from rlchest.grid.layout import MOST_SUBCARRIERS, Grid, numeric
 
 
@@ -68,13 +68,6 @@ class CarrierPlan:
             if not -size <= carrier < size:
                 raise InputError(f"{name} has carrier {carrier}, outside an FFT of {size}; check fft_len")
         return [(row + size // 2) % size for row in rows]
-
-
-def whole(name: str, value: Any, least: int) -> int:
-    """Companion gives ``fft_len / 4`` as a float."""
-    if not isinstance(value, int | float | np.integer) or value % 1 or value < least:
-        raise InputError(f"{name} must be a whole number from {least}, not {value!r}")
-    return int(value)
 
 
 def _rows(name: str, given: Any, kinds: str) -> list[Any]:

@@ -7,12 +7,12 @@ import numpy as np
 import pmt
 
 from rlchest.arrays import Complex, Mask
-from rlchest.blocks.carriers import CarrierPlan, whole
+from rlchest.blocks.carriers import CarrierPlan
 from rlchest.blocks.endpoints import Chunk
 from rlchest.blocks.messages import from_pmt, to_pmt
 from rlchest.blocks.relay import Relay
 from rlchest.blocks.tagged_stream import Tag, TaggedFrames
-from rlchest.errors import InputError
+from rlchest.errors import InputError, whole
 from rlchest.estimation.own import OwnEstimator
 from rlchest.grid.receive import constellation_of, receive_grid
 

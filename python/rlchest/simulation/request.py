@@ -95,9 +95,3 @@ def target_of(text: str | float) -> tuple[str, float]:
     if not match or not 0 < float(match[2]) < 1:
         raise InputError(f"cannot use the target {text!r}; write bler=0.1 or ber=1e-3, with a rate between 0 and 1")
     return match[1] or "bler", float(match[2])
-
-
-def whole(name: str, value: Any, least: int = 1) -> int:
-    if not (hasattr(value, "__index__") or (isinstance(value, float) and value.is_integer())) or value < least:
-        raise InputError(f"{name} must be a whole number from {least}, not {value!r}")
-    return int(value)

@@ -5,14 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from rlchest import __version__
-from rlchest.errors import InputError
+from rlchest.errors import InputError, whole
 from rlchest.links.catalogue import DEFAULT_PRESET
 from rlchest.links.link import Link
 from rlchest.runtime.threads import usable_cores
 from rlchest.simulation.journal import Journal
 from rlchest.simulation.own_code import OwnCode
 from rlchest.simulation.pools import open_pool
-from rlchest.simulation.request import Variant, snr_list, swept_link, target_of, variants, whole
+from rlchest.simulation.request import Variant, snr_list, swept_link, target_of, variants
 from rlchest.simulation.results import Results
 from rlchest.simulation.schedule import Tally, run_trials
 from rlchest.simulation.summary import point_of, rough_thresholds, thresholds_of
