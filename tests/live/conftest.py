@@ -55,7 +55,10 @@ def command(capsys, one_thread_by_default):
 
 @pytest.fixture
 def interrupted(command):
-    """Runs a command line as `command` does, and signals it when ``meanwhile`` has returned on another thread."""
+    """Runs a command line as `command` does, and signals it when ``meanwhile`` has returned on another thread.
+
+    The signal goes to that thread, as the kernel is free to have it, so it cuts short no wait of the main thread.
+    """
 
     def run(line, meanwhile, number=signal.SIGINT):
         ended = threading.Event()
@@ -65,7 +68,10 @@ def interrupted(command):
                 meanwhile()
             finally:
                 assert not ended.is_set(), "it has ended without a signal"
-                os.kill(os.getpid(), number)
+                if number in signal.pthread_sigmask(signal.SIG_BLOCK, []):  # then only the main thread can take it
+                    os.kill(os.getpid(), number)
+                else:
+                    signal.raise_signal(number)
 
         with ThreadPoolExecutor() as pool:
             signalling = pool.submit(interrupt)

@@ -52,13 +52,45 @@ def test_a_listener_that_has_the_whole_file_ends_well(interrupted, peer, bursts,
     assert "6 of 6 frames" in notes
 
 
-@pytest.mark.parametrize(("line", "number"), [("tx -", signal.SIGINT), (f"channel - {RAW}", signal.SIGTERM)])
-def test_writers_on_an_idle_pipe_stop_and_leave_nothing(line, number, interrupted, feed):
+@pytest.fixture
+def background_job():
+    """A script starts `command &` with SIGINT ignored, and some supervisors leave signals blocked."""
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
+    yield
+    signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+    signal.signal(signal.SIGINT, handler)
+
+
+@pytest.mark.parametrize(
+    ("line", "number"),
+    [
+        ("tx - -o rec", signal.SIGINT),
+        (f"channel - {RAW} -o rec", signal.SIGTERM),
+        ("info - --format cu8", signal.SIGINT),
+    ],
+)
+def test_commands_on_an_idle_pipe_stop_and_leave_nothing(line, number, background_job, interrupted, feed):
     def send():
         feed(bytes(100_000))
         time.sleep(0.2)
 
-    assert (interrupted(f"{line} -o rec", send, number)[0], os.listdir()) == (130, [])
+    assert (interrupted(line, send, number)[0], os.listdir()) == (130, [])
+
+
+def test_a_signal_that_lands_in_a_finaliser_is_not_lost(command, monkeypatch):
+    class Finalised:
+        def __del__(self):
+            signal.raise_signal(signal.SIGINT)
+
+    def run(_):
+        Finalised()
+        for _ in range(200):
+            time.sleep(0.05)
+        return 0
+
+    monkeypatch.setattr("rlchest.cli.links.run", run)
+    assert command("links") == (130, None, "gr-rlchest: interrupted\n")
 
 
 @pytest.mark.parametrize("line", ["tx sent -o -", f"rx air.cf32 {RAW} -o got --record stalled"])

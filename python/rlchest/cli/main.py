@@ -9,7 +9,6 @@ import importlib
 import io
 import os
 import re
-import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -19,6 +18,7 @@ from rlchest import __version__
 from rlchest.cli.console import note
 from rlchest.cli.imports import one_line_if_broken
 from rlchest.errors import InputError, unknown
+from rlchest.flowgraphs.signals import interrupt_on_signal
 
 COMMANDS = {
     "demo": "send a file through a fading channel and compare the estimators",
@@ -74,11 +74,10 @@ def _run(words: Sequence[str]) -> int:
 def main(argv: Sequence[str] | None = None) -> int:
     # The work is spread over frames. BLAS threads under that would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that unfinished outputs are cleared away
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name need not fit the locale
     try:
-        with one_line_if_broken(), warnings.catch_warnings():
+        with interrupt_on_signal(), one_line_if_broken(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: note(str(message))
             return _run(sys.argv[1:] if argv is None else argv)
     except KeyboardInterrupt:

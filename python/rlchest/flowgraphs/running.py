@@ -13,7 +13,7 @@ from typing import Any
 from gnuradio import gr
 
 from rlchest.errors import InputError
-from rlchest.flowgraphs.signals import killed_by_signal
+from rlchest.flowgraphs.signals import deferred_interrupt
 
 _TICK = 0.1  # seconds between looks at the progress
 _START_SECONDS = 30.0  # for every block to start; a radio may calibrate itself then
@@ -53,19 +53,14 @@ def run(flowgraph: gr.top_block, blocks: list[Any], tick: Callable[[], bool | No
             ended.wait()
 
     deadline = time.monotonic() + _START_SECONDS
-    threading.Thread(target=start_and_wait, daemon=True).start()
-    try:
-        while not ended.wait(_TICK) and not tick() and not any(block.faults.error for block in blocks):
-            if not started.done() and time.monotonic() > deadline:
-                break
-    except KeyboardInterrupt:
-        with killed_by_signal():
+    with deferred_interrupt() as interrupted:
+        threading.Thread(target=start_and_wait, daemon=True).start()
+        try:
+            while not (ended.wait(_TICK) or interrupted() or tick() or any(block.faults.error for block in blocks)):
+                if not started.done() and time.monotonic() > deadline:
+                    break
+        finally:
             stop()
-        raise
-    except Exception:
-        stop()
-        raise
-    stop()
     if not started.done():
         raise InputError("the radio's stream did not start; see its driver's message above")
     started.result()

@@ -1,5 +1,6 @@
 """SIGINT and SIGTERM: the first asks for an orderly end, and the second ends the process."""
 
+import os
 import signal
 import sys
 import threading
@@ -15,17 +16,43 @@ _PATIENCE = 3.0  # seconds of winding down before the user is told how to cut it
 
 
 @contextmanager
+def interrupt_on_signal() -> Iterator[None]:
+    """For a whole command: either signal raises `KeyboardInterrupt`, so that unfinished outputs are cleared away.
+
+    That holds even if the process began with them ignored, as a script's background job does, or blocked.
+    """
+    earlier_hook = sys.unraisablehook
+
+    def raise_again(lost: Any) -> None:
+        """Python drops what is raised in a finaliser or in a callback from C, and LLVM makes many of those."""
+        if issubclass(lost.exc_type, KeyboardInterrupt):
+            threading.Timer(_DEBOUNCE, os.kill, (os.getpid(), signal.SIGINT)).start()
+        else:
+            earlier_hook(lost)
+
+    with _handled_by(signal.default_int_handler):
+        sys.unraisablehook = raise_again
+        try:
+            if hasattr(signal, "pthread_sigmask"):
+                signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
+            yield
+        finally:
+            sys.unraisablehook = earlier_hook
+
+
+@contextmanager
 def stop_on_signal() -> Iterator[Stop]:
     """Gives a function that says whether a signal has come."""
-    signalled = threading.Event()
+    signalled = False  # not an Event, whose lock a second signal could find held by the first
     text = "gr-rlchest: finishing what is under way; a second Ctrl-C ends it at once, and writes nothing more"
     reminder = threading.Timer(_PATIENCE, lambda: print(text, file=sys.stderr))
     reminder.daemon = True
 
     def handle(*_: Any) -> None:
-        if signalled.is_set():
+        nonlocal signalled
+        if signalled:
             return
-        signalled.set()
+        signalled = True
         reminder.start()
         time.sleep(_DEBOUNCE)
         for number in _SIGNALS:
@@ -33,18 +60,24 @@ def stop_on_signal() -> Iterator[Stop]:
 
     try:
         with _handled_by(handle):
-            yield signalled.is_set
+            yield lambda: signalled
     finally:
         reminder.cancel()
 
 
 @contextmanager
-def killed_by_signal() -> Iterator[None]:
-    """For the winding down after a `KeyboardInterrupt`, which a stalled reader could hold up for ever."""
-    with _handled_by(signal.SIG_IGN):
-        time.sleep(_DEBOUNCE)
-        with _handled_by(signal.SIG_DFL):
-            yield
+def deferred_interrupt() -> Iterator[Stop]:
+    """`stop_on_signal` in place of a `KeyboardInterrupt`, which is raised when the block has ended.
+
+    Raised just anywhere, it could leave a lock held that other threads need. Any other handler stays in charge.
+    """
+    if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield lambda: False
+        return
+    with stop_on_signal() as signalled:
+        yield signalled
+    if signalled():
+        raise KeyboardInterrupt
 
 
 @contextmanager

@@ -19,6 +19,7 @@ Span = tuple[int, int]  # offset and length, in bytes
 
 _PIPE_READ_BYTES = 1 << 16  # what a pipe holds on Linux
 _PIPE_BACKLOG_BYTES = 32 << 20  # how far one pipe may run ahead of the reader
+_LONGEST_WAIT = 0.1  # seconds. A signal wakes no wait if it comes just before it, or goes to another thread.
 _DAMAGE = (
     OSError,
     EOFError,
@@ -112,8 +113,8 @@ def await_pipes(pipes: Sequence[PipeBytes], unit: int, count: int, timeout: floa
         if held >= count or any(pipe.ended and len(pipe.arrived) < unit for pipe in pipes):
             return min(held, count)
         hungry = [pipe for pipe in pipes if not pipe.ended and len(pipe.arrived) < _PIPE_BACKLOG_BYTES]
-        ready = select.select(hungry, [], [], 0 if held else timeout)[0]
-        if not ready:
+        ready = select.select(hungry, [], [], 0 if held else _LONGEST_WAIT if timeout is None else timeout)[0]
+        if not ready and (held or timeout is not None):
             return held
         for pipe in ready:
             pipe.receive()
