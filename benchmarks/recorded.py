@@ -1,10 +1,12 @@
-"""`gr-rlchest rx` on mimo-2x4 recordings: cost a slot, use of a second core, idle air, the stage blocks, and memory.
+"""`gr-rlchest rx` on recordings: cost a slot, use of a second core, idle air, the blocks, and memory.
 
-    .venv/bin/python benchmarks/recorded.py
+    .venv/bin/python benchmarks/recorded.py [--link L]
+    .venv/bin/python benchmarks/recorded.py [--link L] --release PATH  # only the CPU time, beside another checkout's
 
 Start-up is taken out by subtracting a run on one burst. It needs 2.5 GB of temporary space.
 """
 
+import argparse
 import json
 import os
 import statistics
@@ -29,6 +31,8 @@ from rlchest.simulation.workloads import traffic
 from stage_chain import stage_receiver
 
 LINK, FRAMES, REPEATS = load_link(), 256, 12  # 1 GB
+# The lowest at which each link works, as `gr-rlchest bench` finds it.
+SNR_DB = {"mimo-2x4": -2, "mimo-2x2": 4, "mimo-4x4": -2, "siso": 18, "ofdm-1x1": 14, "ofdm-2x2": 4, "mu-ofdm-4": 6}
 
 
 class Run(NamedTuple):
@@ -38,10 +42,10 @@ class Run(NamedTuple):
     account: dict
 
 
-def record(path, make, repeats):
+def record(path, make, repeats, link=LINK):
     if not path.exists():
         samples = make()
-        with RecordingWriter(path, channels=len(samples), sample_rate=2e6, link=LINK.to_dict()) as writer:
+        with RecordingWriter(path, channels=len(samples), sample_rate=link.sample_rate, link=link.to_dict()) as writer:
             for _ in range(repeats):
                 writer.write(samples)
     return path
@@ -57,29 +61,54 @@ def memory_kb(pid):
     return int(own[0] if own else 0) + sum(map(memory_kb, children))
 
 
-def rx(recording, cores=None, watch_memory=False):
+def environment_of(checkout):
+    """Makes `python -m rlchest` run another checkout, named by its root or its python folder."""
+    if checkout is None:
+        return None
+    folders = [folder for folder in (checkout, checkout / "python") if (folder / "rlchest" / "cli").is_dir()]
+    if not folders:
+        sys.exit(f"{checkout} is no checkout of gr-rlchest")
+    return os.environ | {"PYTHONPATH": str(folders[0].resolve())}
+
+
+def rx(recording, cores=None, watch_memory=False, checkout=None, flags=()):
     pin = ["taskset", "-c", ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))] if cores else []
     command = [*pin, sys.executable, "-m", "rlchest", "rx", recording, "-o", recording.with_name("out"), "--json"]
-    start = time.perf_counter()
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
-        account, peak = None, 0
+    start, peak = time.perf_counter(), 0
+    with (
+        tempfile.TemporaryFile() as output,
+        subprocess.Popen(
+            [*command, *flags], stdout=output, stderr=subprocess.DEVNULL, env=environment_of(checkout)
+        ) as process,
+    ):
         while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
             peak = max(peak, memory_kb(process.pid) if watch_memory else 0)
             time.sleep(0.02)
-        wall, account = time.perf_counter() - start, json.loads(process.stdout.read())
+        wall = time.perf_counter() - start
+        output.seek(0)
+        account = json.load(output)
     return Run(ended[2].ru_utime + ended[2].ru_stime, wall, peak / 1024, account)
 
 
-def net_rates(folder, recording, cores=None):
+def one_burst(folder, link):
+    return record(Path(folder) / "one.sigmf-meta", lambda: traffic(link, 1, 20), 1, link)
+
+
+def frames_in(link, megabytes):
+    """As many as fill that much cf32."""
+    return max(round(megabytes * 1e6 / (8 * link.rx_antennas * link.waveform.burst_samples)), 1)
+
+
+def net_rates(folder, recording, cores=None, link=LINK):
     """Slots a CPU second and a second, and the run."""
-    one = record(Path(folder) / "one.sigmf-meta", lambda: traffic(LINK, 1, 10), 1)
+    one = one_burst(folder, link)
     short = min(rx(one, cores), rx(one, cores))  # the first may have to compile
-    long, slots = rx(recording, cores), FRAMES * REPEATS * LINK.slots
+    long, slots = rx(recording, cores), FRAMES * REPEATS * link.slots
     return slots / (long.cpu - short.cpu), slots / (long.wall - short.wall), long
 
 
-def busy(folder, snr_db):
-    return record(Path(folder) / "busy.sigmf-meta", lambda: traffic(LINK, FRAMES, snr_db), REPEATS)
+def busy(folder, snr_db, link=LINK):
+    return record(Path(folder) / "busy.sigmf-meta", lambda: traffic(link, FRAMES, snr_db), REPEATS, link)
 
 
 def command_rate(folder, snr_db):
@@ -88,42 +117,90 @@ def command_rate(folder, snr_db):
     return rate, 1 - outcome.account["blocks_ok"] / (FRAMES * REPEATS * LINK.blocks)
 
 
-def stage_share(samples):
+def beside_release(link, snr_db, release, repeats, rounds, flags):
+    """The two take turns on one recording, so that a change in the machine's load falls on both."""
+    sides, ratios, frames = {"the release": release, "this checkout": None}, [], min(frames_in(link, 90), FRAMES)
+    with tempfile.TemporaryDirectory() as folder:
+        one = one_burst(folder, link)
+        recording = record(Path(folder) / "busy.sigmf-meta", lambda: traffic(link, frames, snr_db), repeats, link)
+        print(f"{link.name} at {snr_db:g} dB: {frames} frames, {repeats} times over")
+        for checkout in sides.values():
+            rx(one, checkout=checkout, flags=flags)  # it may have to compile
+        for _ in range(rounds):
+            seconds = []
+            for name, checkout in sides.items():
+                short, long = (rx(each, checkout=checkout, flags=flags) for each in (one, recording))
+                seconds.append(long.cpu - short.cpu)
+                print(
+                    f"{name:14}{seconds[-1]:6.2f} CPU s after {short.cpu:.2f} to start, "
+                    f"{frames * repeats * link.slots / seconds[-1] / 1e6:.3g} M slots a CPU second, "
+                    f"{long.account['frames']} of {frames} frames, "
+                    f"{long.account['blocks_ok']} of {frames * repeats * link.blocks} blocks",
+                    flush=True,
+                )
+            ratios.append(seconds[0] / seconds[1])
+    print(f"rx is {statistics.median(ratios):.2f} times as fast as the release's")
+
+
+def stage_share(samples, link):
     """The stage blocks' rate over the one-block receiver's, in CPU time."""
     ports, seconds = Ports.of(len(samples)), []
     for staged in (False, True):
         source = Outlet(Faults("source"), ports.signature, [Chunk(ports.items(samples))] * 4, ports.buffer_items)
-        blocks = [receiver(LINK)]
-        flowgraph, blocks = stage_receiver(source, LINK) if staged else (chain(source, *blocks), blocks)
+        blocks = [receiver(link)]
+        flowgraph, blocks = stage_receiver(source, link) if staged else (chain(source, *blocks), blocks)
         start = time.process_time()
         run(flowgraph, blocks)
         seconds.append(time.process_time() - start)
     return seconds[0] / seconds[1]
 
 
-def main():
-    samples = traffic(LINK, FRAMES, -2)
-    print(f"the stage blocks reach {statistics.median(stage_share(samples) for _ in range(3)):.2f} of one block's rate")
+def survey(link, snr_db):
+    if link.family == "flat":
+        samples = traffic(link, FRAMES, snr_db)
+        share = statistics.median(stage_share(samples, link) for _ in range(3))
+        print(f"the stage blocks reach {share:.2f} of one block's rate")
     with tempfile.TemporaryDirectory() as folder:
-        shape = LINK.rx_antennas, FRAMES * LINK.waveform.burst_samples
-        idle = record(
-            Path(folder) / "idle.sigmf-meta", lambda: complex_normal(np.random.default_rng(0), shape), REPEATS
-        )
+        shape, rng = (link.rx_antennas, FRAMES * link.waveform.burst_samples), np.random.default_rng(0)
+        idle = record(Path(folder) / "idle.sigmf-meta", lambda: complex_normal(rng, shape), REPEATS, link)
         for title, recording, cores in (
-            ("traffic", busy(folder, -2), 1),
-            ("traffic", busy(folder, -2), 2),
+            ("traffic", busy(folder, snr_db, link), 1),
+            ("traffic", busy(folder, snr_db, link), 2),
             ("idle air", idle, 2),
         ):
-            cpu, wall = map(
-                statistics.median, zip(*(net_rates(folder, recording, cores)[:2] for _ in range(3)), strict=True)
-            )
+            runs = [net_rates(folder, recording, cores, link)[:2] for _ in range(3)]
+            cpu, wall = map(statistics.median, zip(*runs, strict=True))
             print(f"{title} on {cores} core(s): {cpu / 1e6:.2f} M slots a CPU second, {wall / 1e6:.2f} M a second")
         for path in Path(folder).iterdir():
             path.unlink()
+        samples = traffic(link, frames_in(link, 100), snr_db)
         for repeats in (2, 20):
-            recording = record(Path(folder) / f"{repeats}.sigmf-meta", lambda: traffic(LINK, 294, -2), repeats)
+            recording = record(Path(folder) / f"{repeats}.sigmf-meta", lambda: samples, repeats, link)
             size = recording.with_suffix(".sigmf-data").stat().st_size
             print(f"{size / 1e6:.0f} MB recording: peak memory {rx(recording, watch_memory=True).peak_mb:.0f} MB")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--link", default=LINK.name, metavar="L", help="a preset or a link file")
+    parser.add_argument("--snr", type=float, metavar="DB", help="default: the lowest at which the preset works")
+    parser.add_argument("--release", type=Path, metavar="PATH", help="the checkout to compare with")
+    beside = parser.add_argument_group("with --release")
+    beside.add_argument("--repeats", type=int, metavar="N", help=f"of the frames (default: {REPEATS}, or 2 for OFDM)")
+    beside.add_argument("--rounds", type=int, default=3, metavar="N", help="whose median is given (default: 3)")
+    beside.add_argument("--threads", metavar="N", help="for both sides (default: as rx)")
+    args = parser.parse_args()
+    link = load_link(args.link)
+    snr_db = SNR_DB.get(link.name) if args.snr is None else args.snr
+    if snr_db is None:
+        parser.error(f"give --snr for {link.name}; 'gr-rlchest bench' finds the lowest at which it works")
+    if args.release:
+        repeats = args.repeats or (2 if link.family == "ofdm" else REPEATS)
+        beside_release(
+            link, snr_db, args.release, repeats, args.rounds, ["--threads", args.threads] if args.threads else []
+        )
+    else:
+        survey(link, snr_db)
 
 
 if __name__ == "__main__":
