@@ -69,13 +69,14 @@ templates:
 
 documentation: |-
     Plays SigMF, raw IQ, WAV, NumPy or File Meta Sink recordings of any number of antennas, as fast as they are \
-    taken. It refuses one whose antennas, rate or stored link are not those given here.
+    taken. A sample rate, antenna count or format given here wins over the recording's header or name, with a note. \
+    Where they are left at 0, it refuses a recording that does not fit the link, as it does one made with another link.
 
     Sample rate: in samples a second; 0 is the link's own.
 
     Antennas: 0 is the link's receive antennas.
 
-    Format: of a raw file whose extension does not name it.
+    Format: automatic takes it from the header, the extension, or a name such as gqrx writes.
 
     Antenna ports: automatic gives a port to each of up to 8 antennas, and one port of vectors to more.
 

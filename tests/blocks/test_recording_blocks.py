@@ -42,13 +42,23 @@ def test_a_transmitters_bursts_are_annotated(tmp_path):
     [
         ({"link": "mimo-2x4"}, "blocks = 4, not 20"),
         ({"link": "alamouti-2x1", "antennas": 4}, "family = flat, not stbc"),
-        ({"link": SMALL, "sample_rate": 3e6}, "2000000 samples a second"),
-        ({"link": SMALL, "antennas": 2}, "4"),
+        ({"link": SMALL.replace(symbol_rate=1.5e6)}, "2000000 samples a second"),
+        ({"link": SMALL.replace(rx_antennas=2)}, "4 antennas, not 2"),
     ],
 )
 def test_a_recording_that_does_not_fit_is_refused(recorded, arguments, words):
     with pytest.raises(InputError, match=words):
         rlchest.recording_source(recorded, **arguments)
+
+
+def test_parameters_win_over_the_header_and_a_name_gives_the_format(recorded, capsys):
+    stored = recorded.with_suffix(".sigmf-data").read_bytes()
+    (named := recorded.with_name("g_915M_3000k.complex32s")).write_bytes(stored)
+    for path, datatype, said in [(recorded, "ci16", "the format ci16_le is used"), (named, "", "3000000 samples/s")]:
+        sink = blocks.vector_sink_c()
+        run_to_end(chain(rlchest.recording_source(path, SMALL, 3e6, antennas=1, datatype=datatype), sink))
+        assert np.array_equal(np.complex64(sink.data()).view(np.float32) * 32768, np.frombuffer(stored, "<i2"))
+        assert said in capsys.readouterr().err
 
 
 def test_a_stopped_flowgraph_keeps_its_recording_and_a_restart_does_not_replace_it(tmp_path):

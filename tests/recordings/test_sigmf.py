@@ -126,7 +126,7 @@ def test_unusable_fields_are_named(core, message, signal, pair):
         open_recording([pair("rec", signal, **core)])
 
 
-def test_flags_supply_what_the_metadata_lacks_and_may_not_contradict_it(signal, pair, load):
+def test_flags_supply_what_the_metadata_lacks_and_win_over_what_it_says(signal, pair, load):
     pair("bare", signal, datatype=None, num_channels=None, sample_rate=0)
     samples, recording = load("bare", datatype="cf32", channels=3)
     assert_array_equal(samples, signal)
@@ -137,10 +137,14 @@ def test_flags_supply_what_the_metadata_lacks_and_may_not_contradict_it(signal, 
     recording = load("full", datatype="fc32", channels=3, sample_rate=1e6)[1]
     assert recording.sample_rate == 1e6
     assert "says 2000000" in recording.notes[0]
-    with pytest.raises(InputError, match="drop --format"):
-        load("full", datatype="ci16")
-    with pytest.raises(InputError, match="drop --channels"):
-        load("full", channels=2)
+
+    pair("wrong", signal, datatype="ci16_le", num_channels=2)
+    samples, recording = load("wrong", datatype="cf32", channels=3)
+    assert_array_equal(samples, signal)
+    assert [note.partition(" says ")[2] for note in recording.notes] == [
+        "ci16_le; --format cf32_le is used",
+        "2 channels; --channels 3 is used",
+    ]
 
 
 @pytest.mark.parametrize(("missing", "kept"), [("meta", "data"), ("data", "meta")])

@@ -1,7 +1,9 @@
 """The multi-antenna recording source and sink."""
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,7 @@ from rlchest.arrays import Complex
 from rlchest.blocks.endpoints import POLL, Chunk, Intake, Outlet
 from rlchest.blocks.guard import Faults
 from rlchest.blocks.ports import Ports
-from rlchest.errors import InputError
+from rlchest.errors import InputError, printable
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
 from rlchest.links.link import Link
 from rlchest.links.settings import settings_of
@@ -19,6 +21,7 @@ from rlchest.recordings import Recording, RecordingWriter, open_recording
 from rlchest.recordings.atomic import is_stream
 
 Tap = Callable[[Complex], Complex]  # sees (antennas, n) samples on their way, and may change them
+_PARAMETERS = {"--format": "the format", "--channels": "the antenna count", "--rate": "the sample rate"}
 
 
 class RecordingSource(Outlet):
@@ -54,7 +57,8 @@ class RecordingSource(Outlet):
 class recording_source(RecordingSource):
     """Plays whatever ``gr-rlchest rx`` reads; several paths are one antenna each.
 
-    It refuses a recording whose antennas, rate or stored link are not those given, which default to the link's.
+    ``sample_rate``, ``antennas`` and ``datatype`` win over the recording's header or name, with a note. The first
+    two default to the link's, and then a recording that differs is refused, as is one of another link.
     """
 
     def __init__(
@@ -70,17 +74,26 @@ class recording_source(RecordingSource):
     ) -> None:
         link = load_link(link)
         self._paths = [path] if isinstance(path, str | Path) else list(path)
-        self._datatype, self._antennas, self._repeat = datatype or None, antennas or link.rx_antennas, repeat
+        self._open = partial(
+            open_recording,
+            self._paths,
+            datatype=datatype or None,
+            channels=antennas or None,
+            sample_rate=sample_rate or None,
+            expected_channels=link.rx_antennas,
+        )
+        self._repeat = repeat
         if repeat and any(map(is_stream, self._paths)):
             raise InputError("a pipe cannot be repeated; name a file, or turn repeat off")
         with ExitStack() as on_refusal:
             recording = on_refusal.enter_context(self._open())
-            _require_fit(recording, link, sample_rate or link.sample_rate)
+            _require_fit(recording, link, sample_rate or link.sample_rate, antennas or link.rx_antennas)
             super().__init__(recording, vector)
             on_refusal.pop_all()
-
-    def _open(self) -> Recording:
-        return open_recording(self._paths, datatype=self._datatype, channels=self._antennas)
+        for text in recording.notes:
+            for flag, parameter in _PARAMETERS.items():
+                text = text.replace(f" {flag}", f" {parameter}")
+            print(f"{self.faults.name}: {printable(text)}", file=sys.stderr)
 
     def _read(self) -> Iterator[Chunk | None]:
         while True:
@@ -91,7 +104,12 @@ class recording_source(RecordingSource):
             self._recording = self._open()
 
 
-def _require_fit(recording: Recording, link: Link, sample_rate: float) -> None:
+def _require_fit(recording: Recording, link: Link, sample_rate: float, antennas: int) -> None:
+    if recording.channels != antennas:
+        raise InputError(
+            f"the recording has {recording.channels} antennas, not {antennas}; "
+            "give that number to this block and to the receiver"
+        )
     if recording.sample_rate and abs(recording.sample_rate / sample_rate - 1) > 1e-6:
         raise InputError(
             f"the recording has {recording.sample_rate:.10g} samples a second, not {sample_rate:.10g}; "

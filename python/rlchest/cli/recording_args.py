@@ -13,7 +13,7 @@ def add_recording_arguments(parser: argparse.ArgumentParser, nargs: str = "+") -
         nargs=nargs,
         help="SigMF, raw IQ, WAV, .npy or File Meta Sink; several are one antenna each; - is standard input",
     )
-    raw = parser.add_argument_group("where the recording does not say")
+    raw = parser.add_argument_group("where the recording's header or name does not say, or is wrong")
     raw.add_argument("--format", help="cf32, ci16, ci8, cu8 or another SigMF datatype (default: the extension)")
     raw.add_argument("--channels", type=int, metavar="N", help="antennas interleaved in the file")
     raw.add_argument("--rate", type=float, metavar="HZ", help="samples a second, such as 2.048e6")

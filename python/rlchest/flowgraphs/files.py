@@ -86,7 +86,12 @@ def impair_recording(
     channel = fading_channel(link, recording.sample_rate, output_rate=output_rate, **asdict(impairments))
     radio = channel.radio
     with RecordingWriter(
-        output, channels=radio.antennas, sample_rate=radio.output_rate, link=link.to_dict(), datatype=datatype
+        output,
+        channels=radio.antennas,
+        sample_rate=radio.output_rate,
+        link=link.to_dict(),
+        datatype=datatype,
+        frequency=recording.frequency,
     ) as writer:
         for start, count, label in recording.iter_annotations():
             writer.annotate(int((start + impairments.delay) * radio.stretch), int(count * radio.stretch), label)

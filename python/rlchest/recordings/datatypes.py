@@ -15,6 +15,9 @@ _COMMON = ["cf32", "ci16", "ci8", "cu8", "cf64", "ci32", "cu16", "cu32", "cf32_b
 _ALIASES = {"cfile": "cf32", "fc32": "cf32", "fc64": "cf64"} | {
     f"{prefix}{bits}": f"ci{bits}" for prefix in ("sc", "cs") for bits in (8, 16, 32)
 }
+# URH's, which count the bits of I and Q together.
+_URH_ALIASES = {"complex": "cf32", "complex16s": "ci8", "complex16u": "cu8", "complex32s": "ci16", "complex32u": "cu16"}
+_BLADERF = "sc16q11"  # 16 bits, with full scale at 2**11
 
 
 @dataclass(frozen=True)
@@ -25,11 +28,12 @@ class Datatype:
     kind: str  # "f", "i" or "u"
     bits: int  # of I alone
     big_endian: bool = False
+    spare_bits: int = 0  # above full scale
 
     @classmethod
     def named(cls, name: str) -> "Datatype":
         """From a SigMF name or another tool's. Without a byte order it is little-endian."""
-        found = cls._lookup(name)
+        found = cls._lookup(name) or cls._lookup_foreign(name)
         if found is None:
             raise unknown("sample format", name, _COMMON)
         return found
@@ -37,6 +41,16 @@ class Datatype:
     @classmethod
     def of_extension(cls, path: str | PurePath) -> "Datatype | None":
         return cls._lookup(PurePath(path).suffix[1:])
+
+    @classmethod
+    def of_recorder_extension(cls, path: str | PurePath) -> "Datatype | None":
+        """Of the extensions that are read, but that name no format in an output's name."""
+        return cls._lookup_foreign(PurePath(path).suffix[1:])
+
+    @classmethod
+    def _lookup_foreign(cls, name: str) -> "Datatype | None":
+        name = name.strip().lower()
+        return cls(True, "i", 16, spare_bits=4) if name == _BLADERF else cls._lookup(_URH_ALIASES.get(name, ""))
 
     @classmethod
     def _lookup(cls, name: str) -> "Datatype | None":
@@ -49,6 +63,8 @@ class Datatype:
 
     @property
     def name(self) -> str:
+        if self.spare_bits:
+            return _BLADERF
         order = "" if self.bits == 8 else "_be" if self.big_endian else "_le"
         return f"{'c' if self.is_complex else 'r'}{self.kind}{self.bits}{order}"
 
@@ -70,7 +86,7 @@ class Datatype:
         with np.errstate(over="ignore", invalid="ignore"):
             parts = np.frombuffer(stored, self._component).astype(np.float32, copy=False)
         if self.kind != "f":
-            parts *= np.float32(2.0 ** (1 - self.bits))
+            parts *= np.float32(2.0 ** (1 + self.spare_bits - self.bits))
         if self.kind == "u":
             parts -= np.float32(1)
         return parts.view(np.complex64)
@@ -84,7 +100,7 @@ class Datatype:
         clipped = int(np.count_nonzero(beyond[0::2] | beyond[1::2]))
         if clipped:
             parts = np.nan_to_num(parts).clip(-1, 1)
-        full_scale = 2.0 ** (self.bits - 1)
+        full_scale = 2.0 ** (self.bits - self.spare_bits - 1)
         exact = np.float64 if self.bits > 16 else np.float32
         levels = np.minimum(np.rint(np.multiply(parts, full_scale, dtype=exact)), full_scale - 1)
         if self.kind == "u":

@@ -12,6 +12,7 @@ from rlchest.errors import InputError
 from rlchest.recordings import archives, file_meta, npy, sigmf_files, wav
 from rlchest.recordings.datatypes import Datatype
 from rlchest.recordings.limits import checked_channels, checked_rate
+from rlchest.recordings.names import fill_in_from_name
 from rlchest.recordings.recording import Recording
 from rlchest.recordings.sources import FileBytes, PipeBytes, Source, reporting_damage
 
@@ -25,11 +26,12 @@ def open_recording(
     datatype: str | None = None,
     channels: int | None = None,
     sample_rate: float | None = None,
+    expected_channels: int | None = None,
 ) -> Recording:
     """Open one recording, or several paths as one antenna each. ``-`` is standard input.
 
-    `datatype` and `channels` say what a file does not, and are refused where its header says otherwise.
-    `sample_rate` overrides the file's, with a note.
+    `datatype`, `channels` and `sample_rate` say what a file does not, and win over its header or its name, with a
+    note. Without `channels`, `expected_channels` also says what a file does not, but it never wins.
     """
     names = [str(paths)] if isinstance(paths, str | Path) else [str(path) for path in paths]
     if not names:
@@ -45,9 +47,9 @@ def open_recording(
         sources = []
         for name in names:
             with reporting_damage(name):
-                sources += _open(name, files, given, channels if len(names) == 1 else 1)
+                sources += _open(name, files, given, (channels or expected_channels) if len(names) == 1 else 1)
         settled = _settle_datatype(sources, given)
-        _settle_channels(sources, channels)
+        _settle_channels(sources, channels, expected_channels)
         _settle_rate(sources, sample_rate)
         return Recording(sources, settled, files.pop_all())
 
@@ -65,8 +67,12 @@ def _open(name: str, files: ExitStack, datatype: Datatype | None, channels: int 
         descriptor = os.open(path, os.O_RDONLY | getattr(os, "O_NONBLOCK", 0))
         files.callback(os.close, descriptor)
         os.set_blocking(descriptor, True)
-        return [_piped(name, descriptor, datatype or Datatype.of_extension(path))]
-    return _open_file(path, files, datatype, channels)
+        sources = [_piped(name, descriptor, Datatype.of_extension(path))]
+    else:
+        sources = _open_file(path, files, datatype, channels)
+    for source in sources:
+        fill_in_from_name(source, path)
+    return sources
 
 
 def _piped(name: str, descriptor: int, datatype: Datatype | None) -> Source:
@@ -109,10 +115,10 @@ def _open_file(path: Path, files: ExitStack, datatype: Datatype | None, channels
     if archives.is_compressed(head, ending):
         raise InputError(f"{name} is compressed; unpack it first, or pipe it to - with --format")
 
-    datatype = datatype or Datatype.of_extension(path)
-    if datatype is None and os.path.isfile(name + sigmf_files.META):
+    implied = Datatype.of_extension(path)
+    if not (datatype or implied) and os.path.isfile(name + sigmf_files.META):
         return [sigmf_files.open_pair(archives.Disk(), name + sigmf_files.META, files)]
-    return [Source(name, FileBytes.of_span(file, 0, size), datatype, is_raw=True)]
+    return [Source(name, FileBytes.of_span(file, 0, size), implied, is_raw=True)]
 
 
 def _completed(base: Path) -> Path:
@@ -136,7 +142,7 @@ def _settle_datatype(sources: Sequence[Source], given: Datatype | None) -> Datat
                 f"{source.name} does not say how its samples are stored; give --format cf32, ci16, ci8 or cu8"
             )
         if source.datatype not in (None, datatype):
-            _pair_up(source, datatype)
+            _override_datatype(source, datatype)
         names[datatype] = source.name
     if len(names) > 1:
         found = ", ".join(f"{name} is {datatype.name}" for datatype, name in names.items())
@@ -144,18 +150,23 @@ def _settle_datatype(sources: Sequence[Source], given: Datatype | None) -> Datat
     return next(iter(names))
 
 
-def _pair_up(source: Source, given: Datatype) -> None:
-    """Real values may be taken as I and Q in turn. Any other contradiction of a header is a mistake."""
+def _override_datatype(source: Source, given: Datatype) -> None:
+    """Real values become I and Q in turn, which contradicts nothing if their type is the same."""
     assert source.datatype is not None
     width = source.channels or 1
-    if replace(source.datatype, is_complex=True) != given or (width > 1 and width % 2):
-        raise InputError(f"{source.name} says that it is {source.datatype.name}, not {given.name}; drop --format")
-    source.channels = width // 2 or None
+    paired = given.is_complex and not source.datatype.is_complex and (width == 1 or width % 2 == 0)
+    if paired:
+        source.channels = width // 2 or None
+    if not paired or replace(source.datatype, is_complex=True) != given:
+        source.notes.append(f"{source.name} says {source.datatype.name}; --format {given.name} is used")
 
 
-def _settle_channels(sources: Sequence[Source], given: int | None) -> None:
-    if len(sources) == 1 and sources[0].channels is None:
-        sources[0].channels = given
+def _settle_channels(sources: Sequence[Source], given: int | None, expected: int | None) -> None:
+    if len(sources) == 1:
+        (source,) = sources
+        if given and source.channels not in (None, given):
+            source.notes.append(f"{source.name} says {source.channels} channels; --channels {given} is used")
+        source.channels = given or source.channels or expected
     total = checked_channels(sum(source.channels or 1 for source in sources), "the number of antennas")
     if given not in (None, total):
         holder = f"{sources[0].name} holds" if len({s.name for s in sources}) == 1 else "the files hold"

@@ -151,6 +151,8 @@ def _datatype_for(path: str, name: str | None) -> Datatype:
     datatype = Datatype.named(name) if name else implied or Datatype.named("cf32")
     if implied not in (None, datatype):
         raise InputError(f"the extension of {path} does not name {datatype.name}; change it, or drop --format")
+    if datatype.spare_bits:
+        raise InputError(f"{datatype.name} is only read; choose cf32, ci16, ci8 or cu8")
     if not datatype.is_complex:
         raise InputError(f"{datatype.name} is real and the samples are complex; choose cf32, ci16, ci8 or cu8")
     return datatype
