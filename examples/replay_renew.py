@@ -39,7 +39,11 @@ def decide(training: np.ndarray, data: np.ndarray, points: np.ndarray, estimator
     # Each user has an oscillator and an amplifier of its own.
     options = {"detector": "mmse-pic", "phase_tracking": "per-stream", "amplifier": not linear}
     if estimator == "ls":
-        options["noise_var"] = 0  # which makes the detector zero forcing, as in the usual least-squares receiver
+        # The usual least-squares receiver: zero forcing, which is what the detector becomes in next to no noise, on
+        # antennas that are weighted by their noise. A repeat of the training differs by that noise alone.
+        noise = np.mean(abs(np.diff(training, axis=1)) ** 2, axis=(0, 1, 2)) + 1e-6 * np.mean(abs(training) ** 2)
+        received = received / np.sqrt(noise)
+        options["noise_var"] = 1e-4 * np.mean(abs(received) ** 2, axis=(0, 1, 2)).max()
     result = receive_grid(received, grid, points, estimator, **options)
     bits = (result.llr > 0).reshape(len(data), IS_DATA.sum(), users, -1)
     return np.fft.ifftshift(points[bits @ (1 << np.arange(bits.shape[3]))[::-1]], axes=1)

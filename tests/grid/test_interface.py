@@ -50,10 +50,11 @@ def test_any_constellation_is_labelled_by_its_index(points, detector, rng):
     np.testing.assert_allclose(result.equalised, made.sent[:, grid.data], atol=0.2 * size)
 
 
-@pytest.mark.parametrize("scale", [1e-60, 1e-9, 1e9, 1e60])
-def test_the_scale_changes_nothing(scale, rng):
+@pytest.mark.parametrize("scale", [1e-60, 1e-9, 1e22, 1e60])
+@pytest.mark.parametrize("estimator", ["em", lambda seen: (seen.channel, seen.noise_var / 10)], ids=["em", "own"])
+def test_the_scale_changes_nothing(scale, estimator, rng):
     made = scene(rng, "small")
-    usual, scaled = (receive_grid(each, made.grid, "qpsk") for each in (made.received, scale * made.received))
+    usual, scaled = (receive_grid(n * made.received, made.grid, "qpsk", estimator) for n in (1, scale))
     np.testing.assert_allclose(scaled.llr, usual.llr, rtol=0.02, atol=0.2)
     np.testing.assert_allclose(scaled.channel / scale, usual.channel, atol=0.01)
 
@@ -131,6 +132,7 @@ DATA = ~PILOTS.any(axis=2)
         ({"pilots": "dm-rs"}, "array of numbers"),
         ({"pilots": [[[1, 0]], [[1]]]}, "not an array"),
         ({"pilots": PILOTS * np.nan}, "NaN"),
+        ({"pilots": PILOTS * 1e39}, "single precision"),
         ({"pilots": np.ones((1, 4097, 1))}, "4096 subcarriers"),
         ({"pilots": PILOTS * [1, 0]}, "stream 1 lacks pilots"),
         ({"pilots": PILOTS.sum(axis=2, keepdims=True) * [1, 1j]}, "cannot tell the streams apart"),
@@ -161,6 +163,11 @@ def test_a_bad_grid_is_refused(arguments, cause):
         ({"modulation": [1, 1]}, "all different"),
         ({"estimator": "perfect"}, "unknown estimator"),
         ({"estimator": lambda observation: np.ones(3)}, r"returned a channel shaped \(3,\)"),
+        ({"estimator": lambda observation: (observation.channel, np.ones(3))}, "variances that broadcast"),
+        ({"estimator": lambda observation: (observation.channel, 1j)}, "error variance that is not real"),
+        ({"estimator": lambda observation: np.full((3, 2), 1e25)}, "channel far larger"),
+        ({"estimator": lambda observation: (observation.channel, 1e50)}, "error variance far larger"),
+        ({"grid": Grid(1e25 * PILOTS, DATA)}, "times the size of the constellation"),
         ({"decoder": "ldpc"}, "must be a function"),
         ({"decoder": lambda llr: None}, "returned None"),
         ({"decoder": lambda llr: llr[:, ::2]}, r"shaped \(1, 4\)"),

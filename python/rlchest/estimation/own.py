@@ -2,11 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from rlchest.arrays import Complex, Mask, Real
 from rlchest.errors import InputError
+
+_MOST_GAIN = 1e6  # of an answer over the largest sample or estimate; far more would overflow the detector
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,24 +35,38 @@ def name_of(estimator: OwnEstimator) -> str:
     return str(getattr(getattr(estimator, "func", estimator), "__name__", type(estimator).__name__))
 
 
+def _as_array(values: Any) -> Any:
+    try:
+        return np.asarray(values)
+    except (TypeError, ValueError):
+        return np.array(None)
+
+
 def own_estimate(estimator: OwnEstimator, observation: Observation) -> tuple[Complex, Real]:
     """Call it, and return its channel and error variance, both in the shape of ``observation.channel``."""
-    shape, answer = observation.channel.shape, estimator(observation)
+    level = max(float(abs(each).max()) for each in (observation.received, observation.channel)) or 1.0
+    shape, kind, answer = observation.channel.shape, observation.channel.dtype, estimator(observation)
     wanted = f"return the channel, shaped {shape} or with 1 for an axis along which it is constant"
     parts = answer if isinstance(answer, tuple) and len(answer) == 2 else (answer, 0.0)
-    try:
-        channel, error = map(np.asarray, parts)
-        numeric = channel.dtype.kind in "iufc" and error.dtype.kind in "iuf"
-    except (TypeError, ValueError):
-        numeric = False
-    if not numeric:
-        raise InputError(f"the estimator {name_of(estimator)} returned {type(answer).__name__}; {wanted}")
-    for what, array, axes in (("a channel", channel, (2, 4)), ("an error variance", error, (0, 1, 2, 4))):
+    returned, (channel, error) = f"the estimator {name_of(estimator)} returned", map(_as_array, parts)
+    if channel.dtype.kind not in "iufc":
+        raise InputError(f"{returned} {type(answer).__name__}; {wanted}")
+    if error.dtype.kind not in "iuf":
+        raise InputError(f"{returned} an error variance that is not real numbers; return those, or the channel alone")
+    for what, array, axes, cure in (
+        ("a channel", channel, (2, 4), wanted),
+        ("an error variance", error, (0, 1, 2, 4), f"return one number, or variances that broadcast to {shape}"),
+    ):
         fits = array.ndim in axes and all(n in (1, m) for n, m in zip(array.shape[::-1], shape[::-1], strict=False))
         if not fits:
-            raise InputError(f"the estimator {name_of(estimator)} returned {what} shaped {array.shape}; {wanted}")
+            raise InputError(f"{returned} {what} shaped {array.shape}; {cure}")
         if not np.isfinite(array).all():
-            raise InputError(f"the estimator {name_of(estimator)} returned {what} that is not finite")
+            raise InputError(f"{returned} {what} that is not finite")
     if (error < 0).any():
-        raise InputError(f"the estimator {name_of(estimator)} returned a negative error variance")
-    return np.broadcast_to(channel.astype(np.complex64), shape), np.broadcast_to(error.astype(np.float32), shape)
+        raise InputError(f"{returned} a negative error variance")
+    error = error.astype(float)  # the square of a sample may be beyond single precision
+    most = min(_MOST_GAIN * level, float(np.finfo(kind).max))
+    for what, size in (("a channel", float(abs(channel).max())), ("an error variance", float(error.max()) ** 0.5)):
+        if size > most:
+            raise InputError(f"{returned} {what} far larger than the samples allow; keep to the scale of received")
+    return np.broadcast_to(channel.astype(kind), shape), np.broadcast_to(error, shape)

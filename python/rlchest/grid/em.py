@@ -23,10 +23,13 @@ def expectation_maximisation(frame: GridFrame) -> None:
     the detector can be relied on, and the step there is EM's.
     """
     estimate, symbols, trust = frame.left_out, frame.symbols, frame.trust
-    mean, variance = symbols.extrinsic
-    weight = trust.in_reach / (1 + symbol_noise(estimate, variance).sum(axis=0))
-    if symbols.llr is not None and not symbols.all_verified:
-        weight /= _excess_noise(frame, mean, weight)
+    if symbols.llr is None:  # the data has no extrinsic mean, so only the pilots count
+        mean, weight = frame.grid.pilot_planes, trust.verified
+    else:
+        mean, variance = symbols.extrinsic
+        weight = trust.in_reach / (1 + symbol_noise(estimate, variance).sum(axis=0))
+        if not symbols.all_verified:
+            weight /= _excess_noise(frame, mean, weight)
     frame.used = float(np.mean((trust.reliable if symbols.llr is None else trust.in_reach)[frame.grid.data]))
     if not _needs_detector(frame):
         return frame.refit(observe(frame.received, mean, weight), detected=False)
@@ -43,9 +46,11 @@ def expectation_maximisation(frame: GridFrame) -> None:
 def _needs_detector(frame: GridFrame) -> bool:
     if frame.symbols.all_verified or (len(frame.received) < frame.grid.streams and not frame.settings.joint_posterior):
         return False  # with too few antennas, the streams' errors are far from independent
+    if frame.symbols.llr is None:
+        return True
     variance = frame.symbols.extrinsic.variance.mean(axis=0)[frame.grid.data & ~frame.symbols.verified]
     runs = variance[: len(variance) // _RUN * _RUN].reshape(-1, _RUN) if len(variance) >= _RUN else variance[None]
-    return frame.symbols.llr is None or bool(runs.mean(axis=1).min() > _DECODED_VARIANCE)
+    return bool(runs.mean(axis=1).min() > _DECODED_VARIANCE)
 
 
 def _excess_noise(frame: GridFrame, mean: Complex, weight: Real) -> Real:

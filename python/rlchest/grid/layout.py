@@ -27,9 +27,10 @@ class Grid:
     def __init__(self, pilots: ArrayLike, data: ArrayLike, *, precoding_block: tuple[int, int] | None = None) -> None:
         self.pilots: Complex = _checked_pilots(pilots)
         self.symbols, self.subcarriers, self.streams = self.pilots.shape
-        self.data: Mask = _checked_data(data, self.pilots.any(axis=2))
+        self.has_pilot: Mask = self.pilots.any(axis=2)  # of any stream
+        self.data: Mask = _checked_data(data, self.has_pilot)
         self.precoding_block = _checked_block(precoding_block, self.data.shape)
-        self.pilots.flags.writeable = self.data.flags.writeable = False
+        self.pilots.flags.writeable = self.has_pilot.flags.writeable = self.data.flags.writeable = False
         self._require_separable_streams()
         self.stream_ramps: Complex | None = None  # (streams, 1, subcarriers); see `with_stream_delays`
 
@@ -62,7 +63,7 @@ class Grid:
 
     @cached_property
     def pilot_index(self) -> Index:
-        return np.flatnonzero(self.pilots.any(axis=2))
+        return np.flatnonzero(self.has_pilot)
 
     @cached_property
     def pilot_planes(self) -> Complex:
@@ -125,6 +126,8 @@ def _checked_pilots(given: ArrayLike) -> Complex:
         )
     if not np.isfinite(pilots).all():
         raise InputError("pilots hold NaN or infinity; put 0 where a stream sends no pilot")
+    if abs(pilots).max() > np.finfo(np.float32).max:
+        raise InputError("pilots are too large for single precision; give them in the scale of the constellation")
     return pilots.astype(np.complex64, order="C")
 
 

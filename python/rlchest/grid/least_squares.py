@@ -19,7 +19,7 @@ _MOST_NEPERS = 300  # over an axis, so that no weight underflows
 def least_squares(frame: GridFrame) -> None:
     grid, observations = frame.grid, frame.pilot_observations()
     gram, cross, _ = observations if frame.phase is None else without_phase(observations, frame.phase)
-    has_pilot = frame.valid & grid.pilot_planes.any(axis=0)
+    has_pilot = frame.valid & grid.has_pilot
     carriers = max(np.count_nonzero(has_pilot.any(axis=0)), 1)
     symbols, subcarriers = grid.precoding_block
     planes = np.concatenate([has_pilot[None], *unpacked(gram), *cross]).astype(complex)

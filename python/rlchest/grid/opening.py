@@ -34,7 +34,7 @@ def open_frame(
     grid: Grid, received: Complex, valid: Mask, beliefs: Beliefs, phase_tracking: str, start: Prior | None
 ) -> Opening:
     """The search for the prior begins at ``start``, if there is one."""
-    has_pilot = valid & grid.pilot_planes.any(axis=0)
+    has_pilot = valid & grid.has_pilot
     count = max(int(np.count_nonzero(has_pilot)), 1)
     level = np.sqrt(np.sum(abs(received[:, has_pilot].astype(complex)) ** 2, axis=1) / count)
     level = np.maximum(level, max(1e-7 * level.max(), 1e-12))  # a dead antenna's

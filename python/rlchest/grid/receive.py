@@ -24,6 +24,7 @@ from rlchest.modulation.constellation import CONSTELLATIONS, Constellation
 _CODED_PASSES = 8
 _DETECTORS = ("auto", "map", "max-log", "mmse-pic", "mmse", "mmse-sic", "ep")
 _MOST_ANTENNAS, _MOST_POINTS = 128, 4096
+_PILOT_RANGE = 1e12  # over or under the data; sums of their squares must stay within single precision
 
 
 class GridResult:
@@ -103,6 +104,8 @@ def receive_grid(
     if not isinstance(grid, Grid):
         raise InputError(f"grid must be a Grid(pilots, data), not {type(grid).__name__}")
     frames, (constellation, amplitude) = _checked_frames(received, grid), constellation_of(modulation)
+    if not 1 / _PILOT_RANGE < (ratio := grid.pilot_energy**0.5 / amplitude) < _PILOT_RANGE:
+        raise InputError(f"the pilots are {ratio:.0e} times the size of the constellation's points; give both as sent")
     if decoder is not None and not callable(decoder):
         raise InputError(f"decoder must be a function from LLRs to extrinsic LLRs, not {type(decoder).__name__}")
     if passes is None:
