@@ -143,7 +143,8 @@ def safety(_):
     rng, finder, found = np.random.default_rng(0), PacketFinder(1), []
     for _ in range(100):
         found += finder.push(complex_normal(rng, (1, 1_000_000)))
-    frames = sum(len(decode_packet(raw).frames) for raw in found + finder.finish())
+    found += finder.finish()
+    frames = sum(len(decode_packet(raw).frames) for raw in found)
     print(f"1e8 samples of noise: {len(found)} preambles, {frames} frames")
 
 
@@ -176,6 +177,8 @@ if __name__ == "__main__":
     args = parser.parse_args()
     if unknown := set(args.parts) - set(parts):
         parser.error(f"unknown part {unknown.pop()}; choose from {', '.join(parts)}")
+    if args.packets < 1:
+        parser.error("--packets must be at least 1")
     args.output.mkdir(parents=True, exist_ok=True)
     for part in args.parts or parts:
         parts[part](args)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from rlchest import Frame, modulate
 from rlchest.simulation.radio import Impairments, RadioChannel
 from rlchest.transfer.framing import Framer
-from rlchest.wifi.search import PacketSearch
+from rlchest.wifi.search import LATENCY, PacketSearch
 
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 
@@ -48,4 +48,4 @@ def snr_at(rates, snrs, target):
 def find_packets(samples):
     """The 802.11 search's detections in a whole recording (antennas, n)."""
     search = PacketSearch(len(samples) if np.ndim(samples) == 2 else 1)
-    return search.push(samples) + search.finish()
+    return search.push(samples) + search.push(np.zeros((search.antennas, LATENCY), complex))

@@ -56,9 +56,7 @@ def test_other_formats_are_named(bit, name):
     assert headers.parse_ht_signal(field | crc8(field, 34) << 34) == (name and headers.Unsupported(name))
 
 
-def test_an_open_tail_rejects_more_noise(rng):
-    noise = rng.standard_normal((400, 48))
-    passed = [sum(headers.decode_signal(llr, known) is not None for llr in noise) for known in (True, False)]
-    assert 30 < passed[0] < 75  # three checks of one bit each
-    assert passed[1] < 6
+def test_an_eighth_of_noise_passes_for_a_signal(rng):
+    passed = sum(headers.decode_signal(llr) is not None for llr in rng.standard_normal((400, 48)))
+    assert 30 < passed < 75  # three checks of one bit each
     assert headers.decode_signal(np.zeros(48)) is None

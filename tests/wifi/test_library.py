@@ -9,6 +9,7 @@ import pytest
 
 from helpers import normal
 from rlchest import InputError, receive_wifi, transmit_wifi
+from rlchest.wifi.bursts import PacketModulator
 from rlchest.wifi.mac import append_fcs
 from rlchest.wifi.scrambler import scramble
 
@@ -114,3 +115,9 @@ def test_nothing_gives_nothing():
 def test_bad_input_is_refused_by_name(call, words):
     with pytest.raises(InputError, match=words):
         call()
+
+
+@pytest.mark.parametrize("kind", [bytearray, memoryview])
+def test_a_burst_takes_any_kind_of_bytes(kind):
+    ours, wanted = (PacketModulator(6, append_fcs=True).burst(frame) for frame in (kind(b"frame"), b"frame"))
+    np.testing.assert_array_equal(ours, wanted)

@@ -116,3 +116,15 @@ def test_llrs_that_say_nothing_give_no_frame(value, is_aggregate):
     extrinsic, ok = decoder.soft_try(np.full(packet.symbols * 52, value))
     assert (ok, decoder.frames) == (False, [])
     assert np.isfinite(extrinsic).all()
+
+
+def test_a_confirmed_seed_of_zero_is_kept(rng):
+    """The standard forbids it, but a transmitter that does not scramble sends it."""
+    frames = [append_fcs(rng.bytes(100)) for _ in range(2)]
+    packet = Packet(HT_RATES[0], len(psdu := aggregate(frames)), aggregate=True)
+    bits = np.unpackbits(np.frombuffer(bytes(2) + psdu, np.uint8), count=packet.symbols * 26, bitorder="little")
+    sent, decoder = 2.0 * encode(bits, symbol_order(packet.rate)) - 1, PayloadDecoder(packet)
+    llr = np.where(np.arange(len(sent)) < 0.7 * len(sent), 8 * sent, 0)
+    assert (decoder.first_try(llr), decoder.frames, decoder.seed) == (False, frames[:1], 0)
+    llr[:52] = 8 * signs(packet, psdu)[:52]  # a SERVICE field that speaks for another seed
+    assert (decoder.soft_try(llr)[0] * sent)[:52].min() >= 30

@@ -70,7 +70,8 @@ def test_neither_pieces_nor_scale_change_the_detections(rng, antennas, scale):
     samples, positions = train(rng, 14, 10, gap=12, offset=0.02)
     samples = (normal(rng, antennas, 1) @ samples + 0.01 * normal(rng, antennas, samples.size)) * scale
     search, cuts = PacketSearch(antennas), np.sort(rng.integers(0, samples.shape[1], 40))
-    pieces = [each for piece in np.split(samples, cuts, axis=1) for each in search.push(piece)] + search.finish()
+    flushed = np.pad(samples, [(0, 0), (0, LATENCY)])
+    pieces = [each for piece in np.split(flushed, cuts, axis=1) for each in search.push(piece)]
     assert pieces == find_packets(samples)
     assert (len(pieces), misses(pieces, positions)) == (14, 0)
 

@@ -52,7 +52,8 @@ class PacketModulator:
     def burst(self, frames: bytes | Sequence[bytes]) -> Complex:
         """A frame's packet, or a list's aggregate: (antennas, n), with no sample larger than 1."""
         if self._append_fcs:
-            frames = mac.append_fcs(frames) if isinstance(frames, bytes) else list(map(mac.append_fcs, frames))
+            lone = isinstance(frames, bytes | bytearray | memoryview)
+            frames = mac.append_fcs(frames) if lone else list(map(mac.append_fcs, frames))  # type: ignore[arg-type]
         packet = transmit(frames, self.rate, short_guard=self._short_guard, seed=next(self._seeds))
         samples = np.pad(packet, ((0, 0), (_SILENCE_BEFORE, _SILENCE_AFTER)))
         if self._step != 1:

@@ -17,7 +17,7 @@ from rlchest.waveform.resample import Resampler
 from rlchest.wifi.demodulation import LEAD, MOST_CLOCK_OFFSET, corrected, to_tones
 from rlchest.wifi.fields import header_layout
 from rlchest.wifi.headers import Unsupported, decode_ht_signal, decode_signal, may_be_ht
-from rlchest.wifi.rates import BANDWIDTHS, GUARD, LEGACY_PREAMBLE_SAMPLES, SYMBOL_SAMPLES, TRAINING_SAMPLES, Packet
+from rlchest.wifi.rates import GUARD, LEGACY_PREAMBLE_SAMPLES, SYMBOL_SAMPLES, TRAINING_SAMPLES, Packet, check_bandwidth
 from rlchest.wifi.search import LATENCY, Detection, PacketSearch
 
 HEADER_SAMPLES = LEGACY_PREAMBLE_SAMPLES + 2 * SYMBOL_SAMPLES  # to the end of HT-SIG
@@ -40,8 +40,7 @@ class RawPacket(NamedTuple):
 
 
 def check_rates(bandwidth: float, sample_rate: float) -> None:
-    if bandwidth not in BANDWIDTHS:
-        raise InputError(f"802.11 has no bandwidth of {bandwidth!r} Hz; use 20e6, 10e6 or 5e6")
+    check_bandwidth(bandwidth)
     if not _LEAST_RATIO <= sample_rate / bandwidth <= _MOST_RATIO:
         raise InputError(
             f"a sample rate of {sample_rate:g} Hz cannot carry a channel of {bandwidth / 1e6:g} MHz, which needs "

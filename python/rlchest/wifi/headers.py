@@ -121,24 +121,19 @@ def encode_field(field: int, bits: int) -> Bits:
     return encode(np.unpackbits(octets, bitorder="little"), symbol_order(HEADER_RATE))
 
 
-def decode_field(llr: Real, bits: int, known_tail: bool = True) -> int:
-    """The likeliest header, given its ``2 * bits`` LLRs.
-
-    Taking the tail as known protects the last bits as well as the rest. Leaving it open makes it a check
-    instead, which rejects 63 in 64 more of the headers that are only noise.
-    """
+def decode_field(llr: Real, bits: int) -> int:
+    """The likeliest header, given its ``2 * bits`` LLRs. Taking the tail as known protects the last bits."""
     known = np.full(bits, UNKNOWN, np.uint8)
-    if known_tail:
-        known[-TAIL_BITS:] = 0
+    known[-TAIL_BITS:] = 0
     decided = viterbi(llr, symbol_order(HEADER_RATE), known).bits
     return int.from_bytes(np.packbits(decided, bitorder="little").tobytes(), "little")
 
 
-def decode_signal(llr: Real, known_tail: bool = True) -> Packet | None:
+def decode_signal(llr: Real) -> Packet | None:
     """From the 48 LLRs of SIGNAL."""
-    return parse_signal(decode_field(llr, SIGNAL_BITS, known_tail))
+    return parse_signal(decode_field(llr, SIGNAL_BITS))
 
 
-def decode_ht_signal(llr: Real, known_tail: bool = True) -> Packet | Unsupported | None:
+def decode_ht_signal(llr: Real) -> Packet | Unsupported | None:
     """From the 96 LLRs of HT-SIG, whose bits are on the imaginary axis."""
-    return parse_ht_signal(decode_field(llr, HT_SIGNAL_BITS, known_tail))
+    return parse_ht_signal(decode_field(llr, HT_SIGNAL_BITS))

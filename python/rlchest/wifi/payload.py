@@ -88,7 +88,8 @@ class PayloadDecoder:
             return None, True
         flat = self._take(llr)
         while True:  # a new subframe's known bits may free its neighbour
-            decoded = viterbi(flat, self._order, self._with_service_and_pad(self.seed or self._likely_seed(flat)))
+            seed = self._likely_seed(flat) if self.seed is None else self.seed
+            decoded = viterbi(flat, self._order, self._with_service_and_pad(seed))
             if not self._check(decoded) or self.ok:
                 break
         return None if self.ok else decoded.extrinsic().reshape(np.shape(llr)), self.ok

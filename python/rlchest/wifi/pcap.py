@@ -4,7 +4,7 @@ import math
 import struct
 
 from rlchest.errors import InputError
-from rlchest.wifi.rates import BANDWIDTHS, Packet
+from rlchest.wifi.rates import BANDWIDTHS, Packet, check_bandwidth
 
 _MAGIC, _LINK_TYPE, _SNAP_LENGTH = 0xA1B2C3D4, 127, 1 << 18
 FILE_HEADER = struct.pack("<IHHiIII", _MAGIC, 2, 4, 0, 0, _SNAP_LENGTH, _LINK_TYPE)
@@ -37,8 +37,7 @@ def record(
     Unix time of that start. An unknown ``frequency`` (Hz) is written as 0. ``signal_db`` goes in the dBm field.
     The frames of an aggregate share a ``reference``, and ``last`` marks its final subframe if that is known.
     """
-    if bandwidth not in _CLOCK_FLAGS:
-        raise InputError(f"802.11 has no bandwidth of {bandwidth:g} Hz; use 20e6, 10e6 or 5e6")
+    check_bandwidth(bandwidth)
     if not (math.isfinite(time) and 0 <= epoch + max(time, 0) < 2**32 - 1):
         raise InputError(f"pcap cannot hold the time {epoch + time:g} s; it counts from 1970 to 2106")
     microseconds = max(round(time * 1e6), 0)  # a packet can start just before the stream does

@@ -20,6 +20,11 @@ MOST_LEGACY_BYTES, MOST_HT_BYTES = 4095, 65535
 BANDWIDTHS = (20e6, 10e6, 5e6)
 
 
+def check_bandwidth(bandwidth: float) -> None:
+    if bandwidth not in BANDWIDTHS:
+        raise InputError(f"802.11 has no bandwidth of {bandwidth!r} Hz; use 20e6, 10e6 or 5e6")
+
+
 @dataclass(frozen=True, eq=False)
 class Rate:
     """Get one from `LEGACY_RATES`, `HT_RATES` or `parse_rate`."""

@@ -89,10 +89,6 @@ class PacketSearch:
             self._sums[:_HISTORY] = self._sums[blocks : blocks + _HISTORY]
         return detections
 
-    def finish(self) -> list[Detection]:
-        """What is still held back at the stream's end."""
-        return self.push(np.zeros((self.antennas, LATENCY), np.complex64))
-
 
 @leaf
 def _power(value: complex) -> float:
