@@ -25,7 +25,7 @@ from rlchest.wifi.finder import PacketFinder
 from rlchest.wifi.mac import append_fcs
 from rlchest.wifi.payload import PayloadDecoder
 from rlchest.wifi.rates import RATES, Packet
-from rlchest.wifi.receiver import decode_packet, open_packet
+from rlchest.wifi.receiver import decode_packet, demodulate_packet, open_packet
 from rlchest.wifi.stream import packets_in, receive_wifi, warm_up
 from rlchest.wifi.transmitter import transmit
 
@@ -56,7 +56,8 @@ def on_the_air(rng, rate, road, packets, length, antennas):
 def with_hard_decisions(raw):
     if not isinstance(raw.header, Packet):
         return []
-    (frame, _), decoder = open_packet(raw, raw.header), PayloadDecoder(raw.header)
+    frame = open_packet(raw, raw.header, demodulate_packet(raw, raw.header).received)
+    decoder = PayloadDecoder(raw.header)
     least_squares(frame)
     decoder.first_try(np.sign(frame.detect()))
     return decoder.frames

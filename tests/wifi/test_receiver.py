@@ -13,7 +13,8 @@ from helpers import generators, normal
 from rlchest import InputError, receive_wifi
 from rlchest.recordings import open_recording
 from rlchest.simulation.vehicular import VehicularStream
-from rlchest.wifi import fields, headers, transmitter
+from rlchest.wifi import fields, headers, receiver, transmitter
+from rlchest.wifi.demodulation import to_tones
 from rlchest.wifi.finder import PacketFinder
 from rlchest.wifi.mac import aggregate, append_fcs, crc8
 from rlchest.wifi.rates import RATES, Packet
@@ -199,3 +200,24 @@ def test_packets_are_cut_out_alike_however_the_samples_come(rng, cuts):
 def test_rates_that_do_not_fit_are_refused(options, cause, rng):
     with pytest.raises(InputError, match=cause):
         receive_wifi(normal(rng, 1000), **options)
+
+
+@settings(max_examples=10)
+@given(generators, st.sampled_from(["6", "mcs9"]), st.floats(-0.03, 0.03), st.sampled_from([0, -2e-4, 7e-5]))
+def test_the_tones_are_those_of_numpys_fft(rng, rate, carrier, clock):
+    packet = Packet(RATES[rate], int(rng.integers(1, 600)))
+    layout, samples, dc = fields.data_layout(packet), normal(rng, 2, packet.samples + 9), normal(rng, 2)
+    starts = 160 + layout.starts * (1 + clock)
+    windows = np.rint(starts - 6).astype(int)
+    level = (samples - dc[:, None]) * np.exp(-2j * np.pi * carrier * np.arange(samples.shape[1]))
+    wanted = np.fft.fft(level[:, windows[:, None] + np.arange(64)], norm="ortho")[..., layout.tones]
+    wanted *= np.exp(2j * np.pi * np.outer(starts - windows, layout.tones) / 64)
+    np.testing.assert_allclose(
+        to_tones(samples, layout, 6.0, carrier, dc.astype(np.complex64), clock), wanted, atol=1e-4
+    )
+
+
+def test_a_packet_that_passes_at_once_pays_for_no_loop(rng, monkeypatch):
+    monkeypatch.setattr(receiver, "GridFrame", None)
+    sent = [frame(rng, 300) for _ in range(3)]
+    assert frames_in(air(rng, [transmit(*each) for each in zip(sent, (6, 54, "mcs5"), strict=True)])) == sent

@@ -1,6 +1,5 @@
 """A receiver's DC offset during one packet."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -8,14 +7,15 @@ import numpy as np
 from rlchest.arrays import Complex
 from rlchest.errors import InputError
 from rlchest.runtime.jit import kernel, leaf
+from rlchest.runtime.scalars import phasor, power_of
 from rlchest.wifi.fields import LEGACY_TONES, LONG_TRAINING, SHORT_TRAINING
 from rlchest.wifi.rates import FFT_SIZE, GUARD, TRAINING_SAMPLES
 
 _SPAN = 2 * FFT_SIZE  # the middle of a training field, which echoes and timing errors leave periodic
-# For the L-STF and the L-LTF, all that the field can be through any channel, as conjugate orthonormal rows.
+# For the L-STF and the L-LTF, the tones of one period that the field leaves empty, as conjugate orthonormal rows.
 _SHORT, _LONG = (
-    np.exp(-2j * np.pi * np.outer(LEGACY_TONES[sequence != 0], np.arange(_SPAN)) / FFT_SIZE) / np.sqrt(_SPAN)
-    for sequence in (SHORT_TRAINING, LONG_TRAINING)
+    np.fft.fft(np.eye(period), norm="ortho")[np.setdiff1d(np.arange(period), used * period // FFT_SIZE % period)]
+    for period, used in ((GUARD, LEGACY_TONES[SHORT_TRAINING != 0]), (FFT_SIZE, LEGACY_TONES[LONG_TRAINING != 0]))
 )
 _ROUNDING = 1e-13  # of an energy, where a difference of energies stops meaning anything
 
@@ -37,22 +37,32 @@ def estimate_dc(samples: Complex, position: int, offset: float, end: int | None 
 
 
 @leaf
-def _fit(run: Complex, tone: Complex, basis: Complex) -> Any:
-    """Least squares of ``run * tone = dc * tone``, outside the basis. Returns DC and 1 / its variance."""
-    cross, energy, overlap = 0j, np.float64(0), float(_SPAN)
+def _fit(run: Complex, tone: Complex, empty: Complex, folded: Complex) -> Any:
+    """Least squares of ``run * tone = dc * tone``, outside all that the field can be. Returns DC and 1 / its variance.
+
+    What lies outside is how the periods differ, and the empty tones of their sum, for which ``folded`` is room.
+    """
+    period, cross, energy = empty.shape[1], 0j, 0.0
+    share, overlap = period / _SPAN, float(_SPAN)
     for n in range(_SPAN):
-        cross, energy = cross + run[n], energy + np.float64(run[n].real) ** 2 + np.float64(run[n].imag) ** 2
+        cross, energy = cross + run[n], energy + power_of(run[n] + 0j)
     floor = _ROUNDING * energy
-    for row in range(len(basis)):
+    for n in range(period):
         of_run, of_tone = 0j, 0j
-        for n in range(_SPAN):
-            weight = basis[row, n] * tone[n]
-            of_run, of_tone = of_run + weight * run[n], of_tone + weight
-        cross -= of_run * of_tone.conjugate()
-        energy, overlap = energy - abs(of_run) ** 2, overlap - abs(of_tone) ** 2
+        for at in range(n, _SPAN, period):
+            of_run, of_tone = of_run + tone[at] * run[at], of_tone + tone[at]
+        folded[0, n], folded[1, n] = of_run, of_tone
+        cross -= share * of_run * of_tone.conjugate()
+        energy, overlap = energy - share * power_of(of_run), overlap - share * power_of(of_tone)
+    for row in range(len(empty)):
+        of_run, of_tone = 0j, 0j
+        for n in range(period):
+            of_run, of_tone = of_run + empty[row, n] * folded[0, n], of_tone + empty[row, n] * folded[1, n]
+        cross += share * of_run * of_tone.conjugate()
+        energy, overlap = energy + share * power_of(of_run), overlap + share * power_of(of_tone)
     if overlap < 1:  # DC lies on one of the field's tones
         return 0j, 0.0
-    noise = max(energy - abs(cross) ** 2 / overlap, floor) / (_SPAN - len(basis))
+    noise = max(energy - power_of(cross) / overlap, floor) / (_SPAN - period + len(empty))
     return cross * (1 / overlap), overlap / noise
 
 
@@ -72,7 +82,8 @@ def _estimate(
     samples: Complex, short_at: int, long_at: int, body_at: int, offset: float, short: Complex, long: Complex
 ) -> Complex:
     dc, tone = np.zeros(len(samples), np.complex64), np.ones(_SPAN, np.complex128)
-    turn = complex(math.cos(2 * math.pi * offset), -math.sin(2 * math.pi * offset))
+    folded = np.empty((2, FFT_SIZE), np.complex128)
+    turn = phasor(-offset)
     for n in range(1, _SPAN):
         tone[n] = tone[n - 1] * turn  # what DC becomes once the carrier offset is removed
     for antenna in range(len(samples)):
@@ -80,9 +91,23 @@ def _estimate(
         for part, start in enumerate((short_at, long_at, body_at)):
             if 0 <= start <= samples.shape[1] - _SPAN:
                 run = samples[antenna, start:]
-                value, weight = _mean(run) if part == 2 else _fit(run, tone, long if part else short)
+                value, weight = _mean(run) if part == 2 else _fit(run, tone, long if part else short, folded)
                 if 0 < weight < np.inf:
                     total, weights = total + weight * value, weights + weight
         if weights:
             dc[antenna] = total * (1 / weights)
     return dc
+
+
+@kernel
+def variance(samples: Complex) -> float:
+    """The mean power of (antennas, n) without each antenna's mean. A sample that is not finite counts as 0."""
+    energy = 0.0
+    for antenna in range(len(samples)):
+        total = 0j
+        for n in range(samples.shape[1]):
+            value = samples[antenna, n] + 0j
+            if power_of(value) < np.inf:
+                total, energy = total + value, energy + power_of(value)
+        energy -= power_of(total) / samples.shape[1]
+    return energy / samples.size

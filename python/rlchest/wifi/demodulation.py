@@ -1,12 +1,17 @@
 """From a packet's samples to its received grid, rid of DC and of the carrier's and the clock's offsets."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
 
-from rlchest.arrays import Complex, Real
-from rlchest.waveform.carrier import derotate
+from rlchest.arrays import Complex, Index, Real
+from rlchest.errors import InputError
+from rlchest.runtime.jit import kernel, leaf
+from rlchest.runtime.scalars import phasor, power_of
+from rlchest.runtime.simd import FLOAT_LANES, load, store, zeroed
+from rlchest.waveform.phase_line import sums_by_slope, vertex
 from rlchest.wifi.dc import estimate_dc
 from rlchest.wifi.fields import PILOT_TONES, Layout
 from rlchest.wifi.rates import FFT_SIZE, TRAINING_SAMPLES
@@ -14,90 +19,211 @@ from rlchest.wifi.rates import FFT_SIZE, TRAINING_SAMPLES
 LEAD = TRAINING_SAMPLES  # samples that are kept before the L-LTF
 MOST_CLOCK_OFFSET = 200e-6
 _CLOCK_DEVIATION = 40e-6  # two radios at the standard's limit differ by this much
-_PAIRS = np.triu_indices(len(PILOT_TONES), 1)
+_RUN = 4  # symbols that are summed, over which the largest clock offset turns the widest pair by a twentieth of a cycle
+_MOST_CARRIER_LEFT = 0.15  # in cycles a symbol
+_OVERSAMPLING = 4  # of the pilots' spectra; a parabola then finds their peak to a hundredth of its width
+_TWIDDLES = np.exp(-2j * np.pi * np.arange(FFT_SIZE // 2) / FFT_SIZE).astype(np.complex64)
+_REVERSED = np.array([int(f"{n:06b}"[::-1], 2) for n in range(FFT_SIZE)], np.uint8)  # where `_fft` leaves each bin
 
 
 class Demodulated(NamedTuple):
-    received: Complex  # (symbols, subcarriers, antennas)
+    received: Complex  # (antennas, symbols, subcarriers)
     carrier_offset: float  # in cycles a sample
     clock_offset: float  # positive when the receiver's clock is fast
 
 
-def corrected(samples: Complex, carrier_offset: float) -> Complex:
-    """A copy of a packet's (antennas, n), from `LEAD` before its L-LTF, without DC and the carrier offset."""
-    samples = samples - estimate_dc(samples, LEAD, carrier_offset, samples.shape[1])[:, None]
-    derotate(samples, carrier_offset)
-    return samples
+def packet_dc(samples: Complex, carrier_offset: float) -> Complex:
+    """Of (antennas, n) that start `LEAD` before the L-LTF."""
+    return estimate_dc(samples, LEAD, carrier_offset, samples.shape[1])
 
 
-def to_tones(samples: Complex, layout: Layout, early: float, clock_offset: float = 0.0) -> Complex:
-    """The FFT of each symbol, in a window that starts ``early`` samples before its guard interval ends."""
-    starts = LEAD + layout.starts * (1 + clock_offset)
-    windows = np.rint(starts - early).astype(int)
-    spectra = scipy.fft.fft(samples.take(windows[:, None] + np.arange(FFT_SIZE), axis=1, mode="clip"), norm="ortho")
-    late = (starts - windows)[: len(starts) if clock_offset else 1]
-    with np.errstate(invalid="ignore", over="ignore"):  # the grid receiver erases what is not finite
-        return (spectra[..., layout.tones] * _turns(np.outer(late, layout.tones / FFT_SIZE))).transpose(1, 2, 0)
+def to_tones(
+    samples: Complex, layout: Layout, early: float, carrier_offset: float, dc: Complex, clock_offset: float = 0.0
+) -> Complex:
+    """The FFT of each symbol of such samples, without DC and these offsets: (antennas, symbols, subcarriers).
+
+    A window starts ``early`` samples before its guard interval ends.
+    """
+    if samples.shape[1] < FFT_SIZE or dc.shape != samples.shape[:1]:
+        raise InputError(f"samples shaped {samples.shape} do not hold a symbol for each of {len(dc)} antennas")
+    samples = np.ascontiguousarray(samples, np.complex64)
+    return _to_tones(
+        samples, dc, layout.starts, layout.tones, early, carrier_offset, clock_offset, _TWIDDLES, _REVERSED
+    )
 
 
 def demodulate(samples: Complex, layout: Layout, early: float, carrier_offset: float) -> Demodulated:
     """The offsets that the preamble has left are measured on the pilots of the whole packet."""
-    samples = corrected(samples, carrier_offset)
-    received = to_tones(samples, layout, early)
-    if clock_offset := _clock_offset(_pilot_turns(received, layout), layout.starts):
-        received = to_tones(samples, layout, early, clock_offset)
-    left = _carrier_offset(_pilot_turns(received, layout), layout.starts)
-    with np.errstate(invalid="ignore", over="ignore"):
-        received = received * _turns(-left * layout.starts)[:, None, None]
+    places, training = PILOT_TONES - layout.tones[0], int(layout.data.argmax()) // len(layout.tones)
+    period = int(layout.starts[-1] - layout.starts[-2])
+    dc = packet_dc(samples, carrier_offset)
+    received = to_tones(samples, layout, early, carrier_offset, dc)
+    turns = _pilot_turns(received, layout.pilots, places, training)
+    if clock_offset := _clock_offset(turns, places, period):
+        received = to_tones(samples, layout, early, carrier_offset, dc, clock_offset)
+        turns = _pilot_turns(received, layout.pilots, places, training)
+    spectra = scipy.fft.fft(turns, _OVERSAMPLING << (len(layout.starts) - 1).bit_length())
+    left = _remove_carrier(spectra, period, layout.starts, received)
     return Demodulated(received, carrier_offset + left, clock_offset)
 
 
-def _turns(cycles: Real) -> Complex:
-    angle = (2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32)
-    return np.cos(angle) + 1j * np.sin(angle)
+@leaf
+def _times(a: Any, b: Any, c: Any, d: Any) -> Any:
+    """``(a + jb) (c + jd)``."""
+    return a * c - b * d, a * d + b * c
 
 
-def _pilot_turns(received: Complex, layout: Layout) -> Complex:
-    """Each pilot times the conjugate of what the training predicts, over all antennas: (symbols, pilot tones)."""
-    places, training = PILOT_TONES - layout.tones[0], int(layout.data.any(axis=1).argmax())
-    heard, pilots = received[:, places].astype(complex), layout.pilots[:, places]
-    heard[~np.isfinite(heard)] = 0
-    heard /= max(abs(heard).max(), 1e-300)
-    channel = np.einsum("tpr,tps->prs", heard[:training], pilots[:training].conj())  # the streams' are orthogonal
-    return np.einsum("tpr,tpr->tp", heard, np.einsum("prs,tps->tpr", channel, pilots).conj())
+@leaf
+def _fft(rows: Real, twiddles: Complex) -> None:
+    """In place over (64, real or imaginary, 16), by decimation in frequency. Each lane is a transform of its own.
+
+    A library's FFT, with the passes around it, took four times as long.
+    """
+    half = FFT_SIZE // 2
+    while half:
+        for k in range(half):
+            twiddle = twiddles[k * (FFT_SIZE // 2 // half)]
+            for n in range(k, FFT_SIZE, 2 * half):
+                a, b, c, d = (
+                    load(rows, (n, 0)),
+                    load(rows, (n, 1)),
+                    load(rows, (n + half, 0)),
+                    load(rows, (n + half, 1)),
+                )
+                real, imag = _times(a - c, b - d, twiddle.real, twiddle.imag)
+                store(rows, (n, 0), a + c)
+                store(rows, (n, 1), b + d)
+                store(rows, (n + half, 0), real)
+                store(rows, (n + half, 1), imag)
+        half //= 2
 
 
-def _clock_offset(turns: Complex, starts: Real) -> float:
+@kernel
+def _to_tones(
+    samples: Complex,
+    dc: Complex,
+    starts: Index,
+    tones: Index,
+    early: float,
+    carrier_offset: float,
+    clock_offset: float,
+    twiddles: Complex,
+    reversed_bins: Index,
+) -> Complex:
+    """16 symbols at a time."""
+    received = np.empty((len(samples), len(starts), len(tones)), np.complex64)
+    rows = zeroed((FFT_SIZE + 2, 2, FLOAT_LANES), np.float32)  # then each symbol's turn at the first tone, and its step
+    late, ramp, step = np.inf, 0j, 0j
+    for antenna in range(len(samples)):
+        for first in range(0, len(starts), FLOAT_LANES):
+            count = min(FLOAT_LANES, len(starts) - first)
+            for lane in range(count):
+                start = LEAD + starts[first + lane] * (1 + clock_offset)
+                window = min(int(np.rint(start - early)), samples.shape[1] - FFT_SIZE)
+                if start - window != late:
+                    late = start - window
+                    ramp, step = phasor(late * tones[0] / FFT_SIZE), phasor(late / FFT_SIZE)
+                turn, source = ramp * phasor(-carrier_offset * window) * FFT_SIZE**-0.5, samples[antenna, window:]
+                rows[FFT_SIZE, 0, lane], rows[FFT_SIZE, 1, lane] = turn.real, turn.imag
+                rows[FFT_SIZE + 1, 0, lane], rows[FFT_SIZE + 1, 1, lane] = step.real, step.imag
+                for n in range(FFT_SIZE):
+                    rows[n, 0, lane], rows[n, 1, lane] = source[n].real, source[n].imag
+            turn, by, level = 1 + 0j, phasor(-carrier_offset), dc[antenna]
+            for n in range(FFT_SIZE):
+                real, imag = load(rows, (n, 0)) - level.real, load(rows, (n, 1)) - level.imag
+                real, imag = _times(real, imag, np.float32(turn.real), np.float32(turn.imag))
+                store(rows, (n, 0), real)
+                store(rows, (n, 1), imag)
+                turn *= by
+            _fft(rows, twiddles)
+            cos, sin, out = load(rows, (FFT_SIZE, 0)), load(rows, (FFT_SIZE, 1)), received[antenna, first:]
+            for k in range(len(tones)):
+                n = reversed_bins[tones[k] & FFT_SIZE - 1]
+                real, imag = _times(load(rows, (n, 0)), load(rows, (n, 1)), cos, sin)
+                store(rows, (n, 0), real)
+                store(rows, (n, 1), imag)
+                for lane in range(count):
+                    out[lane, k] = complex(rows[n, 0, lane], rows[n, 1, lane])
+                cos, sin = _times(cos, sin, load(rows, (FFT_SIZE + 1, 0)), load(rows, (FFT_SIZE + 1, 1)))
+    return received
+
+
+@kernel
+def _pilot_turns(received: Complex, pilots: Complex, places: Index, training: int) -> Complex:
+    """Each pilot times the conjugate of what the training predicts, over all antennas: (pilot tones, symbols).
+
+    Their mean power is 1, or 0. One that is not finite counts as 0.
+    """
+    turns, energy = np.zeros((len(places), len(pilots)), np.complex128), 1e-300
+    for p in range(len(places)):
+        for antenna in range(len(received)):
+            heard, sent = received[antenna, :, places[p]], pilots[:, places[p]]
+            for s in range(pilots.shape[2]):  # the streams' training is orthogonal
+                channel = 0j
+                for t in range(training):
+                    channel += heard[t] * sent[t, s].conjugate() if power_of(heard[t] + 0j) < np.inf else 0j
+                for t in range(len(pilots)):
+                    turns[p, t] += heard[t] * (channel * sent[t, s]).conjugate()
+        for t in range(len(pilots)):
+            turns[p, t] = turns[p, t] if power_of(turns[p, t]) < np.inf else 0j
+            energy += power_of(turns[p, t])
+    for p in range(len(places)):
+        for t in range(len(pilots)):
+            turns[p, t] *= math.sqrt(turns.size / energy)
+    return turns
+
+
+@kernel
+def _clock_offset(turns: Complex, places: Index, period: int) -> float:
     """From how the pilot tones turn against each other, which phase noise leaves alone. 0 if it does not show.
 
     Fading turns them too, but not in proportion to their distance. So the offset must explain most of that turning.
     """
-    products = turns[:, _PAIRS[1]] * turns[:, _PAIRS[0]].conj()
-    apart = (PILOT_TONES[_PAIRS[1]] - PILOT_TONES[_PAIRS[0]]) / FFT_SIZE
-    # Runs of symbols are summed, over which the largest offset turns the widest pair by a twentieth of a cycle.
-    run = 4
-    edges = np.arange(0, len(starts), run)
-    sums, times = np.add.reduceat(products, edges), np.add.reduceat(starts, edges) / np.diff(edges, append=len(starts))
-    step = min(0.1 / (apart.max() * (starts[-1] - starts[0])), MOST_CLOCK_OFFSET)
+    symbols, widest = turns.shape[1], (places[-1] - places[0]) / FFT_SIZE
+    step = min(0.1 / (widest * period * (symbols - 1)), MOST_CLOCK_OFFSET)
     half = int(MOST_CLOCK_OFFSET / step) + 1
-    offsets = step * np.arange(-half, half + 1)
-    lines = np.einsum("np,onp->op", sums, _turns(offsets[:, None, None] * np.outer(times, apart)))
-    explained = np.sum(abs(lines) ** 2, axis=1) / len(starts)
+    score, energy, noise_var, pairs = np.zeros(2 * half + 1), 0.0, 0.0, 0
+    for high in range(len(places)):
+        for low in range(high):
+            sums, before, pairs = np.zeros(-(-symbols // _RUN), np.complex128), 0j, pairs + 1
+            for t in range(symbols):
+                product = turns[high, t] * turns[low, t].conjugate()
+                sums[t // _RUN] += product
+                energy, noise_var, before = (
+                    energy + power_of(product),
+                    noise_var + power_of(product - before) * (t > 0),
+                    product,
+                )
+            slope = 2 * math.pi * step * _RUN * period * (places[high] - places[low]) / FFT_SIZE
+            lines = sums_by_slope(sums, 0.0, -slope, half)
+            for n in range(len(score)):
+                score[n] += power_of(lines[n]) / symbols
 
-    noise_var = np.mean(abs(np.diff(products, axis=0)) ** 2) / 2 + 1e-9 * explained.max() + 1e-300
-    score = explained / noise_var - 0.5 * (offsets / _CLOCK_DEVIATION) ** 2
-    best = int(score[1:-1].argmax()) + 1
-    shift = (score[best + 1] - score[best - 1]) / max(2 * (2 * score[best] - score[best - 1] - score[best + 1]), 1e-300)
-    shift = min(max(shift, -1), 1)
+    noise_var, still, best = noise_var / (2 * pairs * (symbols - 1)) + 1e-9 * energy + 1e-300, score[half], 1
+    for n in range(len(score)):
+        score[n] = score[n] / noise_var - 0.5 * ((n - half) * step / _CLOCK_DEVIATION) ** 2
+        best = n if 1 < n < 2 * half and score[n] > score[best] else best
+    shift = vertex(score[best - 1], score[best], score[best + 1])
     gain = score[best] + shift * (score[best + 1] - score[best - 1]) / 4 - score[half]
-    unexplained = (np.sum(abs(products) ** 2) - explained[half]) / noise_var - gain - products.size
-    return float(offsets[best] + shift * step) if gain > max(2, unexplained - 3 * products.size**0.5) else 0.0
+    unexplained = (energy - still) / noise_var - gain - pairs * symbols
+    return (best - half + shift) * step if gain > max(2.0, unexplained - 3 * math.sqrt(pairs * symbols)) else 0.0
 
 
-def _carrier_offset(turns: Complex, starts: Real) -> float:
-    """What is left of it, in cycles a sample: where the pilots' spectra, summed in power, peak."""
-    size = 16 << (len(starts) - 1).bit_length()
-    period = starts[-1] - starts[-2]
-    spectrum = np.sum(abs(scipy.fft.fft(turns, size, axis=0)) ** 2, axis=1)
-    cycles = np.fft.fftfreq(size, 1.0)
-    return float(cycles[np.argmax(np.where(abs(cycles) < 0.15, spectrum, 0))] / period)
+@kernel
+def _remove_carrier(spectra: Complex, period: int, starts: Index, received: Complex) -> float:
+    """Turn ``received`` back by the offset at which the pilots' spectra, summed in power, peak. Returns that."""
+    reach = int(_MOST_CARRIER_LEFT * spectra.shape[1]) + 1
+    power, best = np.zeros(2 * reach + 1), reach
+    for n in range(len(power)):
+        for p in range(len(spectra)):
+            power[n] += power_of(spectra[p, n - reach])
+    for n in range(1, 2 * reach):
+        best = n if power[n] > power[best] else best
+    left = (best - reach + vertex(power[best - 1], power[best], power[best + 1])) / (spectra.shape[1] * period)
+    for t in range(len(starts)):
+        back = np.complex64(phasor(-left * starts[t]))
+        for antenna in range(len(received)):
+            row = received[antenna, t]
+            for n in range(len(row)):
+                row[n] *= back
+    return left

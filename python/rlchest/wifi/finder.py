@@ -2,19 +2,17 @@
 
 import math
 from collections import deque
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from rlchest.arrays import Complex, Real
 from rlchest.errors import InputError
-from rlchest.grid.fit import Prior
-from rlchest.grid.frame import GridFrame, Settings
-from rlchest.grid.layout import Grid
+from rlchest.grid.first_pass import FirstPass, first_pass
 from rlchest.modulation.constellation import CONSTELLATIONS
 from rlchest.waveform.resample import Resampler
-from rlchest.wifi.demodulation import LEAD, MOST_CLOCK_OFFSET, corrected, to_tones
+from rlchest.wifi.dc import variance
+from rlchest.wifi.demodulation import LEAD, MOST_CLOCK_OFFSET, packet_dc, to_tones
 from rlchest.wifi.fields import header_layout
 from rlchest.wifi.headers import Unsupported, decode_ht_signal, decode_signal, may_be_ht
 from rlchest.wifi.rates import GUARD, LEGACY_PREAMBLE_SAMPLES, SYMBOL_SAMPLES, TRAINING_SAMPLES, Packet, check_bandwidth
@@ -30,13 +28,14 @@ class RawPacket(NamedTuple):
     samples: Complex  # (antennas, n), from `LEAD` before the L-LTF
     detection: Detection  # with its position in samples of the whole stream, at one a chip
     header: Packet | Unsupported | None  # None if SIGNAL could not be read
-    prior: Prior  # that the headers were read with
+    opening: FirstPass  # on the headers
 
     @property
     def signal_db(self) -> float:
         """The L-LTF's power at an antenna, without DC."""
-        training = self.samples[:, LEAD : LEAD + TRAINING_SAMPLES].astype(complex)
-        return 10 * math.log10(max(np.where(np.isfinite(training), training, 0).var(axis=1).mean(), 1e-99))
+        return 10 * math.log10(
+            max(variance(np.ascontiguousarray(self.samples[:, LEAD : LEAD + TRAINING_SAMPLES])), 1e-99)
+        )
 
 
 def check_rates(bandwidth: float, sample_rate: float) -> None:
@@ -118,14 +117,14 @@ class PacketFinder:
         return packet
 
 
-def read_headers(samples: Complex, carrier_offset: float) -> tuple[Packet | Unsupported | None, Prior]:
+def read_headers(samples: Complex, carrier_offset: float) -> tuple[Packet | Unsupported | None, FirstPass]:
     """From `HEADER_SAMPLES` that start `LEAD` before the L-LTF."""
-    llr, prior = _header_llr(corrected(samples[:, :LEGACY_PREAMBLE_SAMPLES], carrier_offset), 1, None)
+    llr, first = _header_llr(samples[:, :LEGACY_PREAMBLE_SAMPLES], carrier_offset, 1)
     signal = decode_signal(llr[0, :, 0])
     if signal is None or not may_be_ht(signal):
-        return signal, prior
-    llr, prior = _header_llr(corrected(samples, carrier_offset), 3, prior)
-    return _after_signal(signal, llr[1:]), prior
+        return signal, first
+    llr, first = _header_llr(samples, carrier_offset, 3)
+    return _after_signal(signal, llr[1:]), first
 
 
 def _after_signal(signal: Packet, llr: Real) -> Packet | Unsupported | None:
@@ -138,14 +137,12 @@ def _after_signal(signal: Packet, llr: Real) -> Packet | Unsupported | None:
     return None if imag.sum() > _ROTATED * real.sum() else signal
 
 
-def _header_llr(samples: Complex, symbols: int, start: Prior | None) -> tuple[Real, Prior]:
-    """Of the first symbols from SIGNAL on: (symbols, data tones, real or imaginary axis)."""
-    frame = GridFrame(_header_settings(symbols), to_tones(samples, header_layout(symbols), GUARD / 2), start)
-    return frame.detect().reshape(symbols, -1, 2), frame.prior
+def _header_llr(samples: Complex, carrier_offset: float, symbols: int) -> tuple[Real, FirstPass]:
+    """Of the first symbols from SIGNAL on: (symbols, data tones, real or imaginary axis).
 
-
-@cache
-def _header_settings(symbols: int) -> Settings:
-    """QPSK's two bits are the two axes, on which BPSK and its rotation lie."""
+    QPSK's two bits are the two axes, on which BPSK and its rotation lie.
+    """
     layout = header_layout(symbols)
-    return Settings(Grid(layout.pilots, layout.data), CONSTELLATIONS["qpsk"], "max-log")
+    received = to_tones(samples, layout, GUARD / 2, carrier_offset, packet_dc(samples, carrier_offset))
+    first = first_pass(received, layout.pilots, layout.data, CONSTELLATIONS["qpsk"], "max-log")
+    return first.llr.reshape(symbols, -1, 2), first

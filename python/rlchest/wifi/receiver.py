@@ -11,6 +11,7 @@ from rlchest.arrays import Complex, Index, Mask, Real
 from rlchest.errors import choose
 from rlchest.estimation.own import OwnEstimator
 from rlchest.grid.estimators import GRID_ESTIMATORS, GridEstimator, from_own
+from rlchest.grid.first_pass import first_pass
 from rlchest.grid.fit import Spectrum
 from rlchest.grid.frame import GridFrame, Settings
 from rlchest.grid.layout import Grid
@@ -21,7 +22,7 @@ from rlchest.wifi.demodulation import Demodulated, demodulate
 from rlchest.wifi.fields import HT_CYCLIC_SHIFTS, LEGACY_CYCLIC_SHIFTS, data_layout
 from rlchest.wifi.finder import RawPacket
 from rlchest.wifi.payload import PayloadDecoder
-from rlchest.wifi.rates import FFT_SIZE, TRAINING_SAMPLES, Packet
+from rlchest.wifi.rates import FFT_SIZE, TRAINING_SAMPLES, Packet, Rate
 
 ESTIMATORS = {**GRID_ESTIMATORS, "sta": GridEstimator(start=spectral_temporal_averaging)}
 DECODED, FAILED, BAD_HEADER = "decoded", "failed", "bad header"
@@ -48,6 +49,7 @@ class PacketReport(NamedTuple):
     selected: float = 0.0  # the share of the data that served as pilots
     channel: Complex | None = None  # (symbols, subcarriers, antennas, streams); only the first symbol unless `detailed`
     symbols: Complex | None = None  # (data elements, streams), equalised; only if `detailed`
+    shed: bool = False  # it needed more than the first pass, and a live receiver that was behind gave it no more
 
     @property
     def rate(self) -> str | None:
@@ -56,13 +58,23 @@ class PacketReport(NamedTuple):
 
 
 def grid_estimator(estimator: str | OwnEstimator) -> GridEstimator:
-    return from_own(estimator) if callable(estimator) else ESTIMATORS[choose("estimator", estimator, ESTIMATORS)]
+    if callable(estimator):
+        return from_own(estimator)
+    return ESTIMATORS.get(estimator) or ESTIMATORS[choose("estimator", estimator, ESTIMATORS)]
 
 
 def decode_packet(
-    raw: RawPacket, bandwidth: float = 20e6, estimator: str | OwnEstimator = "em", *, detailed: bool = False
+    raw: RawPacket,
+    bandwidth: float = 20e6,
+    estimator: str | OwnEstimator = "em",
+    *,
+    detailed: bool = False,
+    refine: bool = True,
 ) -> PacketReport:
-    """With ``detailed``, the estimate also learns from the verified packet, and the report has it and the symbols."""
+    """With ``detailed``, the estimate also learns from the verified packet, and the report has it and the symbols.
+
+    Without ``refine``, a packet gets only the first pass, whatever the estimator.
+    """
     packet = raw.header
     time = (raw.detection.position - TRAINING_SAMPLES) / bandwidth
     report = PacketReport(time, BAD_HEADER, None, [], 0, raw.signal_db, raw.detection.offset * bandwidth)
@@ -73,26 +85,51 @@ def decode_packet(
     if packet.rate.streams > 1 and estimator == "sta":
         return report._replace(outcome="two streams with sta", packet=packet)
 
-    (frame, (_, carrier_offset, clock_offset)), rules = open_packet(raw, packet), grid_estimator(estimator)
-    with_pilots = copy.copy(frame)
-    loop, decoder = run_loop(frame, packet, rules, verified=detailed)
+    received, carrier_offset, clock_offset = demodulate_packet(raw, packet)
+    report = report._replace(
+        packet=packet, frequency_offset=carrier_offset * bandwidth, clock_offset=1e6 * clock_offset
+    )
+    payload = PayloadDecoder(packet)
+    # An estimator with a start of its own is judged by that.
+    if not (refine and grid_estimator(estimator).start):
+        layout, rate = data_layout(packet), packet.rate
+        first = first_pass(received, layout.pilots, layout.data, rate.constellation, _detector(rate))
+        done = payload.first_try(first.llr) and not detailed
+        if done or not refine:
+            frames = payload.frames
+            return report._replace(
+                outcome=DECODED if frames else FAILED,
+                frames=frames,
+                from_pilots=len(frames),
+                snr_db=10 * math.log10(first.snr) + _spreading_db(rate.streams, len(layout.tones)),
+                passes=1,
+                channel=first.channel[None],
+                shed=not payload.ok,
+            )
+    return _refined(report, open_packet(raw, packet, received), payload, estimator, detailed)
+
+
+def _refined(
+    report: PacketReport, frame: GridFrame, payload: PayloadDecoder, estimator: str | OwnEstimator, detailed: bool
+) -> PacketReport:
+    """The loop, with what the first pass has left in ``payload``."""
+    packet, rules, with_pilots = payload.packet, grid_estimator(estimator), copy.copy(frame)
+    loop, decoder = run_loop(frame, packet, rules, verified=detailed, payload=payload)
     if detailed:
         loop.final_frames()
 
-    frames, alone = decoder.payload.frames, decoder.at_first
+    frames, alone = payload.frames, decoder.at_first
     if estimator in ("ls", "lmmse"):
         alone = len(frames)
     elif frames and (rules.start or (alone < len(frames) and packet.rate.streams * packet.rate.constellation.bits > 2)):
         # Beyond QPSK the detector gains from the decoder even with pilots alone, so the first pass does not tell.
-        alone = min(len(run_loop(with_pilots, packet, ESTIMATORS["lmmse"])[1].payload.frames), len(frames))
+        again = len(run_loop(with_pilots, packet, ESTIMATORS["lmmse"])[1].payload.frames)
+        alone = min(again if rules.start else max(again, alone), len(frames))
     channel = frame.estimate.channel
     return report._replace(
         outcome=DECODED if frames else FAILED,
-        packet=packet,
         frames=frames,
         from_pilots=alone,
-        frequency_offset=carrier_offset * bandwidth,
-        clock_offset=1e6 * clock_offset,
         snr_db=measured_snr_db(frame),
         passes=int(loop.passes[0]),
         selected=frame.used,
@@ -101,30 +138,46 @@ def decode_packet(
     )
 
 
-def open_packet(raw: RawPacket, packet: Packet) -> tuple[GridFrame, Demodulated]:
-    """The packet on the grid receiver, with the estimate of its pilots."""
+def demodulate_packet(raw: RawPacket, packet: Packet) -> Demodulated:
     # The detection lies amid the echoes, and amid the antennas' cyclic shifts, which do not move a symbol's edges.
     early = packet.guard / 2 + LEGACY_CYCLIC_SHIFTS[packet.rate.streams - 1] / 2
-    demodulated = demodulate(raw.samples, data_layout(packet), early, raw.detection.offset)
+    return demodulate(raw.samples, data_layout(packet), early, raw.detection.offset)
+
+
+def open_packet(raw: RawPacket, packet: Packet, received: Complex) -> GridFrame:
+    """The packet's (antennas, symbols, subcarriers) on the grid receiver, with the estimate of its pilots."""
     # An HT packet's data may leave by other antennas, or with other delays, than its headers.
-    start = None if packet.rate.ht else raw.prior._replace(doppler=Spectrum(0.0, _FIRST_DOPPLER))
-    return GridFrame(grid_settings(packet), demodulated.received, start), demodulated
+    start = None if packet.rate.ht else raw.opening.prior(Spectrum(0.0, _FIRST_DOPPLER))
+    return GridFrame(grid_settings(packet), received.transpose(1, 2, 0), start)
 
 
 def run_loop(
-    frame: GridFrame, packet: Packet, estimator: GridEstimator, passes: int = 0, *, verified: bool = False
+    frame: GridFrame,
+    packet: Packet,
+    estimator: GridEstimator,
+    passes: int = 0,
+    *,
+    verified: bool = False,
+    payload: PayloadDecoder | None = None,
 ) -> tuple[GridLoop, "LoopDecoder"]:
     """By default the passes follow the packet's length. With ``verified`` the loop's final frames may be asked for."""
     usual = _LEAST_PASSES + packet.symbols // _SYMBOLS_A_PASS if estimator.update else _PILOT_ONLY_PASSES
-    decoder = LoopDecoder(packet, verified)
+    decoder = LoopDecoder(payload or PayloadDecoder(packet), verified)
     return GridLoop([frame], estimator, decoder, passes or usual), decoder
 
 
 def measured_snr_db(frame: GridFrame) -> float:
     """A packet's power over the noise in the whole bandwidth."""
-    return frame.snr_db(frame.grid.streams) + 10 * math.log10(
-        frame.grid.streams * (frame.grid.subcarriers - 1) / FFT_SIZE
-    )
+    return frame.snr_db(frame.grid.streams) + _spreading_db(frame.grid.streams, frame.grid.subcarriers)
+
+
+def _spreading_db(streams: int, subcarriers: int) -> float:
+    """From the SNR of one stream on an element to that of the packet."""
+    return 10 * math.log10(streams * (subcarriers - 1) / FFT_SIZE)
+
+
+def _detector(rate: Rate) -> str:
+    return "map" if rate.streams * rate.constellation.bits <= _MOST_MAP_BITS else "mmse-pic"
 
 
 @lru_cache(32)
@@ -132,16 +185,14 @@ def grid_settings(packet: Packet) -> Settings:
     layout, (streams, constellation) = data_layout(packet), (packet.rate.streams, packet.rate.constellation)
     grid = Grid(layout.pilots, layout.data)
     grid = grid if streams == 1 else grid.with_stream_delays(np.array(HT_CYCLIC_SHIFTS) / FFT_SIZE)
-    return Settings(
-        grid, constellation, "map" if streams * constellation.bits <= _MOST_MAP_BITS else "mmse-pic", "common"
-    )
+    return Settings(grid, constellation, _detector(packet.rate), "common")
 
 
 class LoopDecoder:
     """A packet's `PayloadDecoder` in the loop. It also ends the loop when passes have stopped gaining anything."""
 
-    def __init__(self, packet: Packet, verified: bool) -> None:
-        self.payload, self._verified, self._symbols = PayloadDecoder(packet), verified, packet.symbols
+    def __init__(self, payload: PayloadDecoder, verified: bool) -> None:
+        self.payload, self._verified, self._symbols = payload, verified, payload.packet.symbols
         self.at_first = 0  # frames after the first pass
         self._best: list[float] = []  # after each pass, the most symbols' worth of bits that have been reliable
 

@@ -13,6 +13,7 @@ import numpy as np
 from rlchest.arrays import Complex, Real
 from rlchest.errors import InputError
 from rlchest.runtime.jit import kernel, leaf
+from rlchest.runtime.scalars import cycles_of, power_of
 from rlchest.runtime.simd import deinterleave, load, splat, store, sum_of_lanes, zeroed
 from rlchest.wifi.long_training import DFT, SIGNS, match_long_training
 
@@ -91,18 +92,8 @@ class PacketSearch:
 
 
 @leaf
-def _power(value: complex) -> float:
-    return value.real**2 + value.imag**2
-
-
-@leaf
 def _times(value: complex, factor: float) -> complex:
     return complex(value.real * factor, value.imag * factor)
-
-
-@leaf
-def _turns(value: complex) -> float:
-    return math.atan2(value.imag, value.real) / (2 * math.pi)
 
 
 @leaf
@@ -172,18 +163,18 @@ def _candidate(sums: Complex, last: int) -> Any:
     long, before = _mean(sums, last, _LAGS, 0), _mean(sums, last - _FIELD, _LAGS, 0)
     short = 0.0
     for lag in range(1, _LAGS):
-        short += _power(_mean(sums, last - _FIELD, lag, 0)) * (1 / (_LAGS - 1))
+        short += power_of(_mean(sums, last - _FIELD, lag, 0)) * (1 / (_LAGS - 1))
     # Any five blocks of data hold exactly one guard interval, where six may hold two.
-    alone = min(_power(_mean(sums, last, _LAGS, 1)), _power(_mean(sums, last - 1, _LAGS, 1))) > _LONG_ALONE**2
-    both = short > _SHORT_SEEN**2 and short + _power(long + before) / 4 > _BOTH_SEEN**2
-    if not (alone or (both and _power(long) > _LEAST_RATIO**2 * short)):
+    alone = min(power_of(_mean(sums, last, _LAGS, 1)), power_of(_mean(sums, last - 1, _LAGS, 1))) > _LONG_ALONE**2
+    both = short > _SHORT_SEEN**2 and short + power_of(long + before) / 4 > _BOTH_SEEN**2
+    if not (alone or (both and power_of(long) > _LEAST_RATIO**2 * short)):
         return 0.0, 0.0, 0.0
-    neighbour = max(_power(_mean(sums, last - 1, _LAGS, 0)), _power(_mean(sums, last + 1, _LAGS, 0)))
-    if math.sqrt(neighbour) > abs(long) + _OFF_PEAK or _power(_mean(sums, last, 1, 0)) > _STILL_SHORT**2:
+    neighbour = max(power_of(_mean(sums, last - 1, _LAGS, 0)), power_of(_mean(sums, last + 1, _LAGS, 0)))
+    if math.sqrt(neighbour) > abs(long) + _OFF_PEAK or power_of(_mean(sums, last, 1, 0)) > _STILL_SHORT**2:
         return 0.0, 0.0, 0.0
     if alone:  # another packet may lie over the L-STF, so it is not believed
-        return _turns(long), np.nan, _LEAST_SCORE if both else _LEAST_SCORE_ALONE
-    return _turns(long + before), _LAGS * _turns(_mean(sums, last - _FIELD, 1, 0)), _LEAST_SCORE
+        return cycles_of(long), np.nan, _LEAST_SCORE if both else _LEAST_SCORE_ALONE
+    return cycles_of(long + before), _LAGS * cycles_of(_mean(sums, last - _FIELD, 1, 0)), _LEAST_SCORE
 
 
 @leaf
@@ -193,12 +184,12 @@ def _refined_offset(sums: Complex, position: int, tones: float) -> float:
     # Where the air is never idle, the background holds other packets' guard intervals, and removing it would bias
     # the phase. Unlike a tone, they repeat at lag 64 only.
     whole, total = sums[:, _LAGS:], 0j
-    at_16 = _power(_mean(whole, last, 1, _LAGS) - _mean(sums, last, 1, _LAGS))
-    tone = at_16 > _TONE_BALANCE**2 * _power(_mean(whole, last, _LAGS, 1) - _mean(sums, last, _LAGS, 1))
+    at_16 = power_of(_mean(whole, last, 1, _LAGS) - _mean(sums, last, 1, _LAGS))
+    tone = at_16 > _TONE_BALANCE**2 * power_of(_mean(whole, last, _LAGS, 1) - _mean(sums, last, _LAGS, 1))
     for end in (last - _FIELD, last):
         coefficient = _mean(sums, end, _LAGS, 1) if tone else _mean(whole, end, _LAGS, 1)
-        total += coefficient * (1 / max(1 - _power(coefficient), 1e-3))
-    fraction = _turns(total)
+        total += coefficient * (1 / max(1 - power_of(coefficient), 1e-3))
+    fraction = cycles_of(total)
     return (fraction + np.rint(tones - fraction)) / (_LAGS * _BLOCK)
 
 
@@ -209,7 +200,7 @@ def _is_ht_training(sums: Complex, position: int, since_last: float, strength: f
         return False
     last, ends = (position - _BLOCK // 2) // _BLOCK, 4  # the blocks compared at each end of the field
     early, late = _mean(sums, last - _FIELD + ends, 1, _FIELD - ends), _mean(sums, last, 1, _FIELD - ends)
-    return (early * late.conjugate()).real < _LEAST_BALANCE * max(_power(early), _power(late))
+    return (early * late.conjugate()).real < _LEAST_BALANCE * max(power_of(early), power_of(late))
 
 
 @kernel

@@ -1,0 +1,193 @@
+"""The LMMSE estimate of a still channel from training symbols, under the prior that makes them most probable.
+
+All subcarriers then have the same noise, so a spectrum's eigenvectors are independent and nothing need be solved.
+"""
+
+import math
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rlchest.arrays import Complex, Index, Real
+from rlchest.grid.basis import Axis
+from rlchest.grid.beliefs import PROFILES, Belief
+from rlchest.grid.fit import Spectrum
+from rlchest.grid.prior import LEAST_NOISE
+from rlchest.runtime.jit import kernel, leaf
+from rlchest.runtime.scalars import cycles_of, phasor, power_of
+from rlchest.runtime.simd import FLOAT_LANES, load, log2, maximum, splat, store
+
+# The delay spectra that are tried, with spreads an octave apart. Narrow ones hardly differ in shape.
+_SPECTRA = [("decaying", 2.0**n) for n in range(-10, -1)] + [("bounded", 2.0**n) for n in range(-6, -3)]
+_DELAY_BELIEF = Belief(0.006, math.log(3), 0.0)  # the grid receiver's
+_SNRS = np.geomspace(0.3, 1e5, FLOAT_LANES)  # of a subcarrier's least-squares estimate; one in each lane
+_MOST_ROUNDS, _CENTRED = 3, 0.15  # of moving the spectrum; it stays once a move is under this share of its spread
+
+
+class Smoothed(NamedTuple):
+    channel: Complex  # (antennas, streams, subcarriers)
+    noise_var: Real  # (antennas,)
+    determined: float  # how many coefficients of an antenna the fit has settled
+    delay: Spectrum  # of the first stream
+    profile: str
+
+
+class _Table(NamedTuple):
+    """The eigenvectors of all `_SPECTRA` over the trained subcarriers, side by side. The last axes hold `_SNRS`."""
+
+    vectors: Real  # (subcarriers, real or imaginary, vectors), each with its eigenvalue as its energy there
+    bounds: Index  # (spectra + 1,): each one's first vector
+    gains: Real  # (vectors, lanes): snr / (1 + snr * eigenvalue)
+    log_determinants: Real  # (spectra, lanes)
+    determined: Real  # (spectra, lanes): how many coefficients a fit settles
+    costs: Real  # (spectra,): minus the log-prior
+    spreads: Real  # (spectra,)
+
+
+def smoothed_training(known: Complex, pilots: Complex, places: Index, training: int) -> Smoothed:
+    """From what came (antennas, places) at the ``places`` (symbol, subcarrier) of ``pilots``, at about unit power.
+
+    The first ``training`` symbols are used. They must give every stream the same energy on each subcarrier that is in
+    use, and keep the streams orthogonal there.
+    """
+    table = _table(pilots[0, :, 0].astype(bool).tobytes())
+    channel, noise_var, spectrum, centre, determined = _smooth(known, pilots, places, training, *table)
+    profile, spread = _SPECTRA[spectrum]
+    return Smoothed(channel, noise_var, determined, Spectrum(centre, spread), profile)
+
+
+@lru_cache(8)
+def _table(trained: bytes) -> _Table:
+    used, vectors, values = np.frombuffer(trained, bool), [], []
+    for profile, spread in _SPECTRA:
+        root = Axis(len(used), len(used), len(used), spread, profile).vectors.astype(complex)
+        _, singular, right = np.linalg.svd(root[used], full_matrices=False)
+        kept = singular**2 * _SNRS[-1] > 1
+        vectors.append(root @ right[kept].conj().T)
+        values.append(np.outer(singular[kept] ** 2, _SNRS))
+    joined = np.hstack(vectors)
+    return _Table(
+        np.ascontiguousarray(np.stack([joined.real, joined.imag], axis=1), np.float32),
+        np.cumsum([0, *map(len, values)]),
+        (_SNRS / (1 + np.vstack(values))).astype(np.float32),
+        np.array([np.log1p(each).sum(axis=0) for each in values], np.float32),
+        np.array([(each / (1 + each)).sum(axis=0) for each in values], np.float32),
+        np.array([_DELAY_BELIEF.cost(spread) + PROFILES[profile] for profile, spread in _SPECTRA]),
+        np.array([spread for _, spread in _SPECTRA]),
+    )
+
+
+@leaf
+def _mean_turn(channel: Complex, stream: int, noise_var: Real) -> float:
+    """The cycles by which a stream's channel turns from one subcarrier to the next."""
+    total = 0j
+    for antenna in range(len(channel)):
+        for n in range(1, channel.shape[2]):
+            step = channel[antenna, stream, n] * channel[antenna, stream, n - 1].conjugate()
+            total += step * (1 / noise_var[antenna])
+    return cycles_of(total)
+
+
+@leaf
+def _analyse(values: Complex, centre: float, vectors: Real, out: Real) -> None:
+    """The products of ``values``, moved from ``centre`` to 0, with every vector: (real or imaginary, vectors)."""
+    turn, by = 1 + 0j, phasor(-centre)
+    real, imag = out[0], out[1]
+    for k in range(len(real)):
+        real[k] = imag[k] = 0
+    for n in range(len(values)):
+        value, cos, sin = np.complex64(values[n] * turn), vectors[n, 0], vectors[n, 1]
+        for k in range(len(real)):
+            real[k] += cos[k] * value.real + sin[k] * value.imag
+            imag[k] += cos[k] * value.imag - sin[k] * value.real
+        turn *= by
+
+
+@leaf
+def _synthesise(products: Real, gains: Real, centre: float, vectors: Real, first: int, out: Complex) -> None:
+    """The reverse of `_analyse`, through ``gains``, for as many vectors from ``first`` on. It spoils ``products``."""
+    turn, by = 1 + 0j, phasor(centre)
+    a, b = products[0, first:], products[1, first:]
+    for k in range(len(gains)):
+        a[k], b[k] = a[k] * gains[k], b[k] * gains[k]
+    for n in range(len(out)):
+        real, imag, cos, sin = np.float32(0), np.float32(0), vectors[n, 0, first:], vectors[n, 1, first:]
+        for k in range(len(gains)):
+            real, imag = real + (cos[k] * a[k] - sin[k] * b[k]), imag + (cos[k] * b[k] + sin[k] * a[k])
+        out[n], turn = complex(real, imag) * turn, turn * by
+
+
+@kernel
+def _smooth(
+    known: Complex,
+    pilots: Complex,
+    places: Index,
+    training: int,
+    vectors: Real,
+    bounds: Index,
+    gains: Real,
+    log_determinants: Real,
+    determined: Real,
+    costs: Real,
+    spreads: Real,
+) -> Any:
+    """Each round centres the spectra on the estimate so far, and tries them all at every SNR."""
+    antennas, (_, subcarriers, streams) = len(known), pilots.shape
+    matched, channel = (
+        np.zeros((antennas, streams, subcarriers), np.complex64),
+        np.zeros((antennas, streams, subcarriers), np.complex64),
+    )
+    energy, noise_var, centres = np.zeros(antennas), np.ones(antennas), np.zeros(streams)
+    count, pilot_energy = 0, 0.0
+    while count < len(places) and places[count, 0] < training:
+        t, n = places[count, 0], places[count, 1]
+        for antenna in range(antennas):
+            energy[antenna] += power_of(known[antenna, count])
+            for s in range(streams):
+                matched[antenna, s, n] += known[antenna, count] * pilots[t, n, s].conjugate()
+        count, pilot_energy = count + 1, pilot_energy + power_of(pilots[t, n, 0])
+    share = np.float32(count / (training * pilot_energy))  # of `matched`, that is the least-squares estimate
+
+    products = np.zeros((antennas * streams, 2, len(gains)), np.float32)
+    trials, lanes = np.zeros((len(costs), antennas, 2), np.float32), np.zeros((1, 2, FLOAT_LANES), np.float32)[0]
+    best, settled = 0, 0.0
+    for attempt in range(_MOST_ROUNDS):
+        moved = 0.0
+        for s in range(streams):
+            centre = _mean_turn(channel if attempt else matched, s, noise_var)
+            moved, centres[s] = max(moved, abs(centre - centres[s])), centre
+        if attempt and moved < _CENTRED * spreads[best]:
+            break
+        for row in range(len(products)):
+            _analyse(matched[row // streams, row % streams], centres[row % streams], vectors, products[row])
+
+        least = np.inf
+        for spectrum in range(len(costs)):
+            cost = costs[spectrum]
+            for antenna in range(antennas):
+                explained = splat(0.0, 1)
+                for row in range(antenna * streams, (antenna + 1) * streams):
+                    for k in range(bounds[spectrum], bounds[spectrum + 1]):
+                        explained += load(gains, k) * (products[row, 0, k] ** 2 + products[row, 1, k] ** 2)
+                noise = maximum((energy[antenna] - explained * share) * (1 / count), LEAST_NOISE)
+                store(lanes, 0, log2(noise) * (count * math.log(2)) + load(log_determinants, spectrum) * streams)
+                store(lanes, 1, noise)
+                lane = 0
+                for other in range(FLOAT_LANES):
+                    lane = other if lanes[0, other] < lanes[0, lane] else lane
+                cost += lanes[0, lane]
+                trials[spectrum, antenna, 0], trials[spectrum, antenna, 1] = lane, lanes[1, lane]
+            if cost < least:
+                best, least = spectrum, cost
+
+        first, settled = bounds[best], 0.0
+        for row in range(len(products)):
+            antenna, s = row // streams, row % streams
+            lane, noise_var[antenna] = int(trials[best, antenna, 0]), trials[best, antenna, 1]
+            chosen, out = gains[first : bounds[best + 1], lane], channel[antenna, s]
+            _synthesise(products[row], chosen, centres[s], vectors, first, out)
+            for n in range(subcarriers):
+                out[n] *= share
+            settled += determined[best, lane] / antennas
+    return channel, noise_var, best, centres[0], settled
