@@ -8,18 +8,19 @@ times the subcarrier spacing.
 
 import math
 from collections.abc import Callable
-from functools import cache, cached_property, lru_cache
+from functools import cache, lru_cache
+from itertools import pairwise
 
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.runtime.jit import kernel
+from rlchest.grid.tiles import as_real, in_lanes
 
 _UNKNOWNS = 80  # a tile is sized for about this many, over all streams; solving costs their cube
 _MOST_UNKNOWNS = 400
 _LEAST_IN_TIME, _LEAST_IN_FREQUENCY, _MOST_IN_AXIS = 9, 6, 32  # functions that a tile is sized for
 _STRIDE = 0.6  # of a tile's length, from one tile to the next
-_FAINTEST = 0.2  # a function's energy over a tile, in noise variances; all data as pilots would find a sixth of that
+FAINTEST = 0.2  # a function's energy over a tile, in noise variances; all data as pilots would find a sixth of that
 
 # The shapes of spectra, over a variable of about unit deviation. Along frequency, a later path is more negative.
 SHAPES: dict[str, Callable[[Real], Real]] = {
@@ -53,6 +54,44 @@ def eigenvalues_by_rung(shape: str) -> Real:
     return np.maximum(table, 1e-13) / _TABLE_LENGTH
 
 
+class Eigenvectors:
+    """Those of the correlation over ``length`` elements, each scaled by the root of its eigenvalue."""
+
+    def __init__(self, length: int, spread: float, shape: str) -> None:
+        # The correlation is a sum over sinusoids that sample the spectrum, so its eigenvectors are their singular ones.
+        x, density = _sampled(shape, spread * length)
+        angles = 2 * np.pi * spread * np.outer(np.arange(length) - (length - 1) / 2, x)
+        sinusoids = np.cos(angles) + (1 if shape == "bounded" else 1j) * np.sin(angles)  # real, if it is symmetric
+        vectors, singular, _ = np.linalg.svd(sinusoids * np.sqrt(density), full_matrices=False)
+        self.values = singular**2
+        self.vectors = (vectors * singular).astype(np.complex64 if np.iscomplexobj(vectors) else np.float32)
+        self.neighbour_products = (self.vectors[1:].T @ self.vectors[:-1].conj()).astype(np.complex64)
+
+
+_eigenvectors = lru_cache(256)(Eigenvectors)
+
+
+def _products(vectors: Complex) -> Complex:
+    """``u[i] conj(u[j])`` for ``i >= j``, in column ``i (i + 1) / 2 + j``."""
+    i, j = np.nonzero(np.tri(vectors.shape[1], dtype=bool))
+    return vectors[:, i] * vectors[:, j].conj()
+
+
+@lru_cache(512)
+def _along_time(eigenvectors: Eigenvectors, count: int) -> tuple[Real, Real]:
+    vectors = eigenvectors.vectors[:, :count]
+    return np.ascontiguousarray(vectors), np.ascontiguousarray(_products(vectors))
+
+
+@lru_cache(256)
+def _along_frequency(eigenvectors: Eigenvectors, count: int, products: bool, back: bool) -> Real:
+    vectors = eigenvectors.vectors[:, :count].astype(np.complex64)
+    if not products:
+        return as_real(vectors.T if back else vectors.conj())
+    parts = np.ascontiguousarray(_products(vectors)).view(np.float32)
+    return in_lanes(parts.T if back else parts)
+
+
 class Axis:
     """Tiles of ``length`` along ``size`` elements, and the eigenvectors of a tile's correlation.
 
@@ -60,36 +99,18 @@ class Axis:
     """
 
     def __init__(self, size: int, block: int, length: int, spread: float, shape: str) -> None:
-        starts = np.linspace(0, block - length, math.ceil((block - length) / (_STRIDE * length)) + 1).round()
-        starts = (np.arange(0, size, block)[:, None] + starts.astype(int)).ravel()
-        self.windows = starts[:, None] + np.arange(length)  # (tiles, length)
-        self.overlaps = self.windows.size > size
-        tile = np.searchsorted((starts[1:] + starts[:-1] + length) // 2, np.arange(size), side="right")
-        self.place = tile * length + np.arange(size) - starts[tile]  # of each element, among all tiles' elements
-        self.central = (tile[self.windows] == np.arange(len(starts))[:, None]).astype(np.float32)
-
-        # The correlation is a sum over sinusoids that sample the spectrum, so its eigenvectors are their singular ones.
-        x, density = _sampled(shape, spread * length)
-        angles = 2 * np.pi * spread * np.outer(np.arange(length) - (length - 1) / 2, x)
-        sinusoids = np.cos(angles) + (1 if shape == "bounded" else 1j) * np.sin(angles)  # real, if it is symmetric
-        vectors, singular, _ = np.linalg.svd(sinusoids * np.sqrt(density), full_matrices=False)
-        self.values = singular**2
-        self.rung = int(np.clip(round(2 * math.log2(spread * length / LADDER[0])), 0, len(LADDER) - 1))
-        self.vectors = (vectors * singular).astype(np.complex64 if np.iscomplexobj(vectors) else np.float32)
-
-    def cut(self, array: Complex, axis: int) -> Complex:
-        """That axis becomes (tiles, length)."""
-        if self.overlaps:
-            return array.take(self.windows, axis=axis)
-        return array.reshape(*array.shape[:axis], *self.windows.shape, *array.shape[axis + 1 :])
-
-    def join(self, array: Complex, axis: int) -> Complex:
-        """The reverse of `cut`."""
-        array = array.reshape(*array.shape[:axis], -1, *array.shape[axis + 2 :])
-        return array.take(self.place, axis=axis) if self.overlaps else array
+        gaps = math.ceil((block - length) / (_STRIDE * length))
+        within = [round(n * (block - length) / max(gaps, 1)) for n in range(gaps + 1)]
+        starts = [first + start for first in range(0, size, block) for start in within]
+        borders = [0, *((start + following + length) // 2 for start, following in pairwise(starts)), size]
+        self.edges = np.array([starts, borders[:-1], borders[1:]]).T.copy()  # as `tiles.analyse` takes them
+        self.overlaps = gaps > 0
+        self.eigenvectors = _eigenvectors(length, spread, shape)
+        self.values, self.vectors = self.eigenvectors.values, self.eigenvectors.vectors
+        self.rung = min(max(round(2 * math.log2(spread * length / LADDER[0])), 0), len(LADDER) - 1)
 
 
-axis_of = lru_cache(128)(Axis)
+axis_of = lru_cache(256)(Axis)
 
 
 class Basis:
@@ -112,89 +133,29 @@ class Basis:
         symbols, subcarriers = (symbols, subcarriers) if tiled else block
         self.time = axis_of(shape[0], block[0], symbols, doppler, "bounded")
         self.frequency = axis_of(shape[1], block[1], subcarriers, delay, profile)
+        self.edges = self.time.edges, self.frequency.edges
 
-        energy = np.outer(self.time.values, self.frequency.values)
-        count = np.clip(np.count_nonzero(energy * snr > _FAINTEST), 1, _MOST_UNKNOWNS // streams)
-        chosen = np.zeros(energy.shape, bool)
-        chosen.ravel()[np.argsort(-energy, axis=None, kind="stable")[:count]] = True
+        energy = self.time.values[:, None] * self.frequency.values
+        chosen = energy > FAINTEST / snr
+        if np.count_nonzero(chosen) > (most := _MOST_UNKNOWNS // streams):
+            chosen.ravel()[np.argsort(-energy, axis=None, kind="stable")[most:]] = False
+        chosen[0, 0] = True
         # One more function along each axis, too faint to harm the estimate, shows when a spread is too narrow.
-        chosen[min(chosen[:, 0].sum(), len(chosen) - 1), 0] = chosen[0, min(chosen[0].sum(), chosen.shape[1] - 1)] = (
-            True
+        self.counts = tuple(min(np.count_nonzero(edge) + 1, len(edge)) for edge in (chosen[:, 0], chosen[0]))
+        chosen[self.counts[0] - 1, 0] = chosen[0, self.counts[1] - 1] = True
+        self.functions, own = np.array(np.nonzero(chosen)), energy[chosen]  # (time or frequency, count)
+        self.energy = np.maximum(own, min(FAINTEST / snr, own[0]) / 16)
+        self.gains = np.sqrt(self.energy / np.maximum(own, 1e-24)).astype(np.float32)
+
+    def matrices(self, *, products: bool, back: bool) -> tuple[Real, Real]:
+        """The vectors along time and frequency or their ``products``, for `tiles.analyse` or its way ``back``."""
+        return (
+            _along_time(self.time.eigenvectors, self.counts[0])[products],
+            _along_frequency(self.frequency.eigenvectors, self.counts[1], products, back),
         )
-        self.functions = np.array(np.nonzero(chosen))  # (time or frequency, count)
-        self.energy = np.maximum(energy[chosen], min(_FAINTEST / snr, energy[0, 0]) / 16)
-        self.gains = np.sqrt(self.energy / np.maximum(energy[chosen], 1e-24)).astype(np.float32)
-        self.in_time, self.in_frequency = (
-            np.ascontiguousarray(axis.vectors[:, : used.max() + 1])
-            for axis, used in zip((self.time, self.frequency), self.functions, strict=True)
-        )
-
-    def amplitudes(self, power: Real, visibility: float) -> Real:
-        """Each coefficient's deviation (streams, functions). A weak stream gets only the functions that it needs."""
-        return _amplitudes(power, visibility, self.energy, self.gains)
-
-    @cached_property
-    def products(self) -> tuple[Real, Real]:
-        """Along time and along frequency, ``u[i] conj(u[j])`` for ``i >= j`` in column ``i (i + 1) / 2 + j``.
-
-        Those along frequency are complex, as pairs of real columns.
-        """
-        time, frequency = (
-            np.hstack([vectors[:, : i + 1].conj() * vectors[:, i, None] for i in range(vectors.shape[1])])
-            for vectors in (self.in_time, self.in_frequency)
-        )
-        return time, frequency.astype(np.complex64).view(np.float32)
-
-    @cached_property
-    def missed(self) -> Real:
-        """The share of the channel's power that the functions leave out: (symbols, subcarriers)."""
-        used = np.zeros((1, 1, 1, self.in_time.shape[1], self.in_frequency.shape[1]), np.float32)
-        used[(..., *self.functions)] = 1
-        used = np.tile(used, (len(self.frequency.windows), 1, len(self.time.windows), 1, 1))
-        return np.maximum(1 - self.synthesise(used, self.in_time**2, abs(self.in_frequency) ** 2)[0], 0)
-
-    @cached_property
-    def neighbour_products(self) -> Complex:
-        """Along time and frequency, ``sum(u[k](n + 1) conj(u[l](n)))`` for every two functions: (2, count, count)."""
-        pairs = zip((self.in_time, self.in_frequency), self.functions, strict=True)
-        (time, frequency), products = (vectors[:, used] for vectors, used in pairs), []
-        for along, across in ((time, frequency), (frequency, time)):
-            products.append((along[1:].T @ along[:-1].conj()) * (across.T @ across.conj()))
-        return np.array(products, np.complex64)
-
-    def analyse(self, planes: Complex, in_time: Complex, in_frequency: Complex, central: bool) -> Complex:
-        """Sum each tile of each plane against every pair of vectors, or only its ``central`` elements.
-
-        Shapes: (planes, symbols, subcarriers), (length, a), (length, b)
-        -> (tiles in frequency, planes, tiles in time, a, b).
-        """
-        if central and self.time.overlaps:
-            in_time = in_time * self.time.central[..., None]
-        if central and self.frequency.overlaps:
-            in_frequency = in_frequency * self.frequency.central[..., None]
-        by_time = in_time.swapaxes(-1, -2) @ self.time.cut(planes, 1)
-        sums = self.frequency.cut(by_time.reshape(-1, planes.shape[2]), 1).swapaxes(0, 1) @ in_frequency
-        return sums.reshape(len(sums), *by_time.shape[:3], -1)
-
-    def synthesise(self, weights: Complex, in_time: Complex, in_frequency: Complex) -> Complex:
-        """The planes that these weights of the pairs of vectors make. The shapes are those of `analyse`, reversed."""
-        by_tile = weights.reshape(len(weights), -1, weights.shape[-1]) @ in_frequency.T
-        by_time = self.frequency.join(by_tile.swapaxes(0, 1), 1).reshape(*weights.shape[1:4], -1)
-        return self.time.join(in_time @ by_time, 1)
 
 
-basis_of = lru_cache(160)(Basis)
-
-
-@kernel
-def _amplitudes(power: Real, visibility: float, energy: Real, gains: Real) -> Real:
-    amplitude = np.zeros((len(power), len(energy)), np.float32)
-    for s in range(len(power)):
-        strong = power[s] > power.max() / 4
-        for k in range(len(energy)):
-            if strong or k == 0 or power[s] * visibility * energy[k] > _FAINTEST:
-                amplitude[s, k] = np.sqrt(power[s]) * gains[k]
-    return amplitude
+basis_of = lru_cache(2048)(Basis)
 
 
 def _count(length: int, spread: float) -> float:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.grid.fit import observe, symbol_noise, through
+from rlchest.grid.fit import observe, residual_power, symbol_noise
 from rlchest.grid.frame import GridFrame
 
 # EM's M-step adds all of a symbol's variance to G, and is slow; a Newton step would add none, and can diverge. They
@@ -37,7 +37,7 @@ def expectation_maximisation(frame: GridFrame) -> None:
     reliable = trust.reliable & ~trust.verified
     mean, variance = np.where(reliable, symbols.posterior.mean, mean), symbols.posterior.variance
     step = reliable / (1 + estimate.error.sum(axis=0) * variance.sum(axis=0))
-    gram, cross, _ = observations = observe(frame.received, mean, np.where(reliable, step, weight))
+    gram, cross, *_ = observations = observe(frame.received, mean, np.where(reliable, step, weight))
     np.einsum("sstf->stf", gram)[...] += _DAMPING * step * variance
     cross += step * (_DAMPING * variance * estimate.channel - symbols.covariance_through(estimate.channel))
     frame.refit(observations)
@@ -59,8 +59,7 @@ def _excess_noise(frame: GridFrame, mean: Complex, weight: Real) -> Real:
     A decoder that is fed a wrong estimate can be sure of a wrong codeword. This is what shows it.
     """
     (channel, error), counted = frame.left_out, frame.trust.in_reach & ~frame.trust.verified
-    residual = frame.received - through(channel, mean)
-    ratio = (residual.real**2 + residual.imag**2).mean(axis=0) * weight / (1 + weight * error.sum(axis=0))
+    ratio = residual_power(frame.received, channel, mean) * weight / (1 + weight * error.sum(axis=0))
     count = np.maximum(counted.sum(axis=1), 1)
     excess = (ratio * counted).sum(axis=1) / count / (1 + _MARGIN / np.sqrt(count * len(channel)))
     return np.where(counted, np.maximum(excess, 1).astype(np.float32)[:, None], np.float32(1))

@@ -11,6 +11,7 @@ from rlchest.arrays import Complex, Index
 from rlchest.grid.beliefs import OFF_CENTRE, TOLD, Beliefs
 from rlchest.grid.fit import Prior, Spectrum
 from rlchest.grid.layout import Grid
+from rlchest.runtime.jit import kernel
 
 _FIRST_SNR = 10.0  # taken where the pilots have no redundancy
 _FILLING = 0.35  # a spread times the pilots' lag, in radians, from which it fills a third of what they sample
@@ -18,13 +19,38 @@ _LONGEST_LAG = 512
 _ENOUGH_PAIRS = 20  # so that a preamble still counts beside a long comb, whose wide lag would alias the delay
 
 
-def first_guesses(grid: Grid, received: Complex, beliefs: Beliefs, pilot_power: float) -> list[Prior]:
+class _Correlation(NamedTuple):
+    angle: float  # 2 pi times the lag
+    value: complex
+    variance: float  # of its real part
+
+
+class HeardPilots:
+    """Takes (antennas, pilots), of which ``count`` are not erased. On those each antenna has unit power."""
+
+    def __init__(self, grid: Grid, samples: Complex, count: int) -> None:
+        self.grid, self.count = grid, count
+        self.energy = np.square(samples.view(np.float32), dtype=float).sum(axis=1)
+        self.correlations: tuple[list[_Correlation], ...] = [], []  # along time and frequency, at up to two lags
+        # A bound on the noise, with a margin for chance: how far neighbouring pilots differ, on the steadier axis.
+        self.most_noise = math.inf
+        for axis, found in enumerate(self.correlations):
+            for lag, *pairs in _pilot_pairs(grid, axis):
+                total, squares, difference = _pair_sums(samples, *pairs)
+                size, power = len(samples) * len(pairs[0]), abs(total) ** 2
+                if not found:
+                    self.most_noise = min(self.most_noise, difference / size * (1.2 + 4 / math.sqrt(size)))
+                variance = (squares - power / size) / 2 if size > 1 else power
+                found.append(_Correlation(2 * math.pi * lag, total, max(variance, 1e-12 * power)))
+
+
+def first_guesses(pilots: HeardPilots, beliefs: Beliefs, pilot_power: float) -> list[Prior]:
     """From the pilots' correlation at a few lags. A belief stands, except where they clearly say otherwise.
 
     A spectrum that fills much of what the pilots sample passes for noise if the search begins too narrow. So where
     they may show one, there is a second guess.
     """
-    measured = [[_correlation(received, *pairs) for pairs in _pilot_pairs(grid, axis)] for axis in range(2)]
+    measured = pilots.correlations
     # The power of the signal without its noise, or less.
     power = max([0, *(abs(lags[0].value) - lags[0].variance ** 0.5 for lags in measured if lags)])
     sure, possible = [], []
@@ -42,34 +68,25 @@ def first_guesses(grid: Grid, received: Complex, beliefs: Beliefs, pilot_power: 
         possible.append(Spectrum(centre, belief.rung(likeliest)) if likeliest > 2 * sure[-1].spread else sure[-1])
     if abs(sure[0].centre) > OFF_CENTRE * sure[0].spread:  # a carrier offset, or just this frame's share of the spread
         possible[0] = Spectrum(0.0, beliefs.doppler.rung(max(possible[0].spread, abs(sure[0].centre) * 0.7)))
-    signal = min(power * pilot_power / len(received), 0.99)
-    powers = np.full(grid.streams, (max(signal / (1 - signal), 1) if power else _FIRST_SNR) / pilot_power)
+    signal = min(power * pilot_power / len(pilots.energy), 0.99)
+    powers = np.full(pilots.grid.streams, (max(signal / (1 - signal), 1) if power else _FIRST_SNR) / pilot_power)
     return [Prior(doppler, delay, powers) for doppler, delay in dict.fromkeys(map(tuple, (sure, possible)))]
 
 
-def most_noise(grid: Grid, received: Complex) -> float:
-    """A bound on the noise, with a margin for chance: how far neighbouring pilots differ, on the steadier axis."""
-    samples, bound = received.reshape(len(received), -1), math.inf
-    for axis in range(2):
-        for _, first, second, weights in _pilot_pairs(grid, axis)[:1]:
-            early, late = samples.take(first, axis=1) * (weights / abs(weights)).conj(), samples.take(second, axis=1)
-            difference = (np.vdot(early, early).real + np.vdot(late, late).real) / 2 - abs(np.vdot(early, late))
-            bound = min(bound, difference / early.size * (1.2 + 4 / math.sqrt(early.size)))
-    return bound
-
-
-class _Correlation(NamedTuple):
-    angle: float  # 2 pi times the lag
-    value: complex
-    variance: float  # of its real part
-
-
-def _correlation(received: Complex, lag: int, first: Index, second: Index, weights: Complex) -> _Correlation:
-    samples = received.reshape(len(received), -1)
-    terms = samples.take(second, axis=1) * samples.take(first, axis=1).conj() * weights
-    total = complex(terms.sum())
-    variance = (np.vdot(terms, terms).real - abs(total) ** 2 / terms.size) / 2 if terms.size > 1 else abs(total) ** 2
-    return _Correlation(2 * math.pi * lag, total, max(float(variance), 1e-12 * abs(total) ** 2))
+@kernel
+def _pair_sums(samples: Complex, first: Index, second: Index, weights: Complex) -> tuple[complex, float, float]:
+    """The sum of the pairs' weighted products and of those squared, and half of the pairs' squared differences."""
+    total, aligned, squares, energy = 0j, 0j, 0.0, 0.0
+    for n in range(len(weights)):
+        weight = np.complex128(weights[n])
+        size = weight.real**2 + weight.imag**2
+        for row in samples:
+            early, late = np.complex128(row[first[n]]), np.complex128(row[second[n]])
+            term = late * np.conj(early) * weight
+            total, aligned = total + term, aligned + term * (1 / np.sqrt(size))
+            squares += float(term.real**2 + term.imag**2)
+            energy += float(early.real**2 + early.imag**2 + late.real**2 + late.imag**2)
+    return total, squares, energy / 2 - abs(aligned)
 
 
 def _spread(near: _Correlation, far: _Correlation, errors: float) -> float:
@@ -82,7 +99,7 @@ def _spread(near: _Correlation, far: _Correlation, errors: float) -> float:
 def _pilot_pairs(grid: Grid, axis: int) -> list[tuple[int, Index, Index, Complex]]:
     """The shortest lag at which many pilots are alike, and the next from twice that.
 
-    Each comes with the two elements of every such pair, and the weights that make their products a correlation.
+    Each comes with the two pilots of every such pair, and the weights that make their products a correlation.
     """
     pilots = grid.pilots if grid.stream_ramps is None else grid.pilots * grid.stream_ramps[:, 0].T
     pilots, block = pilots.reshape(-1, grid.streams), grid.precoding_block[axis]
@@ -95,8 +112,8 @@ def _pilot_pairs(grid: Grid, axis: int) -> list[tuple[int, Index, Index, Complex
         first = grid.pilot_index[place + lag < block]
         likeness = np.einsum("ns,ns->n", pilots[first], pilots[first + lag * stride].conj())
         if (weight := np.vdot(likeness, likeness).real) > many:
-            first = first[likeness != 0]
-            found.append((lag, first, first + lag * stride, likeness[likeness != 0] / weight))
+            early, late = (np.searchsorted(grid.pilot_index, first[likeness != 0] + n * stride) for n in (0, lag))
+            found.append((lag, early, late, (likeness[likeness != 0] / weight).astype(np.complex64)))
         if len(found) == 2:
             break
     return found

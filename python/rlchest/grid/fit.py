@@ -2,17 +2,21 @@
 
 import math
 from functools import lru_cache
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
-from rlchest.arrays import Complex, Index, Real
+from rlchest.arrays import Complex, Index, Mask, Real
 from rlchest.grid.basis import Basis, basis_of
 from rlchest.grid.layout import Grid
+from rlchest.grid.planes import flat
 from rlchest.grid.solver import Solution, solve
+from rlchest.grid.tiles import REAL, analyse, synthesise
 from rlchest.runtime.jit import kernel
 
 _PILOT_MARGIN = 4  # pilots alone show fewer functions than all the data; this many times their energy sizes the basis
+_UNTURNED = np.ones((1, 1), np.complex64)
 
 
 class Spectrum(NamedTuple):
@@ -40,14 +44,24 @@ class Observations(NamedTuple):
     gram: Real  # (streams, streams, ...): weight x x^H, as real parts on and below the diagonal and imaginary above
     cross: Complex  # (antennas, streams, ...): weight y x^H
     pilots_only: bool = False  # ``gram`` is that of the grid's own pilots, so its sums are kept
+    turns: Complex | None = None  # (streams or 1, symbols): a known common phase, on top of the smooth channel
 
 
 def observe(received: Complex, symbols: Complex, weight: Real) -> Observations:
-    """Shapes: (antennas, ...), (streams, ...) and (...), where ``weight`` is the inverse of an element's noise."""
-    symbols = np.ascontiguousarray(symbols, np.complex64)
-    weighted = symbols.conj() * weight.astype(np.float32, copy=False)
-    gram = _packed_outer(*(each.reshape(len(each), -1) for each in (symbols, weighted)))
-    return Observations(gram.reshape(len(symbols), *symbols.shape), received[:, None] * weighted)
+    """Shapes: (antennas, symbols, subcarriers), (streams, ...) and (...), with ``weight`` the inverse of the noise."""
+    gram, cross = _outer_products(flat(received), flat(symbols), flat(weight, np.float32))
+    return Observations(gram.reshape(len(symbols), *symbols.shape), cross.reshape(len(received), *symbols.shape))
+
+
+def observe_pilots(grid: Grid, heard: Complex, weight: Real | None) -> Observations:
+    """From the pilots' elements alone: (antennas, pilots) and (pilots,), or None for a weight of 1."""
+    cross = np.zeros((len(heard), *grid.pilot_planes.shape), np.complex64)
+    _scatter_products(heard if weight is None else heard * weight, grid.pilot_values, grid.pilot_index, flat(cross))
+    if weight is None:
+        return Observations(_pilot_gram(grid), cross, pilots_only=True)
+    plane = np.zeros(grid.data.shape, np.float32)
+    plane.ravel()[grid.pilot_index] = weight
+    return Observations(_pilot_gram(grid) * plane, cross)
 
 
 def unpacked(gram: Real) -> Complex:
@@ -60,7 +74,7 @@ def unpacked(gram: Real) -> Complex:
 def turned_gram(gram: Real, turns: Complex) -> Real:
     """`Observations.gram` as it is when each stream's symbols are multiplied by its ``turns``, of magnitude 1."""
     turned = gram.copy()
-    for i, j in zip(*np.triu_indices(len(gram), 1), strict=True):
+    for i, j in combinations(range(len(turns)), 2):
         entry = (gram[j, i] + 1j * gram[i, j]) * (turns[i] * turns[j].conj())
         turned[j, i], turned[i, j] = entry.real, entry.imag
     return turned
@@ -71,42 +85,56 @@ def fit(grid: Grid, prior: Prior, observations: Observations) -> ChannelEstimate
 
 
 def estimate_from(grid: Grid, prior: Prior, solution: Solution) -> ChannelEstimate:
-    basis = solution.basis
-    channel = basis.synthesise(solution.coefficients, *_centred(basis, prior))
-    error = np.maximum(basis.synthesise(solution.error_covariance, *basis.products), 0)
-    left_out = (solution.amplitude == 0) @ basis.energy / (len(basis.in_time) * len(basis.in_frequency))
-    error += prior.power.astype(np.float32)[:, None, None] * (basis.missed + left_out.astype(np.float32)[:, None, None])
-    channel = channel.reshape(-1, *error.shape)
-    return ChannelEstimate(channel if grid.stream_ramps is None else channel * grid.stream_ramps, error)
+    basis, rows = solution.basis, grid.every_symbol
+    matrices = basis.matrices(products=True, back=True)
+    error = synthesise(solution.error_covariance.view(np.float32), rows, basis.edges, *matrices, REAL)
+    error += prior.power.astype(np.float32)[:, None, None]
+    return ChannelEstimate(channel_from(grid, solution, rows), np.abs(error, out=error))  # rounding may pass 0
+
+
+def channel_from(grid: Grid, solution: Solution, rows: Mask) -> Complex:
+    """The estimate's channel, on at least these symbols."""
+    basis, matrices = solution.basis, solution.basis.matrices(products=False, back=True)
+    parts = synthesise(solution.coefficients.view(np.float32), rows, basis.edges, *matrices, solution.turns)
+    return parts.view(np.complex64).reshape(-1, len(solution.determined), *grid.data.shape)
 
 
 def solve_tiles(
     grid: Grid, prior: Prior, observations: Observations, *, central: bool = False, estimate: bool = True
 ) -> Solution:
     """A likelihood must count each element once, so it takes only the ``central`` ones of each tile."""
-    gram, cross, pilots_only = observations
+    gram, cross, pilots_only, by_symbol = observations
+    if by_symbol is not None and len(by_symbol) > 1:
+        gram, pilots_only = turned_gram(gram, by_symbol[..., None]), False
     visibility = _PILOT_MARGIN * grid.pilot_energy if pilots_only else 1.0
     # In whole octaves, so that bases are shared.
     snr = 2.0 ** math.ceil(math.log2(max(visibility * max(prior.power.tolist()), 1e-6)))
     spectra = prior.doppler.spread, prior.delay.spread, prior.profile
     basis = basis_of(grid.data.shape, grid.precoding_block, len(prior.power), *spectra, snr)
-    gram = _pilot_gram(grid, basis, central) if pilots_only else _gram_sums(grid, basis, gram, central)
-    cross = cross if grid.stream_ramps is None else cross * grid.stream_ramps.conj()
-    in_time, in_frequency = _centred(basis, prior)
-    cross = basis.analyse(cross.reshape(-1, *grid.data.shape), in_time.conj(), in_frequency.conj(), central)
-    return solve(basis, basis.amplitudes(prior.power, visibility), gram, cross, estimate=estimate)
+    rows = grid.symbol_has_pilot if pilots_only else grid.every_symbol
+    gram = _pilot_gram_sums(grid, basis, central) if pilots_only else _gram_sums(grid, basis, gram, rows, central)
+    # The basis is for spectra about 0, so their centres are taken out. The gram's sums do not depend on those.
+    turns = (
+        _turned(_UNTURNED if by_symbol is None else by_symbol, grid.symbols, prior.doppler.centre),
+        _turned(
+            _UNTURNED if grid.stream_ramps is None else grid.stream_ramps[:, 0], grid.subcarriers, prior.delay.centre
+        ),
+    )
+    parts = cross.reshape(-1, *grid.data.shape).view(np.float32)
+    cross = analyse(parts, rows, basis.edges, *basis.matrices(products=False, back=False), turns, central)
+    return solve(basis, turns, prior.power, visibility, gram, cross, estimate)
 
 
 def leave_one_out(estimate: ChannelEstimate, observations: Observations) -> ChannelEstimate:
     """The estimate at each element without that element's own observation, so that no decision confirms itself."""
-    flat = (each.reshape(*each.shape[:-2], -1) for each in (*estimate, observations.gram, observations.cross))
-    channel, error = _leave_one_out(*flat)
+    channel, error = _leave_one_out(
+        *flat_estimate(estimate), flat(observations.gram, np.float32), flat(observations.cross)
+    )
     return ChannelEstimate(channel.reshape(estimate.channel.shape), error.reshape(estimate.error.shape))
 
 
-def at(planes: Complex, places: Index) -> Complex:
-    """Some elements of (..., symbols, subcarriers), on one last axis."""
-    return planes.reshape(*planes.shape[:-2], -1).take(places, axis=-1)
+def flat_estimate(estimate: ChannelEstimate) -> tuple[Complex, Real]:
+    return flat(estimate.channel), flat(estimate.error, np.float32)
 
 
 def through(channel: Complex, symbols: Complex) -> Complex:
@@ -116,55 +144,102 @@ def through(channel: Complex, symbols: Complex) -> Complex:
 
 def symbol_noise(estimate: ChannelEstimate, variance: Real) -> Real:
     """The power that each stream's symbol variance adds to an antenna's noise: ``variance (|h|^2 + error)``."""
-    channel, error = estimate
-    return variance * ((channel.real**2 + channel.imag**2).mean(axis=0) + error)
+    return _symbol_noise(*flat_estimate(estimate), flat(variance, np.float32)).reshape(variance.shape)
 
 
-def _centred(basis: Basis, prior: Prior) -> tuple[Complex, Complex]:
-    """The basis moved to the spectra's centres. The gram's sums do not depend on those."""
-    return _turned(basis.in_time, prior.doppler.centre), _turned(basis.in_frequency, prior.delay.centre)
+def residual_power(received: Complex, channel: Complex, symbols: Complex) -> Real:
+    """``|y - H x|^2`` on each element, as a mean over the antennas."""
+    return _residual_power(flat(received), flat(channel), flat(symbols)).reshape(received.shape[1:])
 
 
-@kernel
-def _turned(vectors: Complex, cycles: float) -> Complex:
-    turned, turn, step = np.empty(vectors.shape, np.complex64), 1 + 0j, np.exp(2j * np.pi * cycles)
-    for n in range(len(vectors)):
-        for k in range(vectors.shape[1]):
-            turned[n, k] = vectors[n, k] * np.complex64(turn)
-        turn *= step
-    return turned
-
-
-def _gram_sums(grid: Grid, basis: Basis, gram: Real, central: bool) -> Real:
+def _gram_sums(grid: Grid, basis: Basis, gram: Real, rows: Mask, central: bool) -> Real:
     gram = gram if grid.stream_ramps is None else turned_gram(gram, grid.stream_ramps)
-    return basis.analyse(gram.reshape(-1, *gram.shape[2:]), *basis.products, central)
+    matrices = basis.matrices(products=True, back=False)
+    return analyse(gram.reshape(-1, *gram.shape[2:]), rows, basis.edges, *matrices, REAL, central)
 
 
 @lru_cache(8)
-def pilot_gram(grid: Grid) -> Real:
+def _pilot_gram(grid: Grid) -> Real:
     pilots = grid.pilot_planes
     return observe(pilots[:0], pilots, np.ones(grid.data.shape)).gram
 
 
-@lru_cache(96)
-def _pilot_gram(grid: Grid, basis: Basis, central: bool) -> Real:
-    return _gram_sums(grid, basis, pilot_gram(grid), central)
+@lru_cache(192)
+def _pilot_gram_sums(grid: Grid, basis: Basis, central: bool) -> Real:
+    return _gram_sums(grid, basis, _pilot_gram(grid), grid.symbol_has_pilot, central)
 
 
 @kernel
-def _packed_outer(symbols: Complex, weighted: Complex) -> Real:
+def _turned(turns: Complex, size: int, cycles: float) -> Complex:
+    """``turns``, shaped (rows, size or 1), times ``exp(2 pi j cycles n)``."""
+    turned, step = np.empty((len(turns), size), np.complex64), np.exp(2j * np.pi * cycles)
+    for row in range(len(turns)):
+        turn = 1 + 0j
+        for n in range(size):
+            turned[row, n], turn = turns[row, min(n, turns.shape[1] - 1)] * turn, turn * step
+    return turned
+
+
+@kernel
+def _outer_products(received: Complex, symbols: Complex, weight: Real) -> tuple[Real, Complex]:
     streams, count = symbols.shape
     gram = np.empty((streams, streams, count), np.float32)
-    for i in range(streams):
-        for j in range(streams):
-            a, b, out = symbols[i], weighted[j], gram[i, j]
-            if i >= j:
+    cross = np.empty((len(received), streams, count), np.complex64)
+    for j in range(streams):
+        b = symbols[j]
+        for i in range(streams):
+            a, parts = symbols[i], gram[i, j]
+            real, imag = np.float32(i >= j), np.float32(i < j)
+            for n in range(count):
+                product = a[n] * np.conj(b[n])
+                parts[n] = weight[n] * (real * product.real + imag * product.imag)
+        for r in range(len(received)):
+            a, out = received[r], cross[r, j]
+            for n in range(count):
+                out[n] = a[n] * complex(b[n].real * weight[n], -b[n].imag * weight[n])
+    return gram, cross
+
+
+@kernel
+def _scatter_products(heard: Complex, pilots: Complex, places: Index, cross: Complex) -> None:
+    for r in range(len(heard)):
+        for s in range(len(pilots)):
+            for n in range(len(places)):
+                cross[r, s, places[n]] = heard[r, n] * np.conj(pilots[s, n])
+
+
+@kernel
+def _symbol_noise(channel: Complex, error: Real, variance: Real) -> Real:
+    noise, share = np.empty_like(variance), np.float32(1 / len(channel))
+    for s in range(len(noise)):
+        out, own = noise[s], variance[s]
+        for n in range(len(out)):
+            out[n] = own[n] * error[s, n]
+        for r in range(len(channel)):
+            h = channel[r, s]
+            for n in range(len(out)):
+                out[n] += own[n] * share * (h[n].real * h[n].real + h[n].imag * h[n].imag)
+    return noise
+
+
+@kernel
+def _residual_power(received: Complex, channel: Complex, symbols: Complex) -> Real:
+    count, share = received.shape[1], np.float32(1 / len(received))
+    power, left = np.zeros(count, np.float32), np.empty(count, np.complex64)
+    for r in range(len(received)):
+        for s in range(len(symbols)):
+            before, h, x = left if s else received[r], channel[r, s], symbols[s]
+            if s == len(symbols) - 1:
                 for n in range(count):
-                    out[n] = (a[n] * b[n]).real
+                    e = before[n] - h[n] * x[n]
+                    power[n] += share * (e.real * e.real + e.imag * e.imag)
+            elif s:
+                for n in range(count):
+                    left[n] -= h[n] * x[n]
             else:
                 for n in range(count):
-                    out[n] = (a[n] * b[n]).imag
-    return gram
+                    left[n] = before[n] - h[n] * x[n]
+    return power
 
 
 @kernel

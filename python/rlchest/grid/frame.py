@@ -10,23 +10,23 @@ from rlchest.arrays import Complex, Mask, Real
 from rlchest.detection.mmse import mmse_pic_equalise
 from rlchest.detection.posterior import Estimate, Posterior
 from rlchest.detection.table import DETECTORS, ENUMERATING
-from rlchest.estimation.erasures import erase_non_finite
 from rlchest.grid.amplifier import distortion
 from rlchest.grid.beliefs import beliefs_for
 from rlchest.grid.fit import (
     ChannelEstimate,
     Observations,
     Prior,
-    at,
     estimate_from,
     leave_one_out,
+    observe_pilots,
     solve_tiles,
     through,
 )
 from rlchest.grid.layout import Grid
 from rlchest.grid.noise import Whitening, mixed, noise_factor, residual_sums
-from rlchest.grid.opening import open_frame, pilot_observations
-from rlchest.grid.phase import track_phase, wander_limit, with_phase, without_phase
+from rlchest.grid.opening import open_frame
+from rlchest.grid.phase import track_phase
+from rlchest.grid.planes import at, planes_of, total
 from rlchest.grid.prior import LEAST_NOISE, checked_by_trial
 from rlchest.grid.prior_step import differs, improved
 from rlchest.grid.solver import Solution
@@ -36,6 +36,7 @@ from rlchest.modulation.constellation import Constellation
 
 _TRIAL_PASSES = (2, 4, 8)  # after which other priors are tried
 _ENOUGH_PILOTS = 200  # they measure the noise to 7%
+_ERASED = np.float32(1e30)  # the noise with which a detector ignores an element
 _NOISE_TOLERANCE = 0.03  # a smaller change of the noise is not worth whitening again
 
 
@@ -68,7 +69,8 @@ class GridFrame:
     valid: Mask  # False where a sample was NaN or infinite
     received: Complex  # whitened, and rid of the amplifiers' distortion
     prior: Prior
-    phase: Real | None  # the common phase, if it is tracked
+    noise: Real  # each element's variance, where the usual one is 1
+    turns: Complex | None  # of the common phase, if it is tracked
     estimate: ChannelEstimate
     left_out: ChannelEstimate  # what the data is detected with: the same, less each element's own detected symbols
     passes = 0  # of the detector, that the estimator has been shown
@@ -76,20 +78,20 @@ class GridFrame:
 
     def __init__(self, settings: Settings, received: Complex, start: Prior | None = None) -> None:
         self.settings, self.grid, shape = settings, settings.grid, settings.grid.data.shape
-        slots, erased = erase_non_finite(np.ascontiguousarray(received).reshape(1, shape[0] * shape[1], -1))
-        self.valid = np.ones(shape, bool) if erased is None else ~erased.reshape(shape)
-        scale = float(abs(slots.view(slots.real.dtype)).max()) or 1.0
-        heard = np.multiply(slots[0].T, 1 / scale, order="C").astype(np.complex64, copy=False).reshape(-1, *shape)
+        heard, self.valid, scale = planes_of(received)
+        self.noise = np.ones(shape, np.float32)
+        self.noise[~self.valid] = np.inf
 
         self._beliefs = beliefs_for(self.grid, settings.doppler_spread, settings.delay_spread)
-        opening = open_frame(self.grid, heard, self.valid, self._beliefs, settings.phase_tracking, start)
-        self.phase, self._noise_floor = opening.phase, LEAST_NOISE * opening.level**2
-        self._most_wander = 0.0 if self.phase is None else wander_limit(self.phase)
+        pilots = at(heard, self.grid.pilot_index), self._pilot_weight()
+        opening = open_frame(self.grid, *pilots, self._beliefs, settings.phase_tracking, start)
+        self.turns, self._most_wander = opening.turns, opening.most_wander
+        self._noise_floor = LEAST_NOISE * opening.level**2
         if settings.noise_var is None:
-            factor = noise_factor(opening.residual, opening.degrees_of_freedom, self._noise_floor)
+            factor = noise_factor(opening.residual, float(opening.degrees_of_freedom), self._noise_floor)
         else:
             factor = np.diag(np.sqrt(np.maximum(settings.noise_var / scale / scale, self._noise_floor) + 0j))
-        self.whitening, inverse = Whitening(factor, scale), np.linalg.inv(factor)
+        self.whitening, inverse = Whitening(factor, scale), 1 / factor if len(factor) == 1 else np.linalg.inv(factor)
         self._heard = self.received = mixed(inverse, heard)
         # The opening's powers are in units of the noise that it measured.
         measured = np.vdot(inverse, inverse @ opening.residual).real / (opening.degrees_of_freedom * len(inverse))
@@ -97,16 +99,16 @@ class GridFrame:
 
         self.symbols = SoftSymbols(self.grid, settings.constellation, None, None)
         self.trust = pilots_only(self.grid, self.symbols.verified & self.valid)
-        observations = self.pilot_observations()
-        self._adopt_fit(self.prior, solve_tiles(self.grid, self.prior, self._smooth_part(observations)), observations)
+        observations = self.pilot_observations()._replace(turns=self.turns)
+        self._adopt_fit(self.prior, solve_tiles(self.grid, self.prior, observations), observations)
 
     def pilot_observations(self) -> Observations:
-        return pilot_observations(self.grid, self.received, self.valid)
+        return observe_pilots(self.grid, at(self.received, self.grid.pilot_index), self._pilot_weight())
 
     def data_elements(self) -> tuple[Complex, Estimate]:
         """The data as a detector takes it. The estimate's error counts as noise."""
         channel, error = self.left_out
-        noise = np.where(self.valid, 1 + error.sum(axis=0), np.float32(1e30))
+        noise = np.minimum(self.noise + total(error), _ERASED)
         received, channel, noise = (at(each, self.grid.data_index) for each in (self.received, channel, noise))
         return received.T[:, None], Estimate(channel.transpose(2, 0, 1), noise)
 
@@ -128,7 +130,7 @@ class GridFrame:
         else:
             llr = extrinsic.reshape(len(grid.data_index), -1)
             self.symbols = SoftSymbols(grid, constellation, llr, partial(self._detector, llr[:, None]))
-        quality = self.left_out.error.sum(axis=0), self.prior.power.sum(), constellation.least_distance
+        quality = total(self.left_out.error), self.prior.power.sum(), constellation.least_distance
         self.trust = grown(self.trust, grid, self.valid, self.symbols.verified & self.valid, *quality)
         self.passes += 1
 
@@ -146,13 +148,14 @@ class GridFrame:
         If they hold ``detected`` symbols, each element is next detected without its own.
         """
         grid, prior, final = self.grid, self.prior, self.symbols.all_verified
-        if self.phase is not None:
-            self.phase = track_phase(self._smooth.channel, observations, len(self.phase) > 1, self._most_wander).phase
-        smooth = self._smooth_part(observations)
+        ones = np.ones(len(self.received))
+        if self.turns is not None:
+            self.turns = track_phase(self.estimate.channel, self.turns, observations, ones, self._most_wander).turns
+        smooth = observations._replace(turns=self.turns)
         if self.passes in _TRIAL_PASSES and not final:
             prior = checked_by_trial(grid, self._beliefs, prior, smooth)
         solution, cautious = solve_tiles(grid, prior, smooth), self.passes > 0 and not self.trust.all_in_reach
-        self.prior = improved(self._beliefs, prior, solution, np.ones(len(self.received)), cautious=cautious)
+        self.prior = improved(self._beliefs, prior, solution, ones, cautious=cautious)
         # When nothing more will be detected, only a prior that was far too narrow is worth a second fit.
         widened = max(self.prior.doppler.spread / prior.doppler.spread, self.prior.delay.spread / prior.delay.spread)
         if widened > 1.5 if final else differs(self.prior, prior):
@@ -164,7 +167,7 @@ class GridFrame:
     def adopt(self, estimate: ChannelEstimate) -> None:
         """Take an estimate that was made elsewhere."""
         self.estimate = self.left_out = estimate
-        self._leverage = np.zeros(self.grid.data.shape, np.float32)
+        self._fitted: Real | None = None  # the gram that it came from
 
     def snapshot(self) -> Callable[[int], Complex]:
         """Gives the present estimate of the first so many streams, as the antennas hear it, at any later time."""
@@ -181,17 +184,17 @@ class GridFrame:
         matched, precision = mmse_pic_equalise(*self.data_elements(), None)
         return (matched / np.maximum(precision, np.float32(1e-30)))[:, 0]
 
-    def _smooth_part(self, observations: Observations) -> Observations:
-        return observations if self.phase is None else without_phase(observations, self.phase)
+    def _pilot_weight(self) -> Real | None:
+        noise = at(self.noise, self.grid.pilot_index)
+        return None if noise.max() == 1 else 1 / noise
 
     def _adopt_fit(self, prior: Prior, solution: Solution, observations: Observations) -> None:
-        channel, error = self._smooth = estimate_from(self.grid, prior, solution)
-        self.adopt(ChannelEstimate(channel if self.phase is None else with_phase(channel, self.phase), error))
-        self._leverage = np.einsum("sstf,stf->tf", observations.gram, error)
+        self.adopt(estimate_from(self.grid, prior, solution))
+        self._fitted = observations.gram
 
     def _residual(self) -> tuple[Complex, float]:
         """Of the pilots; if those are few, also the expected one of the detected data."""
-        grid, channel, fit = self.grid, self.estimate.channel, (self.received, self.estimate, self._leverage)
+        grid, channel, fit = self.grid, self.estimate.channel, (self.received, self.estimate, self._fitted)
         if len(grid.pilot_index) >= _ENOUGH_PILOTS or not self.settings.joint_posterior:
             return residual_sums(*fit, grid.pilot_planes, grid.pilot_index[self.valid.ravel()[grid.pilot_index]])
         places = np.flatnonzero(self.trust.reliable)
@@ -207,12 +210,12 @@ class GridFrame:
         change = np.linalg.solve(new, old)
         if abs(change.conj().T @ change - identity).max() < _NOISE_TOLERANCE:
             return
-        estimates = self.estimate, self.left_out, self._smooth
+        estimates = self.estimate, self.left_out
         arrays = self._heard, self.received, *(each.channel for each in estimates)
         changed = {
             key: mixed(change, array) for key, array in {id(array): array for array in arrays}.items()
         }  # each once
         self._heard, self.received, *channels = (changed[id(array)] for array in arrays)
-        self.estimate, self.left_out, self._smooth = map(ChannelEstimate, channels, (each.error for each in estimates))
+        self.estimate, self.left_out = map(ChannelEstimate, channels, (each.error for each in estimates))
         self.whitening = self.whitening._replace(factor=new)
         self.prior = self.prior._replace(power=self.prior.power * np.sum(abs(change) ** 2) / len(change))

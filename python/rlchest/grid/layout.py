@@ -71,6 +71,19 @@ class Grid:
         return np.ascontiguousarray(self.pilots.transpose(2, 0, 1))
 
     @cached_property
+    def pilot_values(self) -> Complex:
+        """The pilots on their own elements, shaped (streams, pilots)."""
+        return self.pilot_planes.reshape(self.streams, -1).take(self.pilot_index, axis=1)
+
+    @cached_property
+    def symbol_has_pilot(self) -> Mask:
+        return self.has_pilot.any(axis=1)
+
+    @cached_property
+    def every_symbol(self) -> Mask:
+        return np.ones(self.symbols, bool)
+
+    @cached_property
     def pilot_energy(self) -> float:
         """Of one stream's pilots, as a mean over all the elements."""
         return float(np.mean(abs(self.pilots.astype(complex)) ** 2))

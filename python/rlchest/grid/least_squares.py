@@ -17,8 +17,7 @@ _MOST_NEPERS = 300  # over an axis, so that no weight underflows
 
 
 def least_squares(frame: GridFrame) -> None:
-    grid, observations = frame.grid, frame.pilot_observations()
-    gram, cross, _ = observations if frame.phase is None else without_phase(observations, frame.phase)
+    grid, (gram, cross, *_) = frame.grid, without_phase(frame.pilot_observations(), frame.turns)
     has_pilot = frame.valid & grid.has_pilot
     carriers = max(np.count_nonzero(has_pilot.any(axis=0)), 1)
     symbols, subcarriers = grid.precoding_block
@@ -40,7 +39,7 @@ def least_squares(frame: GridFrame) -> None:
 
     pilot_energy = np.sum(abs(grid.pilot_planes) ** 2, axis=(1, 2)) / np.count_nonzero(grid.pilot_planes, axis=(1, 2))
     error = np.broadcast_to((1 / pilot_energy).astype(np.float32)[:, None, None], grid.pilot_planes.shape)
-    frame.adopt(ChannelEstimate(channel if frame.phase is None else with_phase(channel, frame.phase), error))
+    frame.adopt(ChannelEstimate(with_phase(channel, frame.turns), error))
 
 
 def _smoothed(planes: Complex, axis: int, rate: float) -> Complex:

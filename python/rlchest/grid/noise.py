@@ -5,8 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rlchest.arrays import Complex, Index, Real
-from rlchest.estimation.whitening import noise_root
-from rlchest.grid.fit import ChannelEstimate, at, through
+from rlchest.estimation.noise import shrink_covariance
+from rlchest.grid.fit import ChannelEstimate, flat_estimate
+from rlchest.grid.planes import flat
+from rlchest.runtime.jit import kernel
+from rlchest.runtime.linalg import cholesky
+
+_LOADING = 1e-6  # of the antennas' correlation, so that two that hear the same can still be whitened
 
 
 class Whitening(NamedTuple):
@@ -42,33 +47,62 @@ def mixed(matrix: Complex, planes: Complex) -> Complex:
 
 
 def residual_sums(
-    received: Complex, estimate: ChannelEstimate, leverage: Real, symbols: Complex, places: Index
+    received: Complex, estimate: ChannelEstimate, gram: Real | None, symbols: Complex, places: Index
 ) -> tuple[Complex, float]:
-    """``sum(e e^H)`` over some elements, and its degrees of freedom.
+    """``sum(e e^H)`` over some elements, and its degrees of freedom. ``gram`` is that of the estimate's fit, if any.
 
-    An element that was not in the fit meets the estimate's error. One that was has lost its ``leverage`` of the noise.
+    An element that was not in the fit meets the estimate's error. One that was has lost its leverage of the noise.
     """
-    received, channel, error, leverage, symbols = (
-        at(each, places) for each in (received, *estimate, leverage, symbols)
-    )
-    errors = received - through(channel, symbols)
-    expected = 1 + (error * abs(symbols) ** 2).sum(axis=0) - 2 * leverage
-    return (errors @ errors.conj().T).astype(complex), float(np.maximum(expected, 0.1).sum())
+    fitted = np.zeros((0, 0, 0), np.float32) if gram is None else flat(gram, np.float32)
+    errors, degrees_of_freedom = _residuals(flat(received), *flat_estimate(estimate), fitted, flat(symbols), places)
+    return (errors @ errors.conj().T).astype(complex), degrees_of_freedom
 
 
+@kernel
+def _residuals(
+    received: Complex, channel: Complex, error: Real, gram: Real, symbols: Complex, places: Index
+) -> tuple[Complex, float]:
+    errors, total = np.empty((len(received), len(places)), np.complex64), 0.0
+    for k, n in enumerate(places):
+        expected = 1.0
+        for s in range(len(symbols)):
+            expected += error[s, n] * (symbols[s, n].real ** 2 + symbols[s, n].imag ** 2)
+            expected -= 2 * error[s, n] * gram[s, s, n] if len(gram) else 0.0
+        total += max(expected, 0.1)
+        for r in range(len(received)):
+            left = received[r, n]
+            for s in range(len(symbols)):
+                left -= channel[r, s, n] * symbols[s, n]
+            errors[r, k] = left
+    return errors, total
+
+
+@kernel
 def noise_factor(residual: Complex, degrees_of_freedom: float, floor: Real) -> Complex:
     """``L``, where ``L L^H`` is the covariance behind ``sum(e e^H)``. No antenna's variance is under its ``floor``.
 
     Antennas keep their own variances, and their correlation, as far as the samples clearly show them.
     """
-    variance = np.maximum(residual.diagonal().real / degrees_of_freedom, floor)
-    if len(variance) == 1:
-        return np.sqrt(variance + 0j)[:, None]
+    size, centre, scatter, kept = len(residual), 0.0, 1e-12, 0.0
+    variance, factor = np.empty(size), np.empty((size, size), np.complex128)
+    for r in range(size):
+        variance[r] = max(residual[r, r].real / degrees_of_freedom, floor[r])
+        centre += np.log(variance[r]) / size
+    for r in range(size):
+        scatter += (np.log(variance[r]) - centre) ** 2
+        for other in range(size):
+            factor[r, other] = residual[r, other] * (1 / np.sqrt(variance[r] * variance[other]))
+        factor[r, r] = degrees_of_freedom
+    shrink_covariance(factor, max(degrees_of_freedom, 1.0))
     # James-Stein shrinkage, of logarithms so that a quiet antenna is not swamped by a loud one.
-    deviation = np.log(variance) - np.log(variance).mean()
-    alike = min(2 * (len(variance) - 1) / (degrees_of_freedom * max(deviation @ deviation, 1e-12)), 1)
-    shrunk = variance * np.exp(-alike * deviation)
-    shrunk *= np.mean(variance / shrunk)
-    correlation = residual / np.sqrt(np.outer(variance, variance))
-    np.fill_diagonal(correlation, degrees_of_freedom)
-    return np.sqrt(shrunk)[:, None] * noise_root(correlation[None], np.array([degrees_of_freedom]))[0]
+    alike = min(2 * (size - 1) / (degrees_of_freedom * scatter), 1.0)
+    for r in range(size):
+        factor[r, r] += _LOADING
+        ratio = np.exp(alike * (np.log(variance[r]) - centre))
+        variance[r], kept = variance[r] / ratio, kept + ratio / size
+    cholesky(factor)
+    for r in range(size):
+        factor[r, r] = 1 / factor[r, r].real
+        for other in range(size):
+            factor[r, other] = factor[r, other] * np.sqrt(variance[r] * kept) if other <= r else 0
+    return factor

@@ -1,15 +1,18 @@
 """Common phase: the turn that a whole OFDM symbol takes from its oscillators, on top of the smooth channel.
 
-It is a straight line through the frame plus a random walk, whose step is chosen by likelihood. Phases are shaped
-(streams, symbols), with one row if the streams share an oscillator.
+It is a straight line through the frame plus a random walk, whose step is chosen by likelihood. Its ``turns``, which
+are ``exp(j phase)``, are shaped (streams, symbols), with one row if the streams share an oscillator.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 
 from rlchest.arrays import Complex, Real
-from rlchest.grid.fit import Observations, turned_gram, unpacked
+from rlchest.grid.fit import Observations, turned_gram
+from rlchest.runtime.jit import kernel
 from rlchest.waveform.phase_line import add_wander
 
 PHASE_TRACKING = ("off", "common", "per-stream")
@@ -20,60 +23,111 @@ _OVERSAMPLING = 16  # of the search for the line's slope
 
 class PhaseTrack(NamedTuple):
     phase: Real
+    turns: Complex
     gain: float  # in log-likelihood, over a constant phase
     complexity_penalty: float  # what a phase as free as this one would gain by chance
 
 
-def track_phase(channel: Complex, observations: Observations, per_stream: bool, most_wander: float = 1.0) -> PhaseTrack:
-    """The phase by which the observations depart from ``channel``."""
+def track_phase(
+    channel: Complex,
+    turns: Complex,
+    observations: Observations,
+    noise_var: Real,
+    most_wander: float = 1.0,
+) -> PhaseTrack:
+    """The phase of the observations, given a ``channel`` that holds these ``turns``. Shape: noise_var (antennas,)."""
+    matched, coupling = _sums_by_symbol(np.ascontiguousarray(channel), *observations[:2], noise_var)
+    if len(turns) == 1:
+        precision = np.maximum(coupling.real.sum(axis=(1, 2)), 1e-9)[None]
+        gains = matched.sum(axis=1) / precision
+    else:  # the streams may share their pilots, so their gains are solved for together
+        ridge = 1e-6 * np.einsum("tss->t", coupling).real + 1e-9
+        covariance = np.linalg.inv(coupling + ridge[:, None, None] * np.eye(len(turns)))
+        gains, precision = np.einsum("tij,tj->it", covariance, matched), 1 / np.einsum("tss->st", covariance).real
     wanders = _WANDERS[most_wander >= _WANDERS]
-    tracks = [_follow(*each, wanders) for each in zip(*_gains(channel, observations, per_stream), strict=True)]
-    phases, gains, penalties = zip(*tracks, strict=True)
-    return PhaseTrack(np.array(phases), sum(gains), sum(penalties))
+    tracks = [_follow(*each, wanders) for each in zip(gains * turns, np.ascontiguousarray(precision), strict=True)]
+    phases, found, improvements, penalties = zip(*tracks, strict=True)
+    return PhaseTrack(np.array(phases), np.array(found, np.complex64), sum(improvements), sum(penalties))
 
 
-def wander_limit(phase: Real) -> float:
+def wander_limit(phase: Real | None) -> float:
     """The most that data may add to a phase that the pilots have shown. Wrong symbols would pass for a wild one."""
-    return max(_USUAL_WANDER, 10 * float(np.diff(phase).var(axis=1).max())) if phase.shape[1] > 1 else 0.0
+    if phase is None or phase.shape[1] == 1:
+        return _USUAL_WANDER
+    return max(_USUAL_WANDER, 10 * float(np.diff(phase).var(axis=1).max()))
 
 
-def with_phase(channel: Complex, phase: Real) -> Complex:
-    return channel * np.exp(1j * phase[..., None]).astype(np.complex64)
+def with_phase(channel: Complex, turns: Complex | None) -> Complex:
+    return channel if turns is None else channel * turns[..., None]
 
 
-def without_phase(observations: Observations, phase: Real) -> Observations:
-    """The observations of the smooth channel alone."""
-    cross = with_phase(observations.cross, -phase)
-    if len(phase) == 1:
-        return observations._replace(cross=cross)
-    return Observations(turned_gram(observations.gram, np.exp(1j * phase[..., None]).astype(np.complex64)), cross)
+def without_phase(observations: Observations, turns: Complex | None) -> Observations:
+    """The observations of the smooth channel alone. A fit does this itself, given `Observations.turns`."""
+    if turns is None:
+        return observations
+    return Observations(turned_gram(observations.gram, turns[..., None]), with_phase(observations.cross, turns.conj()))
 
 
-def _gains(channel: Complex, observations: Observations, per_stream: bool) -> tuple[Complex, Real]:
-    """For each oscillator and symbol, the least-squares gain on top of ``channel``, and the inverse of its variance."""
-    matched = np.einsum("rstf,rstf->ts", observations.cross, channel.conj()).astype(complex)
-    gram = observations.gram if len(observations.gram) == 1 else unpacked(observations.gram)
-    coupling = np.einsum("ijtf,jitf->tij", (channel.conj()[:, :, None] * channel[:, None]).sum(axis=0), gram)
-    if not per_stream:
-        precision = np.maximum(coupling.sum(axis=(1, 2)).real, 1e-9)
-        return (matched.sum(axis=1) / precision)[None], precision[None]
-    # The streams may share their pilots, so their gains are solved for together.
-    ridge = 1e-6 * np.einsum("tss->t", coupling).real + 1e-9
-    covariance = np.linalg.inv(coupling + ridge[:, None, None] * np.eye(coupling.shape[1]))
-    return np.einsum("tij,tj->it", covariance, matched), 1 / np.einsum("tss->st", covariance).real
+@kernel
+def _sums_by_symbol(channel: Complex, gram: Real, cross: Complex, noise_var: Real) -> tuple[Complex, Complex]:
+    """The normal equations for a gain of each stream on top of ``channel``: (symbols, streams) and their matrices."""
+    antennas, streams, symbols, subcarriers = channel.shape
+    matched, coupling = (
+        np.zeros((symbols, streams), np.complex128),
+        np.zeros((symbols, streams, streams), np.complex128),
+    )
+    for r in range(antennas):
+        for i in range(streams):
+            for t in range(symbols):
+                h, c, g = channel[r, i, t], cross[r, i, t], gram[i, i, t]
+                real = imag = power = np.float32(0)
+                for f in range(subcarriers):
+                    term = c[f] * np.conj(h[f])
+                    real, imag = real + term.real, imag + term.imag
+                    power += g[f] * (h[f].real * h[f].real + h[f].imag * h[f].imag)
+                matched[t, i] += complex(real, imag) * (1 / noise_var[r])
+                coupling[t, i, i] += power / noise_var[r]
+                for j in range(i):
+                    total = 0j
+                    for f in range(subcarriers):
+                        total += np.conj(h[f]) * channel[r, j, t, f] * complex(gram[i, j, t, f], gram[j, i, t, f])
+                    coupling[t, i, j] += total * (1 / noise_var[r])
+                    coupling[t, j, i] = np.conj(coupling[t, i, j])
+    return matched, coupling
+
+
+@kernel
+def _terms(gains: Complex, precision: Real) -> Complex:
+    """Those whose ``Re(terms exp(-j phase))`` is the phase's log-likelihood.
+
+    Distortion scatters the gains more than white noise would. Their magnitudes show by how much.
+    """
+    scatter, count, size, variance = 0.0, 0, 0.0, 0.0
+    for t in range(len(gains)):
+        if precision[t] > 1:
+            own = np.sqrt(gains[t].real ** 2 + gains[t].imag ** 2)
+            scatter += 2 * (own - size) ** 2 / (1 / precision[t] + variance) if count else 0.0
+            count, size, variance = count + 1, own, 1 / precision[t]
+    terms, scale = np.empty_like(gains), 2 / max(scatter / (count - 1), 1.0) if count > 2 else 2.0
+    for t in range(len(gains)):
+        terms[t] = gains[t] * (scale * precision[t])
+    return terms
+
+
+@cache
+def _slopes(size: int) -> tuple[Real, Real]:
+    """In radians a symbol, and a weight for each. Pilots that are some symbols apart cannot tell a slope from its
+    aliases, and the least is the likeliest."""
+    cycles = np.fft.fftfreq(size, 1.0)
+    return 2 * np.pi * cycles, (1 - 2e-3 * abs(cycles)).astype(np.float32)
 
 
 def _follow(gains: Complex, precision: Real, wanders: Real) -> PhaseTrack:
-    # Distortion scatters the gains more than white noise would. Their magnitudes show by how much.
-    sizes, weights = abs(gains[precision > 1]), precision[precision > 1]
-    scatter = np.mean(2 * np.diff(sizes) ** 2 / (1 / weights[1:] + 1 / weights[:-1])) if len(sizes) > 2 else 1
-    terms = 2 * gains * precision / max(scatter, 1)  # the phase's log-likelihood is Re(terms exp(-j phase))
-    size = _OVERSAMPLING << (len(terms) - 1).bit_length()
-    slopes = np.fft.fftfreq(size, 1.0)
-    spectrum = abs(np.fft.fft(terms, size))
-    # Pilots that are some symbols apart cannot tell a slope from its aliases. The least is the likeliest.
-    slope = slopes[np.argmax(spectrum * (1 - 1e-3 * abs(slopes)))]
-    phase = 2 * np.pi * slope * np.arange(len(terms))
+    terms = _terms(gains, precision)
+    slopes, weights = _slopes(_OVERSAMPLING << (len(terms) - 1).bit_length())
+    spectrum = scipy.fft.fft(terms.astype(np.complex64), len(slopes))
+    phase = slopes[((spectrum.real**2 + spectrum.imag**2) * weights).argmax()] * np.arange(len(terms))
     likelihood = add_wander(terms * np.exp(-1j * phase), 0.0, wanders, phase)
-    fit = float(np.vdot(np.exp(1j * phase), terms).real)
-    return PhaseTrack(phase, fit - abs(terms.sum()), fit - likelihood)
+    turns = np.exp(1j * phase)
+    fit = float(np.vdot(turns, terms).real)
+    return PhaseTrack(phase, turns, fit - abs(terms.sum()), fit - likelihood)

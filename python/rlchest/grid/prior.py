@@ -4,14 +4,15 @@ They are those that make the observations most probable, with the channel integr
 pilots, and again whenever data has been added to those.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from rlchest.arrays import Complex, Real
+from rlchest.arrays import Real
 from rlchest.grid.beliefs import PROFILES, WORTHWHILE, Beliefs
-from rlchest.grid.first_guess import first_guesses, most_noise
+from rlchest.grid.first_guess import HeardPilots, first_guesses
 from rlchest.grid.fit import Observations, Prior, Spectrum, solve_tiles
 from rlchest.grid.layout import Grid
 from rlchest.grid.prior_step import differs, improved
@@ -27,25 +28,21 @@ class FromPilots(NamedTuple):
     power: Real  # (streams,): better ones, from the solution
     solution: Solution  # from each tile's central elements
     noise_var: Real  # (antennas,)
-    degrees_of_freedom: float  # of that
     cost: float  # minus the logarithm of the pilots' probability, up to a constant
 
 
 def learn_from_pilots(
-    grid: Grid, beliefs: Beliefs, received: Complex, observations: Observations, count: int, start: Prior | None = None
+    grid: Grid, beliefs: Beliefs, pilots: HeardPilots, observations: Observations, start: Prior | None = None
 ) -> FromPilots:
-    """``received`` is 0 but on ``count`` pilots, where each antenna has unit power. Their noise is unknown.
-
-    A ``start`` is taken to have the right profile.
-    """
+    """Their noise is unknown. A ``start`` is taken to have the right profile."""
     pilot_power = grid.pilot_energy * grid.pilots.size / len(grid.pilot_index)
-    energy = np.sum(abs(received.reshape(len(received), -1)[:, grid.pilot_index]) ** 2, axis=1, dtype=float)
+    energy, count = pilots.energy, pilots.count
 
     def tried(prior: Prior, estimate: bool = True) -> FromPilots:
         solution = solve_tiles(grid, prior, observations, central=True, estimate=estimate)
         noise_var = np.maximum((energy - solution.explained) / count, LEAST_NOISE)
-        cost = count * np.log(noise_var).sum() + len(energy) * solution.log_determinant + beliefs.cost(prior)
-        return FromPilots(prior, prior.power, solution, noise_var, max(count - solution.determined.sum(), 1), cost)
+        cost = count * sum(map(math.log, noise_var.tolist())) + len(energy) * solution.log_determinant
+        return FromPilots(prior, prior.power, solution, noise_var, cost + beliefs.cost(prior))
 
     def settled(learned: FromPilots) -> FromPilots:
         best, setbacks = learned, 0
@@ -61,11 +58,11 @@ def learn_from_pilots(
             best, setbacks = (learned, setbacks) if learned.cost < best.cost + WORTHWHILE else (best, setbacks + 1)
         return best
 
-    starts = [start] if start else first_guesses(grid, received, beliefs, pilot_power)
+    starts = [start] if start else first_guesses(pilots, beliefs, pilot_power)
     learned = min((settled(tried(each)) for each in starts), key=lambda each: each.cost)
     # Echoes that lie well apart from the strongest pass for noise, and no step leads to them.
     for _ in range(_MOST_LEAPS):
-        if learned.noise_var.mean() <= max(most_noise(grid, received), 3 * LEAST_NOISE):
+        if sum(learned.noise_var.tolist()) / len(energy) <= max(pilots.most_noise, 3 * LEAST_NOISE):
             break
         wider = [settled(tried(prior)) for prior in _leaps(beliefs, learned.prior)]
         before, learned = learned, min([learned, *wider], key=lambda each: each.cost)

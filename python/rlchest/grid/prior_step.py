@@ -3,6 +3,8 @@
 Functions whose coefficients come out larger than the prior expects ask for a spectrum that gives them more.
 """
 
+import cmath
+
 import numpy as np
 
 from rlchest.arrays import Complex, Index, Real
@@ -10,9 +12,12 @@ from rlchest.grid.basis import LADDER, eigenvalues_by_rung
 from rlchest.grid.beliefs import OFF_CENTRE, WORTHWHILE, Beliefs
 from rlchest.grid.fit import Prior, Spectrum
 from rlchest.grid.solver import Solution
-from rlchest.runtime.jit import kernel
+from rlchest.runtime.jit import kernel, leaf
+from rlchest.runtime.simd import FLOAT_LANES, load, log2, splat, sum_of_lanes
 
-_CAUTION = 0.45  # log-probability a rung, which takes a spread two deviations above the likeliest
+_CAUTION = 0.45 * np.arange(
+    len(LADDER)
+)  # log-probability a rung, which takes a spread two deviations above the likeliest
 
 
 def improved(beliefs: Beliefs, prior: Prior, solution: Solution, noise_var: Real, *, cautious: bool = False) -> Prior:
@@ -24,12 +29,14 @@ def improved(beliefs: Beliefs, prior: Prior, solution: Solution, noise_var: Real
     dopplers, doppler_costs = beliefs.doppler.ladder(prior.doppler.spread, basis.time.rung)
     delays, delay_costs = beliefs.delay.ladder(prior.delay.spread, basis.frequency.rung)
     if cautious:
-        doppler_costs = doppler_costs - _CAUTION * np.arange(len(LADDER))
+        doppler_costs = doppler_costs - _CAUTION
     sums = solution.found, noise_var, solution.determined, solution.determined_squared
     ladders = eigenvalues_by_rung("bounded"), doppler_costs, eigenvalues_by_rung(prior.profile), delay_costs
     rungs = np.array([basis.time.rung, basis.frequency.rung])
     factors = _maximise(*sums, basis.energy, basis.gains, basis.functions, *ladders, rungs)
-    in_time, in_frequency = _mean_turns(solution.coefficients, basis.functions, basis.neighbour_products)
+    products = basis.time.eigenvectors.neighbour_products, basis.frequency.eigenvectors.neighbour_products
+    values = basis.time.values, basis.frequency.values
+    in_time, in_frequency = _mean_turns(solution.coefficients, basis.counts[1], products, values)
     doppler = Spectrum(prior.doppler.centre + in_time, dopplers[rungs[0]])
     delay = Spectrum(prior.delay.centre + in_frequency, delays[rungs[1]])
     if abs(doppler.centre) < OFF_CENTRE * doppler.spread:
@@ -46,20 +53,35 @@ def differs(prior: Prior, other: Prior) -> bool:
 
 
 @kernel
-def _mean_turns(coefficients: Complex, functions: Index, neighbour_products: Complex) -> tuple[float, float]:
+def _mean_turns(
+    coefficients: Complex, count: int, neighbour_products: tuple[Complex, Complex], values: tuple[Real, Real]
+) -> tuple[float, float]:
     """The cycles by which the estimate turns from one element to the next, along time and along frequency."""
-    tiles, count = coefficients.reshape((-1, *coefficients.shape[3:])), functions.shape[1]
-    turns, own = np.zeros(2, np.complex128), np.empty(count, np.complex64)
-    for tile in tiles:
-        for k in range(count):
-            own[k] = tile[functions[0, k], functions[1, k]]
-        for axis in range(2):
-            for k in range(count):
-                total = np.complex64(0)
-                for n in range(count):
-                    total += neighbour_products[axis, k, n] * np.conj(own[n])
-                turns[axis] += own[k] * total
-    return np.angle(turns[0]) / (2 * np.pi), np.angle(turns[1]) / (2 * np.pi)
+    in_time = in_frequency = 0j
+    for tile in coefficients.reshape((-1, *coefficients.shape[3:])):
+        for a in range(len(tile)):
+            for b in range(count):
+                if tile[a, b] != 0:
+                    along = across = np.complex64(0)
+                    for n in range(len(tile)):
+                        along += neighbour_products[0][a, n] * np.conj(tile[n, b])
+                    for n in range(count):
+                        across += neighbour_products[1][b, n] * np.conj(tile[a, n])
+                    in_time += tile[a, b] * along * values[1][b]
+                    in_frequency += tile[a, b] * across * values[0][a]
+    return cmath.phase(in_time) / (2 * np.pi), cmath.phase(in_frequency) / (2 * np.pi)
+
+
+@leaf
+def _cost(terms: Real, change: Real, factors: Real) -> float:
+    """``sum(weight (ln(v) + excess / v))``. ``terms`` holds ``d``, the weight and the excess, for each stream."""
+    total = splat(0.0, 1)
+    for s in range(len(factors)):
+        for k in range(0, len(change), FLOAT_LANES):
+            d = load(terms, (0, s, k))
+            v = (1.0 - d) + d * load(change, k) * factors[s]
+            total += load(terms, (1, s, k)) * (log2(v) * np.log(2.0) + load(terms, (2, s, k)) / v)
+    return sum_of_lanes(total)
 
 
 @kernel
@@ -89,8 +111,9 @@ def _maximise(
         for r in range(antennas):
             for s in range(streams):
                 found[s, k] += by_antenna[r, s, k] / (antennas * noise_var[r])
-    d, weight, excess = np.empty((streams, count)), np.empty((streams, count)), np.empty((streams, count))
-    factors = np.empty(streams)
+    change = np.zeros(-(-count // FLOAT_LANES) * FLOAT_LANES, np.float32)
+    terms, factors = np.zeros((3, streams, len(change)), np.float32), np.empty(streams)
+    d, weight, excess = terms[0], terms[1], terms[2]
     for s in range(streams):
         surplus = slope = 1e-12
         for k in range(count):
@@ -101,20 +124,21 @@ def _maximise(
         # A Newton step for the power, which stays above its own standard error.
         factors[s] = max(1 + surplus / slope, min(np.sqrt(energy[0] / (antennas * slope)), 1.0), 0.02)
 
-    may_narrow = factors.max() > 0.6  # a power that is far too high would be mistaken for too wide a spectrum
+    may_narrow = False  # a power that is far too high would be mistaken for too wide a spectrum
+    for factor in factors:
+        may_narrow |= factor > 0.6
     for axis in (1, 0):
         values, costs = (frequency_values, frequency_costs) if axis else (time_values, time_costs)
         start, best = rungs[axis], np.inf
-        index = np.minimum(functions[axis], values.shape[1] - 1)
+        index, last = functions[axis], values.shape[1] - 1
         for rung in range(0 if may_narrow else start, len(costs)):
-            cost = costs[rung] - WORTHWHILE * (rung == start)
-            for k in range(count if cost < np.inf else 0):
-                change = q[k] * values[rung, index[k]] / values[start, index[k]]
-                for s in range(streams):
-                    v = 1 + d[s, k] * (change * factors[s] - 1)
-                    cost += weight[s, k] * (np.log(v) + excess[s, k] / v)
+            if costs[rung] == np.inf:
+                continue
+            for k in range(count):
+                change[k] = q[k] * values[rung, min(index[k], last)] / values[start, min(index[k], last)]
+            cost = costs[rung] - WORTHWHILE * (rung == start) + _cost(terms, change, factors)
             if cost < best:
                 rungs[axis], best = rung, cost
         for k in range(count):
-            q[k] *= values[rungs[axis], index[k]] / values[start, index[k]]
+            q[k] *= values[rungs[axis], min(index[k], last)] / values[start, min(index[k], last)]
     return factors

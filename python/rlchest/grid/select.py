@@ -85,18 +85,14 @@ def greedily(functions: Complex, pilots: Real, worth: Real, _: Real, count: int)
 def _turn(frame: GridFrame, stream: int) -> Complex:
     """What a stream's common phase and known delay multiply its smooth channel by."""
     ramp = np.ones(1, np.complex64) if frame.grid.stream_ramps is None else frame.grid.stream_ramps[stream]
-    return (
-        ramp
-        if frame.phase is None
-        else ramp * np.exp(1j * frame.phase[stream % len(frame.phase), :, None], dtype=np.complex64)
-    )
+    return ramp if frame.turns is None else ramp * frame.turns[stream % len(frame.turns), :, None]
 
 
 def _functions(block: tuple[int, int], prior: Prior) -> Complex:
     """Orthogonal ones. The spectra's centres only turn each element, which changes no selection."""
     snr = 2.0 ** np.ceil(np.log2(prior.power[0]))
     basis = basis_of(block, block, 1, prior.doppler.spread, prior.delay.spread, prior.profile, snr, tiled=False)
-    functions = basis.in_time[:, None, basis.functions[0]] * basis.in_frequency[:, basis.functions[1]]
+    functions = basis.time.vectors[:, None, basis.functions[0]] * basis.frequency.vectors[:, basis.functions[1]]
     return functions.reshape(math.prod(block), -1) * np.sqrt(prior.power[0])
 
 

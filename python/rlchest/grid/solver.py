@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rlchest.arrays import Complex, Index, Real
-from rlchest.grid.basis import Basis
+from rlchest.grid.basis import FAINTEST, Basis
+from rlchest.grid.tiles import Turns
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.simd import FLOAT_LANES, load, splat, store, zeroed
 
@@ -17,12 +18,12 @@ _LOADING = np.float32(1 + 1e-6)  # of the diagonal, which keeps a matrix of floa
 
 
 class Solution(NamedTuple):
-    """Coefficients and covariance are laid out for `Basis.synthesise`. What follows is summed over the tiles."""
+    """Coefficients and covariance are laid out for `tiles.synthesise`. What follows is summed over the tiles."""
 
     basis: Basis
-    amplitude: Real  # (streams, functions): each coefficient's prior deviation, 0 if it is left out
+    turns: Turns  # that were taken out of the channel
     coefficients: Complex  # a plane for each antenna and stream
-    error_covariance: Real  # a plane for each stream, over `Basis.products`
+    error_covariance: Complex  # less the prior's: a plane for each stream, over the products of the vectors
     log_determinant: float  # of G + I
     explained: Real  # (antennas,): C (G + I)^-1 C^H
     found: Real  # (antennas, streams, functions): |c|^2
@@ -30,24 +31,23 @@ class Solution(NamedTuple):
     determined_squared: Real  # the same of D^2, within each stream
 
 
-def solve(basis: Basis, amplitude: Real, gram: Real, cross: Complex, *, estimate: bool) -> Solution:
-    """From the sums of `Basis.analyse`. Without ``estimate`` it gives only what the likelihood needs."""
-    coefficients, covariance, *sums = _solve(gram.view(np.complex64), cross, basis.functions, amplitude, estimate)
-    return Solution(basis, amplitude, coefficients, covariance.view(np.float32), *sums)
+def solve(
+    basis: Basis, turns: Turns, power: Real, visibility: float, gram: Real, cross: Real, estimate: bool
+) -> Solution:
+    """From the sums of `tiles.analyse`. Without ``estimate`` it gives only what the likelihood needs.
 
-
-@leaf
-def _pair(i: int, j: int) -> int:
-    high = max(i, j)
-    return high * (high + 1) // 2 + min(i, j)
+    A weak stream gets only the functions that stand out of the noise, at this ``visibility``.
+    """
+    prior = basis.functions, basis.energy, basis.gains, power, FAINTEST / visibility
+    return Solution(basis, turns, *_solve(gram.view(np.complex64), cross.view(np.complex64), *prior, estimate))
 
 
 @leaf
 def _dot(system: Real, column: int, first: int, start: int, stop: int) -> tuple[Any, Any]:
     """``sum(conj(system[k, column]) system[k, first : first + 16])`` for the rows ``k`` from start to stop."""
     rr = ii = ri = ir = splat(0.0, 1)  # four sums, so that none waits for another
-    for k in range(start, stop):
-        a_real, a_imag = system[k, 0, column], system[k, 1, column]
+    for k in range(np.uintp(start), np.uintp(stop)):
+        a_real, a_imag = system[k, 0, np.uintp(column)], system[k, 1, np.uintp(column)]
         b_real, b_imag = load(system, (k, 0, first)), load(system, (k, 1, first))
         rr, ii, ri, ir = rr + b_real * a_real, ii + b_imag * a_imag, ri + b_imag * a_real, ir + b_real * a_imag
     return rr + ii, ri - ir
@@ -56,7 +56,7 @@ def _dot(system: Real, column: int, first: int, start: int, stop: int) -> tuple[
 @leaf
 def _factorise(system: Real, identity_at: int, invert: bool) -> float:
     """Turn ``[A, B, I]`` into ``[U, U^-H B, U^-H]``, where ``A = U^H U``. Returns ``ln det A``, for ``A >= I``."""
-    log_determinant = 0.0
+    log_determinant, determinant = 0.0, 1.0
     for j in range(len(system)):
         scale = np.float32(1)
         for first in range(j - j % FLOAT_LANES, identity_at + (j + 1) * invert, FLOAT_LANES):
@@ -65,42 +65,63 @@ def _factorise(system: Real, identity_at: int, invert: bool) -> float:
             if first <= j:
                 store(system, (j, 0, first), real)
                 pivot = max(system[j, 0, j], np.float32(1))
-                scale, log_determinant = np.float32(1) / np.sqrt(pivot), log_determinant + np.log(pivot)
+                scale, determinant = np.float32(1) / np.sqrt(pivot), determinant * float(pivot)
             store(system, (j, 0, first), real * scale)
             store(system, (j, 1, first), imag * scale)
-    return log_determinant
+        if determinant > 1e200:
+            log_determinant, determinant = log_determinant + np.log(determinant), 1.0
+    return log_determinant + np.log(determinant)
 
 
 @leaf
-def _load_gram(gram: Complex, places: Index, factors: Real, system: Real) -> None:
-    """The upper triangle of ``G + I``, from one tile's sums and the tables of `_where_sums_are`."""
-    for m in range(len(system)):
-        for n in range(m, len(system)):
-            a, b = gram[places[m, n, 0]], gram[places[m, n, 1]]
-            scale, sign, apart = factors[m, n, 0], factors[m, n, 1], factors[m, n, 2]
-            system[m, 0, n] = scale * (a.real - apart * sign * b.imag)
-            system[m, 1, n] = scale * (sign * a.imag + apart * b.real)
-        system[m, 0, m] = system[m, 0, m] * _LOADING + np.float32(1)
+def _list_unknowns(functions: Index, energy: Real, gains: Real, power: Real, faintest: float, out: Any) -> int:
+    """Write each one's stream, function, and vectors along time and frequency, and its prior deviation."""
+    (table, amplitude), count, strongest = out, 0, 0.0
+    for each in power:
+        strongest = max(strongest, each)
+    for s in range(len(power)):
+        for k in range(len(energy)):
+            if power[s] > strongest / 4 or k == 0 or power[s] * energy[k] > faintest:
+                table[0, count], table[1, count] = s, k
+                table[2, count], table[3, count] = functions[0, k], functions[1, k]
+                amplitude[count] = np.sqrt(power[s]) * gains[k]
+                count += 1
+    return count
 
 
 @leaf
-def _where_sums_are(
-    stream: Index, function: Index, functions: Index, amplitude: Real, shape: Any, places: Index, factors: Real
+def _pair(i: int, j: int) -> int:
+    high = max(i, j)
+    return (high * (high + 1) >> 1) + min(i, j)
+
+
+@leaf
+def _pair_places(table: Index, row_length: int, places: Index) -> None:
+    """Where the product of two unknowns' functions lies among a tile's sums."""
+    in_time, in_frequency = table[2], table[3]
+    for m in range(len(places)):
+        for n in range(len(places)):
+            places[m, n] = _pair(in_time[m], in_time[n]) * row_length + _pair(in_frequency[m], in_frequency[n])
+
+
+@leaf
+def _load_gram(
+    gram: Complex, streams: int, plane: int, table: Index, amplitude: Real, places: Index, system: Real
 ) -> None:
-    """For unknowns ``m <= n``: where the sums of the real and imaginary parts of their symbols' product lie; and their
-    amplitudes' product, -1 if those sums hold their functions' product conjugated, and 1 if their streams differ."""
-    streams, plane = len(amplitude), shape[2] * shape[3] * shape[4]
-    for m in range(len(stream)):
-        s, k = stream[m], function[m]
-        for n in range(m, len(stream)):
-            other, j = stream[n], function[n]
-            pair = _pair(functions[0, k], functions[0, j]) * shape[4] + _pair(functions[1, k], functions[1, j])
-            places[m, n, 0], places[m, n, 1] = (
-                (other * streams + s) * plane + pair,
-                (s * streams + other) * plane + pair,
-            )
-            factors[m, n, 0], factors[m, n, 2] = amplitude[s, k] * amplitude[other, j], other > s
-            factors[m, n, 1] = 1 if functions[1, k] >= functions[1, j] else -1
+    """The upper triangle of ``G + I``, from one tile's sums. Those hold a product or, above the diagonal of the
+    vectors along frequency, its conjugate; and a plane for the real and one for the imaginary part of ``x x^H``."""
+    for m in range(len(system)):
+        s = table[0, m]
+        for n in range(np.uintp(m), np.uintp(len(system))):  # unsigned, which spares the check for a negative index
+            other, scale = table[0, n], amplitude[m] * amplitude[n]
+            signed = scale if table[3, m] >= table[3, n] else -scale
+            a = gram[np.uintp((other * streams + s) * plane + places[m, n])]
+            real, imag = scale * a.real, signed * a.imag
+            if other > s:
+                b = gram[np.uintp((s * streams + other) * plane + places[m, n])]
+                real, imag = real - signed * b.imag, imag + scale * b.real
+            system[m, 0, n], system[m, 1, n] = real, imag
+        system[m, 0, m] = system[m, 0, m] * _LOADING + np.float32(1)
 
 
 @leaf
@@ -112,60 +133,77 @@ def _store_dots(system: Real, column: int, identity_at: int, start: int, stop: i
         store(row, (1, first), imag)
 
 
-@kernel
-def _solve(gram: Complex, cross: Complex, functions: Index, amplitude: Real, estimate: bool) -> Any:
-    (streams, count), (stream, function) = amplitude.shape, np.nonzero(amplitude)
-    antennas, unknowns = cross.shape[1] // streams, len(stream)
-    places, factors = np.empty((unknowns, unknowns, 2), np.uint32), np.empty((unknowns, unknowns, 3), np.float32)
-    _where_sums_are(stream, function, functions, amplitude, gram.shape, places, factors)
-    cross_at = -(-unknowns // FLOAT_LANES) * FLOAT_LANES
-    identity_at = cross_at + -(-antennas // FLOAT_LANES) * FLOAT_LANES
-    system = zeroed((unknowns, 2, identity_at + cross_at * estimate), np.float32)  # [G + I, C^H, I]
-    row, sums = zeroed((2, cross_at), np.float32), gram.ravel()
+@leaf
+def _add_covariance(row: Real, m: int, own: int, table: Index, amplitude: Real, places: Index, out: Any) -> None:
+    """Add row ``m`` of ``(G + I)^-1``, from the stream's first unknown up to the diagonal, to the sums in ``out``."""
+    (covariance, squared), total = out, np.float32(0)
+    for n in range(np.uintp(own), np.uintp(m)):
+        scale, size = np.float32(2) * amplitude[m] * amplitude[n], row[0, n] ** 2 + row[1, n] ** 2
+        signed = -scale if table[3, n] >= table[3, m] else scale
+        covariance[np.uintp(places[m, n])] += np.complex64(complex(scale * row[0, n], signed * row[1, n]))
+        squared[n] += size
+        total += size
+    squared[m] += total + (row[0, m] - 1) ** 2
 
-    kept, pairs = len(cross) * estimate, gram.shape[3] * gram.shape[4]
+
+@kernel
+def _solve(
+    gram: Complex,
+    cross: Complex,
+    functions: Index,
+    energy: Real,
+    gains: Real,
+    power: Real,
+    faintest: float,
+    estimate: bool,
+) -> Any:
+    streams, count = len(power), len(energy)
+    table, amplitude = np.empty((4, streams * count), np.int32), np.empty(streams * count, np.float32)
+    antennas = cross.shape[1] // streams
+    unknowns = _list_unknowns(functions, energy, gains, power, faintest, (table, amplitude))
+    places = np.empty((unknowns, unknowns), np.int32)
+    _pair_places(table, gram.shape[4], places)
+    identity_at = -(-(unknowns + antennas) // FLOAT_LANES) * FLOAT_LANES
+    system = zeroed((unknowns, 2, identity_at * (1 + estimate)), np.float32)  # [G + I, C^H, I]
+    row, sums, by_unknown = zeroed((2, identity_at), np.float32), gram.ravel(), np.zeros(unknowns, np.float32)
+
+    kept, spans, pairs = len(cross) * estimate, gram.shape[2], gram.shape[3] * gram.shape[4]
     coefficients = np.zeros((kept, *cross.shape[1:]), np.complex64)
-    covariance = np.zeros((kept, streams, gram.shape[2], pairs), np.complex64)
+    covariance = np.zeros((kept, streams, spans, pairs), np.complex64)
     log_determinant, explained, found = 0.0, np.zeros(antennas), np.zeros((antennas, streams, count))
     determined, squared = np.zeros((streams, count)), np.zeros((streams, count))
-    for band in range(cross.shape[0]):
-        for span in range(cross.shape[2]):
-            system.fill(0)
-            _load_gram(sums[(band * gram.shape[1] * gram.shape[2] + span) * pairs :], places, factors, system)
+    for band in range(len(cross)):
+        for span in range(spans):
+            if band or span:
+                system.fill(0)
+            own_sums = sums[(band * streams * streams * spans + span) * pairs :]
+            _load_gram(own_sums, streams, spans * pairs, table, amplitude, places, system)
             for m in range(unknowns):
-                s, k = stream[m], function[m]
                 for r in range(antennas):
-                    value = cross[band, r * streams + s, span, functions[0, k], functions[1, k]] * amplitude[s, k]
-                    system[m, 0, cross_at + r], system[m, 1, cross_at + r] = value.real, -value.imag
+                    value = cross[band, r * streams + table[0, m], span, table[2, m], table[3, m]] * amplitude[m]
+                    system[m, 0, unknowns + r], system[m, 1, unknowns + r] = value.real, -value.imag
                 if estimate:
                     system[m, 0, identity_at + m] = 1
             log_determinant += _factorise(system, identity_at, estimate)
             for m in range(unknowns):
                 for r in range(antennas):
-                    explained[r] += system[m, 0, cross_at + r] ** 2 + system[m, 1, cross_at + r] ** 2
+                    explained[r] += system[m, 0, unknowns + r] ** 2 + system[m, 1, unknowns + r] ** 2
 
             for r in range(antennas * estimate):
-                _store_dots(system, cross_at + r, identity_at, 0, unknowns, row)
+                _store_dots(system, unknowns + r, identity_at, 0, unknowns, row)
                 for m in range(unknowns):
-                    s, k, value = stream[m], function[m], complex(row[0, m], row[1, m])
-                    coefficients[band, r * streams + s, span, functions[0, k], functions[1, k]] = (
-                        value * amplitude[s, k]
-                    )
-                    found[r, s, k] += value.real**2 + value.imag**2
+                    s, value = table[0, m], complex(row[0, m], row[1, m])
+                    coefficients[band, r * streams + s, span, table[2, m], table[3, m]] = value * amplitude[m]
+                    found[r, s, table[1, m]] += value.real**2 + value.imag**2
             own = 0  # the stream's first unknown
             for m in range(unknowns * estimate):
-                s, k = stream[m], function[m]
-                own = own if stream[own] == s else m
+                s = table[0, m]
+                own = own if table[0, own] == s else m
                 _store_dots(system, identity_at + m, identity_at, own, m + 1, row)
-                offset = (s * streams + s) * gram.shape[2] * pairs
-                for n in range(own, m + 1):
-                    entry = complex(row[0, n], -factors[n, m, 1] * row[1, n])
-                    covariance[band, s, span, places[n, m, 0] - offset] += entry * (
-                        factors[n, m, 0] * np.float32(1 + (n < m))
-                    )
-                    size = (entry.real - (n == m)) ** 2 + entry.imag**2
-                    squared[s, k] += size
-                    squared[s, function[n]] += size * (n < m)
-                determined[s, k] += 1 - row[0, m]
+                _add_covariance(row, m, own, table, amplitude, places, (covariance[band, s, span], by_unknown))
+                covariance[band, s, span, places[m, m]] += row[0, m] * amplitude[m] ** 2 - power[s]
+                determined[s, table[1, m]] += 1 - row[0, m]
+    for m in range(unknowns):
+        squared[table[0, m], table[1, m]] = by_unknown[m]
     covariance_planes = covariance.reshape((kept, streams, *gram.shape[2:]))
     return coefficients, covariance_planes, log_determinant, explained, found, determined, squared

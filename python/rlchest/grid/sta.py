@@ -25,7 +25,7 @@ def spectral_temporal_averaging(frame: GridFrame) -> None:
         raise InputError(f"sta follows one stream, not {grid.streams}; choose another estimator")
     least_squares(frame)
     turn = np.exp(2j * np.pi * frame.prior.delay.centre * np.arange(grid.subcarriers)).astype(np.complex64)
-    turn = np.tile(turn, (1, grid.symbols, 1)) if frame.phase is None else with_phase(turn, frame.phase)
+    turn = with_phase(np.tile(turn, (1, grid.symbols, 1)), frame.turns)
     channel, first = frame.estimate.channel[:, 0] * turn.conj(), int(grid.data.any(axis=1).argmax())
     arrays = grid.pilot_planes[0] * frame.valid, grid.data & frame.valid, frame.settings.constellation.points
     _track(frame.received * turn.conj(), *arrays, first, channel)

@@ -1,0 +1,65 @@
+"""Planes, which are shaped (..., symbols, subcarriers): from a frame as it was given, and to lists of elements."""
+
+from functools import reduce
+
+import numpy as np
+
+from rlchest.arrays import Complex, Index, Mask, Real
+from rlchest.estimation.erasures import erase_non_finite
+from rlchest.runtime.jit import kernel
+
+
+def planes_of(received: Complex) -> tuple[Complex, Mask, float]:
+    """(symbols, subcarriers, antennas) with the antennas first, which elements are finite, and the scale taken out."""
+    shape = received.shape[:2]
+    slots, erased = np.ascontiguousarray(received).reshape(1, shape[0] * shape[1], -1), None
+    if not (scale := _peak(slots)) < np.inf:
+        slots, erased = erase_non_finite(slots)
+        scale = _peak(slots)
+    scale = scale or 1.0
+    if slots.dtype == np.complex64 and 1e-30 < scale < 1e30:
+        planes = _transposed(slots[0].view(np.float32), np.float32(1 / scale))
+    else:
+        planes = np.multiply(slots[0].T, 1 / scale, order="C", dtype=complex).astype(np.complex64).view(np.float32)
+    valid = np.ones(shape, bool) if erased is None else ~erased.reshape(shape)
+    return planes.view(np.complex64).reshape(-1, *shape), valid, scale
+
+
+def flat(planes: Complex, kind: type = np.complex64) -> Complex:
+    """As the kernels take them, with the elements on one last axis."""
+    return np.ascontiguousarray(planes, kind).reshape(*planes.shape[:-2], planes.shape[-2] * planes.shape[-1])
+
+
+def at(planes: Complex, places: Index) -> Complex:
+    """Some elements of float32 or complex64 planes, on one last axis."""
+    rows = np.ascontiguousarray(planes).reshape(-1, planes.shape[-2] * planes.shape[-1])
+    return _gather(rows, places).reshape(*planes.shape[:-2], len(places))
+
+
+def total(planes: Real) -> Real:
+    """The sum over the first axis. It is a view if there is one plane."""
+    return reduce(np.add, planes)
+
+
+@kernel
+def _gather(rows: Complex, places: Index) -> Complex:
+    taken = np.empty((len(rows), len(places)), rows.dtype)
+    for row in range(len(rows)):
+        for n in range(len(places)):
+            taken[row, n] = rows[row, np.uintp(places[n])]
+    return taken
+
+
+def _peak(slots: Complex) -> float:
+    parts = slots.view(slots.real.dtype)
+    return max(float(parts.max()), -float(parts.min()))
+
+
+@kernel
+def _transposed(parts: Real, factor: float) -> Real:
+    count, antennas = len(parts), parts.shape[1] // 2
+    planes = np.empty((antennas, 2 * count), np.float32)
+    for r in range(antennas):
+        for n in range(count):
+            planes[r, 2 * n], planes[r, 2 * n + 1] = parts[n, 2 * r] * factor, parts[n, 2 * r + 1] * factor
+    return planes
