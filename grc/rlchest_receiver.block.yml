@@ -107,7 +107,7 @@ documentation: |-
 
     Symbol output: the equalised data symbols of a flat link, for a constellation display.
 
-    Threads: that decode; 0 is one a core, up to 4.
+    Threads: that decode; 0 is one a core, up to 4. Under a heavy load they hand their work to as many processes.
 
     Whole packets: pdus gives the PDUs of a transmitter with this option, and drops those that are incomplete.
 

@@ -1,6 +1,8 @@
 """Inputs that end, pause or are cut, and flowgraphs that stop, lock or run again."""
 
+import signal
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -155,6 +157,26 @@ def test_a_busy_receiver_stops_without_a_fault_or_a_thread_left(staged):
     stop(flowgraph)
     assert [stage.faults.error for stage in stages] == [None] * len(stages)
     until(lambda: own_threads() <= before, seconds=5)
+
+
+def test_a_loaded_receiver_moves_to_processes_without_losing_a_frame_and_ends_them(monkeypatch):
+    monkeypatch.setattr("rlchest.runtime.background._OVERLAP_SECONDS", 0)
+    reports = []
+
+    def slowly(report):
+        reports.append(report.frame)
+        time.sleep(0.002)
+
+    receiver = rlchest.receiver(SMALL, symbols=True, threads=2, on_report=slowly)
+    flowgraph, pool = chain(Player(air(5), repeat=True), receiver, blocks.null_sink(8)), receiver._pool
+    flowgraph.start()
+    until(lambda: pool.in_processes)
+    wanted, workers = len(reports) + 20, list(pool._pool._workers)
+    monkeypatch.setattr(pool, "_work", None)  # from now on, decoding in this process would fail
+    until(lambda: len(reports) > wanted)
+    stop(flowgraph)
+    assert reports == [frames(5)[n % 5] for n in range(len(reports))]
+    assert (receiver.faults.error, [worker.wait() for worker in workers]) == (None, [-signal.SIGKILL] * 2)
 
 
 def test_an_endless_chain_quits_with_its_last_reader():

@@ -1,6 +1,7 @@
 """The one-block receiver."""
 
 from collections.abc import Callable
+from typing import Any
 
 from rlchest.blocks.endpoints import Chunk
 from rlchest.blocks.frames import require_family, with_estimator
@@ -9,10 +10,11 @@ from rlchest.blocks.synchroniser import Listener
 from rlchest.estimation.own import OwnEstimator
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
 from rlchest.links.link import Link
+from rlchest.runtime.background import BackgroundPool
 from rlchest.runtime.threads import BatchWorkers, decoding_threads
 from rlchest.transfer.bursts import Report, decode_bursts, largest_batch, receive_bursts
 from rlchest.transfer.packets import Reassembler
-from rlchest.transfer.parallel import Decode
+from rlchest.transfer.parallel import Decode, background_decoding
 from rlchest.waveform.finder import RawBurst
 
 
@@ -46,7 +48,8 @@ class receiver(Listener):
         self._symbols, self._on_report = symbols, on_report
         self._packets = Reassembler() if whole_packets else None
         self._threads = decoding_threads(threads)
-        self.decode_with: Decode = decode_bursts  # the commands put processes in its place
+        self.decode_with: Decode | None = None  # the commands, which can fork, bring their own processes
+        self._pool = self._pool_for(link)
         super().__init__(
             "receiver", link, sample_rate, vector, publishes=RESULT_PORTS, side_outputs=SYMBOLS.signature * symbols
         )
@@ -54,6 +57,7 @@ class receiver(Listener):
     def set_estimator(self, estimator: str | OwnEstimator | None) -> None:
         """From the next batch of bursts on. None is the link's own."""
         self.link = with_estimator(self.link, estimator or self._default_estimator)
+        self._renew_pool()
 
     def begin(self) -> None:
         self._workers = BatchWorkers(self._decode, self._deliver, largest_batch(self.link), self._threads)
@@ -65,14 +69,23 @@ class receiver(Listener):
         try:
             super().finish(ended)
         finally:
-            self._workers.finish()
+            try:
+                self._workers.finish()
+            finally:
+                self._renew_pool()
+
+    def _pool_for(self, link: Link) -> BackgroundPool[list[RawBurst], Any]:
+        return background_decoding(link, receive_bursts if self._symbols else decode_bursts, self._threads)
+
+    def _renew_pool(self) -> None:
+        old, self._pool = self._pool, self._pool_for(self.link)
+        old.close()
 
     def _decode(self, bursts: list[RawBurst]) -> tuple[list[Report], Chunk | None]:
-        link = self.link
         if not self._symbols:
-            return self.decode_with(link, bursts), None
-        decoded, received, reception = receive_bursts(link, bursts)
-        return decoded, equalised(link, received, reception.channel, reception.snr_db)
+            return self.decode_with(self.link, bursts) if self.decode_with else self._pool.call(bursts), None
+        decoded, received, reception = self._pool.call(bursts)
+        return decoded, equalised(self.link, received, reception.channel, reception.snr_db)
 
     def _deliver(self, batch: tuple[list[Report], Chunk | None]) -> None:
         timed = [report._replace(time=self._timeline.elapsed(report.time)) for report in batch[0]]

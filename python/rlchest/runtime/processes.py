@@ -16,7 +16,7 @@ import threading
 import traceback
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import IO, Any, Generic, TypeVar
 
 import numpy as np
@@ -31,15 +31,20 @@ _LEAST_SHARED_BYTES = 1 << 12  # a smaller array goes through the pipe
 _ALIGNMENT = 64
 
 
+class WorkerLost(InputError):
+    """A worker has died, or its pool has been closed."""
+
+
 class ProcessPool(Generic[Job, Result]):
     """Runs ``work(job)`` on ``size`` processes. Use it in a ``with``; leaving that, or dying, ends them.
 
     Without ``prepare``, each worker is a fresh interpreter that starts when it is first needed.
 
     With it, all are ready on entry. If this process has only one thread, ``prepare`` runs here and the workers are
-    forked: they share what it has loaded, and up to ``shared_bytes`` of a job's arrays reach them through shared
-    memory, where they last until ``work`` returns. Importing GNU Radio starts threads, so enter the pool before that.
+    forked, and share what it has loaded. Importing GNU Radio starts threads, so enter the pool before that.
     Otherwise each fresh interpreter runs ``prepare`` itself.
+
+    On Linux, up to ``shared_bytes`` of a job's arrays go through shared memory, where they last until ``work`` returns.
 
     ``cure`` ends the error for a worker that has died.
     """
@@ -69,19 +74,22 @@ class ProcessPool(Generic[Job, Result]):
         return self
 
     def __exit__(self, *_: object) -> None:
-        with self._starting:
-            self._closed = True
-        for worker in self._workers:
-            worker.kill()
+        self.kill()
         self._threads.shutdown(cancel_futures=True)
         for worker in self._workers:
             worker.close()
 
+    def kill(self) -> None:
+        """From any thread. Whoever waits for a worker, in a call or on entry, gets `WorkerLost`."""
+        with self._starting:
+            self._closed = True
+        for worker in self._workers:
+            worker.kill()
+
     def call(self, job: Job, on_sent: Callable[[], object] = lambda: None) -> Result:
         """Wait for a free worker and its result. Threads may call at once. ``on_sent`` may free the job's memory."""
         with self._starting:
-            if self._closed:
-                raise RuntimeError("the process pool is closed")
+            self._require_open()
             worker = None
             if self._idle.empty() and len(self._workers) < self._size:
                 self._workers.append(worker := self._spawn())
@@ -97,15 +105,22 @@ class ProcessPool(Generic[Job, Result]):
     def submit(self, job: Job) -> "Future[Result]":
         return self._threads.submit(self.call, job)
 
+    def _require_open(self) -> None:
+        if self._closed:
+            raise WorkerLost("the process pool is closed")
+
     def _spawn(self) -> "_Worker":
-        return _Spawned(pickled((self._work, self._prepare)), quiet=bool(self._workers))  # one tells of compiling
+        quiet = bool(self._workers)  # one tells of compiling
+        return _Spawned(pickled((self._work, self._prepare)), self._shared_bytes, quiet)
 
     def _start_all(self, prepare: Callable[[], None]) -> None:
         if _may_fork():
             prepare()
         forking = _may_fork()  # ``prepare`` may have started a thread
         for _ in range(self._size):
-            self._workers.append(_Forked(self._work, self._shared_bytes) if forking else self._spawn())
+            with self._starting:
+                self._require_open()
+                self._workers.append(_Forked(self._work, self._shared_bytes) if forking else self._spawn())
         for worker in self._workers:
             if not forking:
                 worker.receive(self._cure)
@@ -125,17 +140,19 @@ class _Worker:
 
     def __init__(self, jobs: IO[bytes], answers: IO[bytes], shared: mmap.mmap | None = None) -> None:
         self._jobs, self._answers, self._shared = jobs, answers, shared
+        self._in_use = threading.Lock()  # another thread may close the pool
 
     def send(self, job: object) -> None:
-        with suppress(BrokenPipeError):  # `receive` reports it
-            _JobPickler(self._jobs, self._shared).dump(job)
-            self._jobs.flush()
+        with self._in_use, suppress(BrokenPipeError):  # `receive` reports it
+            if not self._jobs.closed:
+                _JobPickler(self._jobs, self._shared).dump(job)
+                self._jobs.flush()
 
     def receive(self, cure: str) -> Any:
         try:
             result, error, trace = pickle.load(self._answers)
-        except (EOFError, OSError, pickle.UnpicklingError):
-            raise InputError(f"a worker ended with status {self.wait()}, perhaps out of memory; {cure}") from None
+        except (EOFError, OSError, ValueError, pickle.UnpicklingError):
+            raise WorkerLost(f"a worker ended with status {self.wait()}, perhaps out of memory; {cure}") from None
         if error is not None:
             raise error from RuntimeError(f"in a worker process:\n{trace}")
         return result
@@ -149,25 +166,34 @@ class _Worker:
     def close(self) -> None:
         self.wait()
         for pipe in (self._jobs, self._answers):
-            with suppress(BrokenPipeError):
+            with self._in_use, suppress(BrokenPipeError):
                 pipe.close()
 
 
 class _Spawned(_Worker):
     """A fresh interpreter. It has a process group of its own, so that Ctrl-C reaches only the parent."""
 
-    def __init__(self, setup: bytes, quiet: bool) -> None:
+    def __init__(self, setup: bytes, shared_bytes: int, quiet: bool) -> None:
         settings = ["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", *[QUIET_COMPILE] * quiet]
-        self._process = subprocess.Popen(
-            [sys.executable, "-c", f"import sys; sys.path[:] = {sys.path!r}; import {__name__} as pool; pool.main()"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=os.environ | dict.fromkeys(settings, "1"),
-            start_new_session=True,
-        )
+        with ExitStack() as stack:
+            shared, descriptors = None, []
+            if shared_bytes and sys.platform == "linux":
+                descriptors.append(memory := os.memfd_create("rlchest"))
+                stack.callback(os.close, memory)
+                os.ftruncate(memory, shared_bytes)
+                shared = _resident(mmap.mmap(memory, shared_bytes))
+            script = f"import sys; sys.path[:] = {sys.path!r}; import {__name__} as pool; pool.main(*{descriptors})"
+            self._process = subprocess.Popen(
+                [sys.executable, "-c", script],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                env=os.environ | dict.fromkeys(settings, "1"),
+                start_new_session=True,
+                pass_fds=descriptors,
+            )
         assert self._process.stdin
         assert self._process.stdout
-        super().__init__(self._process.stdin, self._process.stdout)
+        super().__init__(self._process.stdin, self._process.stdout, shared)
         self.send(setup)
 
     def kill(self) -> None:
@@ -179,9 +205,7 @@ class _Spawned(_Worker):
 
 class _Forked(_Worker):
     def __init__(self, work: Callable[[Any], Any], shared_bytes: int) -> None:
-        shared = mmap.mmap(-1, shared_bytes) if shared_bytes else None
-        if shared:
-            np.frombuffer(shared, np.uint8).fill(0)  # takes the memory now, so that it does not grow with the load
+        shared = _resident(mmap.mmap(-1, shared_bytes)) if shared_bytes else None
         (their_jobs, jobs), (answers, their_answers) = os.pipe(), os.pipe()
         self._status: int | None = None
         self._pid: int | None = os.fork()
@@ -206,6 +230,12 @@ class _Forked(_Worker):
                 self._status = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
             self._pid = None
         return self._status
+
+
+def _resident(shared: mmap.mmap) -> mmap.mmap:
+    """Takes the memory now, so that it does not grow with the load."""
+    np.frombuffer(shared, np.uint8).fill(0)
+    return shared
 
 
 class _JobPickler(pickle.Pickler):
@@ -262,11 +292,11 @@ def _answer(answers: IO[bytes], work: Callable[..., Any], *arguments: Any) -> No
     answers.flush()
 
 
-def main() -> None:
+def main(memory: int | None = None) -> None:
     """What a fresh interpreter runs. Jobs come on standard input, and what they print goes to standard error."""
     with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError), open(os.dup(1), "wb") as answers:
         os.dup2(2, 1)
         work, prepare = pickle.loads(pickle.load(sys.stdin.buffer))
         if prepare:
             _answer(answers, prepare)
-        _serve(work, sys.stdin.buffer, answers)
+        _serve(work, sys.stdin.buffer, answers, None if memory is None else mmap.mmap(memory, 0))

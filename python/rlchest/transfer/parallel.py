@@ -5,7 +5,8 @@ from contextlib import contextmanager
 from functools import partial
 
 from rlchest.links.link import Link
-from rlchest.runtime.processes import ProcessPool
+from rlchest.runtime.background import BackgroundPool
+from rlchest.runtime.processes import ProcessPool, Result
 from rlchest.runtime.threads import decoding_threads
 from rlchest.transfer.bursts import Report, decode_bursts, largest_batch, warm_up
 from rlchest.waveform.finder import RawBurst
@@ -25,12 +26,23 @@ def decoding_processes(link: Link, antennas: int, threads: int | None) -> Iterat
     if count < 2:
         yield decode_bursts
         return
-    burst_bytes = 8 * antennas * (LEAD + link.waveform.samples_needed + 8)  # with room for alignment
     with ProcessPool(
         partial(decode_bursts, link),
         count,
         prepare=partial(warm_up, link),
-        shared_bytes=largest_batch(link) * burst_bytes,
+        shared_bytes=_batch_bytes(link),
         cure="try --threads 1",
     ) as pool:
         yield lambda _, bursts: pool.call(bursts, on_sent=bursts.clear)
+
+
+def background_decoding(
+    link: Link, decode: Callable[[Link, list[RawBurst]], Result], threads: int
+) -> BackgroundPool[list[RawBurst], Result]:
+    """For a block. A user's own estimator stays in this process, since it may keep state."""
+    size = 1 if link.own_estimator else threads
+    return BackgroundPool(partial(decode, link), size, prepare=partial(warm_up, link), shared_bytes=_batch_bytes(link))
+
+
+def _batch_bytes(link: Link) -> int:
+    return largest_batch(link) * 8 * link.rx_antennas * (LEAD + link.waveform.samples_needed + 8)  # with alignment
