@@ -48,6 +48,18 @@ def test_raw_by_extension_by_flag_and_a_file_an_antenna(name, signal, load):
     assert load(f"all.{name}")[1].channels_assumed
 
 
+@pytest.mark.parametrize(("paths", "channels"), [(["all.ci16"], 3), (["0.ci16", "1.ci16", "2.ci16"], None)])
+def test_long_recordings_are_the_same_in_any_steps(paths, channels, signal, load):
+    signal = np.tile(signal, 150)
+    for path, rows in zip(paths, np.split(signal, len(paths)), strict=True):
+        RAW["ci16"](parts(rows)).tofile(path)
+    with open_recording(paths, channels=channels) as recording:
+        pieces = [recording.read_some() for _ in range(4)]
+    assert [piece.size > 0 for piece in pieces] == [True, True, True, False]
+    assert_array_equal(np.hstack(pieces), signal)
+    assert_array_equal(load(*paths, channels=channels, step=100_000)[0], signal)
+
+
 @pytest.mark.parametrize(
     ("paths", "options", "message"),
     [

@@ -70,6 +70,8 @@ class Intake(Part, gr.sync_block):
 class Outlet(Part, gr.sync_block):
     """Streams out ``chunks``, and ends after the last. A chunk of None means that nothing is ready yet."""
 
+    never_waits = False  # set it if the next chunk always comes at once; then one call may move many
+
     def __init__(self, faults: Faults, signature: list[Any], chunks: Iterable[Chunk | None], buffer_items: int) -> None:
         gr.sync_block.__init__(self, faults.name, None, signature)
         Part.__init__(self, faults)
@@ -82,18 +84,27 @@ class Outlet(Part, gr.sync_block):
 
     @guarded
     def work(self, _: Sequence[Any], outputs: Sequence[Any]) -> int:
-        if self._sent == len(self._chunk.items[0]):
-            chunk = next(self._chunks, WORK_DONE)
-            if not isinstance(chunk, Chunk):
-                return chunk or 0
-            self._chunk, self._sent = chunk, 0
+        written = 0
+        while written < len(outputs[0]) and (self.never_waits or not written):
+            if self._sent == len(self._chunk.items[0]):
+                chunk = next(self._chunks, WORK_DONE)
+                if not isinstance(chunk, Chunk):
+                    return written or chunk or 0
+                self._chunk, self._sent = chunk, 0
+            if not (count := self._copy(outputs, written)):
+                break
+            written += count
+        return written
+
+    def _copy(self, outputs: Sequence[Any], start: int) -> int:
+        """As much of the chunk's rest as fits the outputs from item ``start`` on."""
         first = self._sent
-        count = min(len(outputs[0]), len(self._chunk.items[0]) - first)
+        count = min(len(outputs[0]) - start, len(self._chunk.items[0]) - first)
         tags = [tag for tag in self._chunk.tags if first <= tag[0] < first + count]
         for port, (output, items) in enumerate(zip(outputs, self._chunk.items, strict=True)):
-            output[:count] = items[first : first + count]
+            output[start : start + count] = items[first : first + count]
             for item, key, value in tags:
-                self.add_item_tag(port, self.nitems_written(port) + item - first, pmt.intern(key), value)
+                self.add_item_tag(port, self.nitems_written(port) + start + item - first, pmt.intern(key), value)
         self._sent += count
         return count
 

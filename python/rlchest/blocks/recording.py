@@ -20,7 +20,7 @@ from rlchest.links.settings import settings_of
 from rlchest.recordings import Recording, RecordingWriter, open_recording
 from rlchest.recordings.atomic import is_stream
 
-Tap = Callable[[Complex], Complex]  # sees (antennas, n) samples on their way, and may change them
+Tap = Callable[[Complex], Complex]  # sees (antennas, n) samples on their way, and may return others
 _PARAMETERS = {"--format": "the format", "--channels": "the antenna count", "--rate": "the sample rate"}
 
 
@@ -38,7 +38,7 @@ class RecordingSource(Outlet):
         recording.require_complex()
         self._recording, self._ports = recording, Ports.of(recording.channels, vector)
         self._tap, self._told_to_stop = tap, stop
-        self.samples_read = 0
+        self.samples_read, self.never_waits = 0, recording.samples is not None
         super().__init__(
             Faults("rlchest recording source"), self._ports.signature, self._read(), self._ports.buffer_items
         )
@@ -47,7 +47,7 @@ class RecordingSource(Outlet):
         while not self._told_to_stop():
             if not self._recording.ready(POLL):
                 yield None
-            elif (samples := self._recording.read(self._ports.buffer_items // 4)).size:
+            elif (samples := self._recording.read_some()).size:
                 self.samples_read += samples.shape[1]
                 yield Chunk(self._ports.items(self._tap(samples)))
             else:

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from rlchest.arrays import Bits, Real
+from rlchest.arrays import Bits, Index, Real
 from rlchest.coding.code import Decoded
 from rlchest.coding.crc import CRC_BITS, append_crc, crc_passes
 from rlchest.coding.lanes import from_lanes, to_lanes
 from rlchest.coding.sequences import permutation
+from rlchest.coding.slices import SLICE_BITS, from_slices, to_slices
 from rlchest.coding.trellis import bcjr, encode_parity, trellis
 from rlchest.errors import InputError
 from rlchest.runtime.jit import kernel
@@ -35,9 +36,9 @@ class ConvolutionalCode:
         self._sent, self._unshuffle = shuffle % self._size, np.argsort(shuffle)
 
     def encode(self, messages: Bits) -> Bits:
-        streams = np.empty((len(messages), *self._shape), np.uint8)
-        streams[:, :, 0, : self._length] = append_crc(messages).reshape(-1, self._shape[0], self._length)
-        encode_parity(self._trellis.table, streams.reshape(-1, *self._shape[1:]), self._length)
+        codewords = append_crc(messages).reshape(-1, self._length)
+        streams = np.empty((len(codewords), 2 * self._shape[2]), np.uint8)
+        _encode(self._trellis.taps, codewords, streams)
         return streams.reshape(-1, self._size).take(self._sent, axis=1)
 
     def decode(self, llr: Real, *, soft: bool = False) -> Decoded:
@@ -49,6 +50,16 @@ class ConvolutionalCode:
         systematic = (channel + gained).reshape(-1, *self._shape)[:, :, 0, : self._length]
         bits = (systematic > 0).astype(np.uint8).reshape(len(llr), self.message_bits + CRC_BITS)
         return Decoded(bits[:, :-CRC_BITS], crc_passes(bits), gained.take(self._sent, axis=1) if soft else None)
+
+
+@kernel
+def _encode(taps: Index, codewords: Bits, streams: Bits) -> None:
+    """Each row of ``streams`` gets the systematic bits and their tail, and then the parity bits."""
+    words, steps = np.empty(streams.shape[1], np.uint16), streams.shape[1] // 2
+    for first in range(0, len(codewords), SLICE_BITS):
+        to_slices(codewords, first, words)
+        encode_parity(taps, words[:steps], words[steps:], codewords.shape[1])
+        from_slices(words, first, streams)
 
 
 @kernel

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from rlchest.arrays import Bits, Index
-from rlchest.runtime.jit import kernel, leaf
+from rlchest.arrays import Index
+from rlchest.runtime.jit import leaf
 from rlchest.runtime.simd import Orders, load, load_like, max_of_rows, maximum, splat, stack, store, take
 
 # With a step's two inputs summing to at most this, state metrics differ by at most three times as much, and
 # no sum in `bcjr` leaves int16.
 BRANCH_LIMIT = 2560
 _IMPOSSIBLE = -4 * BRANCH_LIMIT
-_SIDE_BY_SIDE = 8  # codewords encoded together, so that no step waits for the one before
+_MOST_MEMORY = 3
 
 
 class Trellis:
@@ -28,6 +28,10 @@ class Trellis:
             for bit in (0, 1):
                 register = (bit ^ (state & feedback).bit_count() & 1) << self.memory | state
                 self.table[state, bit] = register >> 1, (register & forward).bit_count() & 1
+        # For `encode_parity`: all ones where a polynomial has a tap, by delay.
+        self.taps = -(
+            np.array([[feedback], [forward]]) << _MOST_MEMORY - self.memory >> np.arange(_MOST_MEMORY, -1, -1) & 1
+        )
         after, parity = self.table.T
         self.orders = Orders(
             after_0=after[0].tolist(),
@@ -49,23 +53,17 @@ def trellis(feedback: int, forward: int) -> Trellis:
     return Trellis(feedback, forward)
 
 
-@kernel
-def encode_parity(table: Index, codewords: Bits, length: int) -> None:
-    """Fill in (codewords, systematic or parity, steps) from the first ``length`` systematic bits of each.
-
-    The rest of them become the tail that returns to state 0.
-    """
-    states = np.empty(_SIDE_BY_SIDE, np.uint8)
-    for first in range(0, len(codewords), _SIDE_BY_SIDE):
-        some = codewords[first : first + _SIDE_BY_SIDE]
-        states.fill(0)
-        for k in range(codewords.shape[2]):
-            for codeword in range(len(some)):
-                state = states[codeword]
-                if k >= length:
-                    some[codeword, 0, k] = table[state, 1, 0] < table[state, 0, 0]  # the input that shifts a zero in
-                bit = np.uint8(some[codeword, 0, k] & 1)
-                states[codeword], some[codeword, 1, k] = table[state, bit, 0], table[state, bit, 1]
+@leaf
+def encode_parity(taps: Index, systematic: Index, parity: Index, length: int) -> None:
+    """Encode the first ``length`` of these bit slices. The rest become the tail that returns to state 0."""
+    newest = middle = oldest = 0
+    for k in range(len(systematic)):
+        fed_back = newest & taps[0, 1] ^ middle & taps[0, 2] ^ oldest & taps[0, 3]
+        if k >= length:
+            systematic[k] = fed_back  # the input that shifts a zero in
+        entering = systematic[k] ^ fed_back
+        parity[k] = entering & taps[1, 0] ^ newest & taps[1, 1] ^ middle & taps[1, 2] ^ oldest & taps[1, 3]
+        newest, middle, oldest = entering, newest, middle
 
 
 @leaf

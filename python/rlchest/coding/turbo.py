@@ -10,6 +10,7 @@ from rlchest.coding.crc import CRC_BITS, append_crc, crc_terms
 from rlchest.coding.lanes import LEVEL_LIMIT, from_lanes, to_lanes
 from rlchest.coding.qpp import SIZES, qpp
 from rlchest.coding.sequences import permutation
+from rlchest.coding.slices import SLICE_BITS, from_slices, to_slices
 from rlchest.coding.trellis import BRANCH_LIMIT, bcjr, encode_parity, trellis
 from rlchest.errors import InputError
 from rlchest.runtime.jit import kernel, leaf
@@ -62,15 +63,16 @@ class TurboCode:
 
     def streams(self, blocks: Bits) -> Bits:
         """Both encoders' output, tails included: (n, size) -> (n, encoder, systematic or parity, step)."""
-        streams = np.empty((len(blocks), *self._shape), np.uint8)
-        streams[:, 0, _SYSTEMATIC, : self.size] = blocks
-        _gather(blocks, self._interleaver, streams[:, 1, _SYSTEMATIC])
-        encode_parity(self._trellis.table, streams.reshape(-1, *self._shape[1:]), self.size)
-        return streams
+        return self._encoded(blocks, np.arange(np.prod(self._shape))).reshape(-1, *self._shape)
 
     def encode(self, messages: Bits) -> Bits:
-        streams, coded = self.streams(append_crc(messages)), np.empty((len(messages), self.coded_bits), np.uint8)
-        _gather(streams.reshape(-1, 4 * self._shape[2]), self.sent, coded)
+        return self._encoded(append_crc(messages), self.sent)
+
+    def _encoded(self, blocks: Bits, places: Index) -> Bits:
+        if blocks.shape[1] != self.size:
+            raise InputError(f"expected blocks of {self.size} bits with their CRC, not {blocks.shape[1]}")
+        coded, streams = np.empty((len(blocks), len(places)), np.uint8), np.empty(self._shape, np.uint16)
+        _encode(self._trellis.taps, self._interleaver, places, np.ascontiguousarray(blocks, np.uint8), streams, coded)
         return coded
 
     def decode(self, llr: Real, *, soft: bool = False, early_stop: bool = True) -> Decoded:
@@ -92,11 +94,18 @@ class TurboCode:
 
 
 @kernel
-def _gather(rows: Bits, places: Index, out: Bits) -> None:
-    """``out[:, :len(places)] = rows[:, places]``."""
-    for row in range(len(rows)):
+def _encode(taps: Index, interleaver: Index, places: Index, blocks: Bits, streams: Index, coded: Bits) -> None:
+    """``coded`` gets these ``places`` of the flattened `TurboCode.streams`. ``streams`` is room for their slices."""
+    chosen = np.empty(len(places), np.uint16)
+    for first in range(0, len(blocks), SLICE_BITS):
+        to_slices(blocks, first, streams[0, _SYSTEMATIC])
+        for k in range(len(interleaver)):
+            streams[1, _SYSTEMATIC, k] = streams[0, _SYSTEMATIC, np.uintp(interleaver[k])]
+        for encoder in range(2):
+            encode_parity(taps, streams[encoder, _SYSTEMATIC], streams[encoder, _PARITY], len(interleaver))
         for n in range(len(places)):
-            out[row, n] = rows[row, np.uintp(places[n])]
+            chosen[n] = streams.flat[np.uintp(places[n])]
+        from_slices(chosen, first, coded)
 
 
 @leaf

@@ -12,7 +12,7 @@ from rlchest.errors import InputError
 from rlchest.recordings.datatypes import Datatype
 from rlchest.recordings.sources import Annotation, PipeBytes, Source, await_pipes, reporting_damage
 
-_STEP_BYTES = 1 << 18  # de-interleaved at a time, so that the transposition stays in the L2 cache
+_STEP_SAMPLES = 1 << 17  # over all antennas, read at a time, so that the transposition stays in the L2 cache
 _T = TypeVar("_T")
 
 
@@ -40,6 +40,7 @@ class Recording:
         # Several pipes are one antenna each, so one width serves.
         self._pipe_unit = (self._widths[0] if len(sources) == 1 else 1) * datatype.size
         self.channels = sum(self._widths)
+        self._step = _STEP_SAMPLES // self.channels
         self.channels_assumed = len(sources) == 1 and sources[0].is_raw and sources[0].channels is None
         self.is_raw = all(source.is_raw for source in sources)
         self.datatype = datatype.name
@@ -93,22 +94,26 @@ class Recording:
 
         A file gives `count` until its last read. A pipe gives what has arrived, and waits only if empty.
         """
+        count = self._available(count)
+        samples = np.empty((self.channels, count), np.complex64)
+        for start in range(0, count, self._step):
+            samples[:, start : start + self._step] = self._take(min(self._step, count - start))
+        return samples
+
+    def read_some(self) -> Complex:
+        """As `read`, but as many as suit the CPU's cache, and laid out as stored: it spares a copy of the samples.
+
+        The array may be read-only.
+        """
+        return self._take(self._available(self._step))
+
+    def _available(self, count: int) -> int:
         self.require_complex()
         if count < 1:
             raise ValueError(f"count must be positive, not {count}")
         if self._left is not None:
             count = min(count, self._left)
-        if self._pipes and count:
-            count = self._await_samples(count)
-        samples = np.empty((self.channels, count), np.complex64)
-        row = 0
-        for source, width in zip(self._sources, self._widths, strict=True):
-            with reporting_damage(source.name):
-                self._deinterleave(source, samples[row : row + width])
-            row += width
-        if self._left is not None:
-            self._left -= count
-        return samples
+        return self._await_samples(count) if self._pipes and count else count
 
     def _await_samples(self, count: int) -> int:
         count = await_pipes(self._pipes, self._pipe_unit, count)
@@ -119,14 +124,15 @@ class Recording:
                     source.stored.take(spare)
         return count
 
-    def _deinterleave(self, source: Source, rows: Complex) -> None:
-        width, count = rows.shape
-        stride = width * self._datatype.size
-        step = _STEP_BYTES // stride
-        for start in range(0, count, step):
-            block = rows[:, start : start + step]
-            stored = source.stored.take(block.shape[1] * stride)
-            block[:] = self._datatype.decode(stored).reshape(-1, width).T
+    def _take(self, count: int) -> Complex:
+        parts = []
+        for source, width in zip(self._sources, self._widths, strict=True):
+            with reporting_damage(source.name):
+                stored = source.stored.take(count * width * self._datatype.size)
+            parts.append(self._datatype.decode(stored).reshape(-1, width).T)
+        if self._left is not None:
+            self._left -= count
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def close(self) -> None:
         self._files.close()
