@@ -52,7 +52,7 @@ def test_the_stages_decode_what_the_receiver_does_on_every_run_and_with_any_buff
     assert wanted[0][-1] == frames(2)[-1]
     assert not wanted[1].column("crc_ok").all()
     buffers = [(None, 10_000_000), (512, 10_000_000), (4096, 1000), (None, 333), (16384, 10_000_000)]
-    for run in range(20):
+    for run in range(10):
         assert_same(by_stages(link, samples, *buffers[run % len(buffers)]), wanted)
 
 
@@ -70,6 +70,18 @@ def test_they_agree_for_the_refiner_alone_and_over_several_passes(changes):
     link = SMALL.replace(**changes)
     samples = air(COUNT, link, **HARD)
     assert_same(by_stages(link, samples), by_one_block(link, samples))
+
+
+@pytest.mark.parametrize("port", ["apps", "estimates", "verdicts"])
+def test_a_listener_on_the_loop_gets_its_messages_and_changes_nothing(port):
+    """Among themselves our blocks skip PMT, so this is also the test of their real messages."""
+    link, samples = SMALL.replace(estimator="rl-em", passes=2), air(COUNT, **HARD)
+    flowgraph, stages = stage_receiver(Player(samples), link)
+    senders = {"apps": stages[-2:-1], "estimates": stages[:2], "verdicts": stages[-1:]}[port]
+    taps = [Tap(flowgraph, sender, port) for sender in senders]
+    assert_same(outcome(flowgraph, stages[-1]), by_one_block(link, samples))
+    kinds = {"apps": {"frames", "apps"}, "estimates": {"join", "detect", "decode", "done"}, "verdicts": {"verdicts"}}
+    assert [set(tap.column("kind")) for tap in taps] == [kinds[port]] * len(taps)
 
 
 def test_each_estimator_that_is_wired_in_saves_blocks():

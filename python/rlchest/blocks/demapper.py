@@ -11,8 +11,8 @@ import numpy as np
 from rlchest.arrays import Complex, Index
 from rlchest.blocks.decoder import llr_stream
 from rlchest.blocks.estimator_registry import EstimatorRegistry
-from rlchest.blocks.frames import FrameStage, Packet, require_family
-from rlchest.blocks.messages import Fields, pdu
+from rlchest.blocks.frames import FrameStage, Packet, require_family, stacked
+from rlchest.blocks.messages import Fields
 from rlchest.blocks.results import SYMBOLS, equalised
 from rlchest.blocks.synchroniser import received_stream
 from rlchest.detection.posterior import Estimate, Posterior
@@ -32,12 +32,11 @@ class _BatchState:
         self.link, self.number = link, next(_batch_numbers)
         tags: list[Any] = [packet.tag for packet in packets]
         self.grid, rx, tx = (len(packets), link.blocks), link.rx_antennas, link.tx_antennas
-        self.received = np.stack([packet.items for packet in packets])
+        self.received = stacked(packets)
         self.stages = LocalStages(
             link.receiver_config, self.received[:, len(link.waveform.known) :].reshape(*self.grid, -1, rx)
         )
-        self.channel = np.stack([self._by_block(tag, "channel", (rx, tx)) for tag in tags])
-        self.noise = np.stack([self._by_block(tag, "noise", (rx, rx)) for tag in tags])
+        self.channel, self.noise = self._by_block(tags, "channel", (rx, tx)), self._by_block(tags, "noise", (rx, rx))
         self.numbers = np.array([tag.value("number", int) for tag in tags]) % 2**31
         self.snr_db = np.array([tag.value("snr_db", float, math.nan) for tag in tags])
         self.selected = np.zeros(len(packets))
@@ -45,9 +44,11 @@ class _BatchState:
         self.tried = np.zeros(self.grid, bool)  # the decoder has seen these blocks' LLRs
         self.state: dict[str, Any] | None = None
 
-    def _by_block(self, tag: Fields, key: str, shape: tuple[int, int]) -> Complex:
-        each = (self.link.blocks, *shape)
-        return np.broadcast_to(tag.array(key, each if np.ndim(tag[key]) == 3 else shape, complex), each)
+    def _by_block(self, tags: list[Fields], key: str, shape: tuple[int, int]) -> Complex:
+        matrices = np.empty((*self.grid, *shape), complex)
+        for frame, tag in zip(matrices, tags, strict=True):
+            frame[:] = tag.array(key, frame.shape if np.ndim(tag[key]) == 3 else shape, complex)
+        return matrices
 
     def request(self, message: Fields) -> Request:
         """A ``detect`` or ``decode`` message, checked, since the kernels check no bounds."""
@@ -159,7 +160,7 @@ class demapper(FrameStage):
     def _consult(self, alias: str, batch: _BatchState, last: bool) -> None:
         heading, self._registry.turn = {"estimator": alias, "batch": batch.number}, (alias, batch.number)
         opening = {"kind": "frames", "channel": batch.channel, "noise": batch.noise, "state": batch.state, "last": last}
-        self.mailbox.publish("apps", pdu({**opening, **heading}, batch.received))
+        self.mailbox.tell("apps", {**opening, **heading}, batch.received)
         while (message := self._registry.next_request(alias, self._timeout))["kind"] != "done":
             request = batch.request(message)
             frames, blocks = request.frames, request.blocks
@@ -175,6 +176,4 @@ class demapper(FrameStage):
     def _publish_apps(self, heading: dict[str, Any], frames: Index, blocks: Index, posterior: Posterior) -> None:
         moments = posterior._asdict()
         llr = moments.pop("llr")
-        self.mailbox.publish(
-            "apps", pdu({**moments, **heading, "kind": "apps", "frames": frames, "blocks": blocks}, llr)
-        )
+        self.mailbox.tell("apps", {**moments, **heading, "kind": "apps", "frames": frames, "blocks": blocks}, llr)

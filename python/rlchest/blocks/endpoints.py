@@ -5,25 +5,19 @@ to quit. So the input goes to an `Intake`, and the output comes from a separate 
 when the intake's last work is done.
 """
 
-import re
 import threading
-import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-import pmt
 from gnuradio import gr
 
 from rlchest.blocks.guard import WORK_DONE, Faults, Part, guarded
+from rlchest.blocks.messages import symbol
 
 POLL = 0.05  # seconds that a thread blocks before the scheduler gets a chance to stop it
 _WAITING_CHUNKS = 2
-_DONE = pmt.cons(pmt.intern("done"), pmt.from_long(1))
-_WAKE = pmt.intern("rlchest wake")  # pybind11 hands back this very object while we hold it
-# Since 3.10.3 a block reads "done" before its other queues, so it also handles whatever was sent before that.
-_DONE_IS_READ_FIRST = tuple(map(int, re.findall(r"\d+", gr.version())[:3])) >= (3, 10, 3)
 
 
 class Chunk(NamedTuple):
@@ -51,9 +45,11 @@ class Intake(Part, gr.sync_block):
 
     def tags(self, count: int, *keys: str) -> list[tuple[int, str, Any]]:
         """(item, key, PMT value) of these tags, among the first port's next ``count`` items, in order."""
-        first = self.nitems_read(0)
-        found = [(tag.offset - first, str(tag.key), tag.value) for tag in self.get_tags_in_window(0, 0, count)]
-        return sorted((tag for tag in found if tag[1] in keys), key=lambda tag: tag[0])
+        first, tags = self.nitems_read(0), self.get_tags_in_window(0, 0, count)
+        symbols = list(map(symbol, keys))  # held, so that a tag's key is the same object
+        wanted = dict(zip(map(id, symbols), keys, strict=True))
+        found = [(tag.offset - first, key, tag.value) for tag in tags if (key := wanted.get(id(tag.key)))]
+        return sorted(found, key=lambda tag: tag[0])
 
     def started(self) -> None:
         self._begin()
@@ -103,8 +99,9 @@ class Outlet(Part, gr.sync_block):
         tags = [tag for tag in self._chunk.tags if first <= tag[0] < first + count]
         for port, (output, items) in enumerate(zip(outputs, self._chunk.items, strict=True)):
             output[start : start + count] = items[first : first + count]
+            origin = self.nitems_written(port) + start - first if tags else 0
             for item, key, value in tags:
-                self.add_item_tag(port, self.nitems_written(port) + start + item - first, pmt.intern(key), value)
+                self.add_item_tag(port, origin + item, symbol(key), value)
         self._sent += count
         return count
 
@@ -174,92 +171,3 @@ class QueuedSource(Outlet):
                 chunk = self._waiting.popleft() if self._waiting else None
                 self._changed.notify_all()
             yield self._leaving(chunk() if callable(chunk) else chunk)
-
-
-class Mailbox(Part, gr.basic_block):
-    """Message ports that stay open until `finish`, or until a block that sends to them ends.
-
-    ``hear`` gets every message, from whichever input. ``on_end`` is told whether the senders have ended.
-
-    A stop has to wait until every queued message is handled. So while ``paused`` says so, they are only put by, in
-    case the flowgraph is merely locked.
-    """
-
-    def __init__(
-        self,
-        faults: Faults,
-        inputs: Sequence[str],
-        outputs: Sequence[str],
-        hear: Callable[[Any], None],
-        on_end: Callable[[bool], None],
-    ) -> None:
-        gr.basic_block.__init__(self, faults.name, None, None)
-        Part.__init__(self, faults)
-        self._inputs, self._hear, self._on_end = [pmt.intern(port) for port in inputs], hear, on_end
-        self._finishing = self._end_is_held = False
-        self._held: deque[Any] = deque()
-        self.paused: Callable[[], bool] = lambda: False
-        for port in self._inputs:
-            self.message_port_register_in(port)
-            self.set_msg_handler(port, self.handle)  # GNU Radio looks it up by name, so it must be a method
-        for port in outputs:
-            self.message_port_register_out(pmt.intern(port))
-
-    def handle(self, message: Any) -> None:
-        if self._finishing:
-            return
-        self._held.append(message)
-        try:
-            while self._held and not self.paused():
-                if (message := self._held.popleft()) is not _WAKE:
-                    self._hear(message)
-        except Exception as error:
-            self.faults.report(error)
-            self.finish()
-
-    def listeners(self, port: str) -> list[tuple[str, str]]:
-        """The alias and the input port of each block that is wired to this output."""
-        wires = self.message_subscribers(pmt.intern(port))
-        pairs = (pmt.nth(n, wires) for n in range(pmt.length(wires)))
-        return [(str(pmt.car(pair)), str(pmt.cdr(pair))) for pair in pairs]
-
-    def release(self, alias: str, port: str) -> None:
-        """Wire in a block that its user has left unwired. It would never hear of the end, and so never quit."""
-        self.message_port_sub(pmt.intern(port), pmt.cons(pmt.intern(alias), pmt.intern(port)))
-
-    def publish(self, port: str, message: Any) -> None:
-        self.message_port_pub(pmt.intern(port), message)
-
-    def post(self, port: str, message: Any) -> None:
-        """Send a message to one of its own inputs."""
-        self.to_basic_block()._post(pmt.intern(port), message)
-
-    def discard(self, port: str) -> None:
-        while self.delete_head_nowait(pmt.intern(port)) is not None:
-            pass
-
-    def finish(self) -> None:
-        if not self._finishing:
-            self._finishing = True
-            if not _DONE_IS_READ_FIRST:  # Python cannot see a listener's queue, so a pause is all that helps there
-                time.sleep(0.02)
-            self.post("system", _DONE)
-
-    def started(self) -> None:
-        self._finishing = False
-        self.discard("system")  # a "done" left from an earlier run
-        if self._held:
-            self.post(str(self._inputs[0]), _WAKE)
-        if self._end_is_held:
-            self.post("system", _DONE)
-
-    def stopped(self) -> None:
-        if self.finished():
-            for port in self._inputs:  # what came just before the "done"
-                while (message := self.delete_head_nowait(port)) is not None:
-                    self.handle(message)
-        listening = not self._finishing and not self.faults.error
-        unread_end = self.delete_head_nowait(pmt.intern("system")) is not None  # a stop may overtake the "done"
-        unheard = bool(self._held) or not all(map(self.empty_p, self._inputs))
-        self._end_is_held = listening and unheard and (self.finished() or unread_end)
-        self._on_end(listening and self.finished() and not self._held)

@@ -3,6 +3,7 @@
 import queue
 import threading
 import time
+from collections.abc import Mapping
 from typing import Any
 
 import pmt
@@ -31,6 +32,7 @@ class EstimatorRegistry:
         self._complete = threading.Event()
         self._requests: queue.SimpleQueue[Fields] = queue.SimpleQueue()
         self.turn: tuple[str, int] | None = None  # the estimator and the batch whose messages count
+        self._mailbox.shortcuts["estimates"] = self._hear_parts
         self._mailbox.post("estimates", _END_OF_JOINS)
 
     def estimators(self) -> list[str]:
@@ -42,7 +44,12 @@ class EstimatorRegistry:
     def hear(self, message: Any) -> None:
         if pmt.eq(message, _END_OF_JOINS):
             return self._check_wiring()
-        fields = Fields.of_pdu(message, "'estimates'")
+        self._sort(Fields.of_pdu(message, "'estimates'"))
+
+    def _hear_parts(self, metadata: Mapping[str, Any], data: Any) -> None:
+        self._sort(Fields.of_parts(metadata, data, "'estimates'"))
+
+    def _sort(self, fields: Fields) -> None:
         kind, alias = fields.value("kind", str), fields.value("estimator", str)
         if kind == "join":
             self._join(alias, fields)

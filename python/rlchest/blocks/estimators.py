@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rlchest.blocks.frames import FrameStage, Packet, require_family
+from rlchest.blocks.frames import FrameStage, Packet, require_family, stacked
 from rlchest.blocks.loop import Batch, loop_estimator
 from rlchest.blocks.synchroniser import received_stream
 from rlchest.coding.code import Decoded
@@ -42,7 +42,7 @@ class lmmse_estimator(FrameStage):
         self.outlets[0].set_min_output_buffer(0, _BACKLOG_BYTES // (8 * link.rx_antennas))
 
     def process(self, packets: list[Packet]) -> Iterable[Packet]:
-        loop = FrameLoop(self.link.receiver_config, np.stack([packet.items for packet in packets]))
+        loop = FrameLoop(self.link.receiver_config, stacked(packets))
         frames = np.arange(len(packets))
         estimate = loop.memory.estimate(frames, 0 * frames)
         loop.first_channel[:] = estimate.channel[:, None]
@@ -84,6 +84,8 @@ class rl_estimator(loop_estimator):
     ``policy`` is ``rl`` or ``rl-subblock``.
     """
 
+    _only_reads = True
+
     def __init__(self, link: Link | str = DEFAULT_PRESET, policy: str = "rl") -> None:
         super().__init__(link, name="rlchest RL estimator", order=10)
         self.set_policy(policy)
@@ -102,6 +104,8 @@ class rl_estimator(loop_estimator):
 
 class em_refiner(loop_estimator):
     """Tries again the blocks that the RL estimator has left failed. Alone, it is the ``em`` estimator."""
+
+    _only_reads = True
 
     def __init__(self, link: Link | str = DEFAULT_PRESET) -> None:
         super().__init__(link, name="rlchest EM refiner", order=20)

@@ -1,6 +1,7 @@
 """Streams of tagged frames, and the base of the stage blocks that pass them on (docs/messages.md)."""
 
 import functools
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import pmt
 from numpy.typing import NDArray
 
 from rlchest.blocks.endpoints import Chunk
-from rlchest.blocks.messages import Fields, from_pmt, to_pmt
+from rlchest.blocks.messages import Fields, from_pmt, from_tag, to_tag
 from rlchest.blocks.relay import Relay
 from rlchest.errors import InputError
 from rlchest.estimation.own import OwnEstimator
@@ -77,13 +78,34 @@ def require_same_link(link: Link, other: str, sender: str) -> None:
 
 def chunk_of(link: Link, packets: Sequence[Packet], stream: Stream) -> Chunk:
     """Frames as they go on a stream, each with its two tags."""
-    tags, first = [], 0
+    tags, first, fields = [], 0, fingerprint(link)
     for items, tag in packets:
         tags.append((first, LENGTH_KEY, pmt.from_long(len(items))))
-        tags.append((first, FRAME_KEY, to_pmt({**tag, "link": fingerprint(link)})))
+        tags.append((first, FRAME_KEY, to_tag({**tag, "link": fields})))
         first += len(items)
-    items = packets[0].items if len(packets) == 1 else np.concatenate([packet.items for packet in packets])
+    items = _joined([packet.items for packet in packets])
     return Chunk([items.reshape(-1) if stream.width == 1 else items], tags)
+
+
+def stacked(packets: Sequence[Packet]) -> NDArray[Any]:
+    """The items of frames of one length, as (frames, length, width)."""
+    return _joined([packet.items for packet in packets]).reshape(len(packets), *packets[0].items.shape)
+
+
+def _joined(pieces: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    """``np.concatenate``, without the copy if the pieces lie in a row in one array, as a batch's usually do."""
+    first, whole = pieces[0], pieces[0].base
+    if len(pieces) == 1:
+        return first
+    if not (isinstance(whole, np.ndarray) and whole.flags.c_contiguous):
+        return np.concatenate(pieces)
+    start = end = first.ctypes.data
+    for piece in pieces:
+        alike = (piece.dtype, piece.shape[1:]) == (first.dtype, first.shape[1:]) and piece.flags.c_contiguous
+        if piece.base is not whole or not alike or piece.ctypes.data != end:
+            return np.concatenate(pieces)
+        end += piece.nbytes
+    return np.ndarray((sum(map(len, pieces)), *first.shape[1:]), first.dtype, whole, start - whole.ctypes.data)
 
 
 class FrameStage(Relay):
@@ -96,7 +118,9 @@ class FrameStage(Relay):
         options.setdefault("outputs", gives.signature if gives else ())
         super().__init__(name, takes.signature, **options)
         self.link, self._takes, self._gives = link, takes, gives
-        self._packet: Packet | None = None  # the frame that is coming in
+        self._fingerprint = fingerprint(link)
+        self._coming: tuple[int, Fields] | None = None  # the length and tag of the frame that is coming in
+        self._pieces: list[NDArray[Any]] = []  # what earlier calls brought of it
         self._whole: list[Packet] = []
         self._filled = self._next_item = 0
         self._resuming = False
@@ -127,39 +151,48 @@ class FrameStage(Relay):
             del self._whole[: len(batch)]
 
     def _gather(self, items: NDArray[Any]) -> list[Packet]:
+        """The frames that these items complete. They share one array, so that `stacked` need not copy them."""
         if self.intake.nitems_read(0) != self._next_item:  # a new run has new buffers, so a frame may be cut
-            self._packet, self._resuming = None, True
+            self._coming, self._pieces, self._resuming = None, [], True
         self._next_item = self.intake.nitems_read(0) + len(items)
         starts: dict[int, dict[str, Any]] = {}
         for item, key, value in self.intake.tags(len(items), LENGTH_KEY, FRAME_KEY):
             starts.setdefault(item, {})[key] = value
-        whole, edges = [], sorted({0, *starts})
+        whole, edges, skipped, completed = [], sorted({0, *starts}), 0, 0
         for first, end in zip(edges, [*edges[1:], len(items)], strict=True):
             if first in starts:
                 self._open(starts[first])
             elif self._resuming:
+                skipped = completed = end
                 continue
-            if self._packet is None or self._filled + end - first > len(self._packet.items):
-                raise self._miswired("has items outside any frame")
-            self._packet.items[self._filled :][: end - first] = items[first:end]
             self._filled += end - first
-            if self._filled == len(self._packet.items):
-                whole.append(self._packet)
-                self._packet = None
-        return whole
+            if self._coming is None or self._filled > self._coming[0]:
+                raise self._miswired("has items outside any frame")
+            if self._filled == self._coming[0]:
+                whole.append(self._coming)
+                self._coming, completed = None, end
+        packets = []
+        if whole:
+            kept, self._pieces = np.concatenate([*self._pieces, items[skipped:completed]]), []
+            ends = itertools.accumulate(length for length, _ in whole)
+            packets = [Packet(kept[end - length : end], tag) for (length, tag), end in zip(whole, ends, strict=True)]
+        if completed < len(items):
+            self._pieces.append(items[completed:].copy())
+        return packets
 
     def _open(self, tags: Mapping[str, Any]) -> None:
-        length, entries = (from_pmt(tags.get(key, pmt.PMT_F)) for key in (LENGTH_KEY, FRAME_KEY))
-        if self._packet is not None:
+        length, entries = tags.get(LENGTH_KEY, pmt.PMT_F), from_tag(tags.get(FRAME_KEY, pmt.PMT_F))
+        length = pmt.to_long(length) if pmt.is_integer(length) else from_pmt(length)
+        if self._coming is not None:
             raise self._miswired("has a frame that is cut short")
         if type(length) is not int or not 0 < length <= _LONGEST_PACKET or not isinstance(entries, dict):
             raise self._miswired(f"lacks a '{LENGTH_KEY}' and a '{FRAME_KEY}' tag at a frame's start")
         tag = Fields(entries, "a frame's tag", f"wire {self._takes.source} to this block")
-        require_same_link(self.link, tag.value("link", str, fingerprint(self.link)), "the stage before it")
+        if tag.value("link", str, self._fingerprint) != self._fingerprint:
+            require_same_link(self.link, tag["link"], "the stage before it")
         if self._takes.length not in (None, length):
             raise self._miswired(f"has frames of {length} items, not {self._takes.length}")
-        self._packet = Packet(np.empty((length, self._takes.width), self._takes.dtype), tag)
-        self._filled, self._resuming = 0, False
+        self._coming, self._filled, self._resuming = (length, tag), 0, False
 
     def _miswired(self, problem: str) -> InputError:
         return InputError(f"the input {problem}; wire {self._takes.source} to this block")

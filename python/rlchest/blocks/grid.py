@@ -2,10 +2,8 @@
 
 from collections.abc import Iterable
 
-import numpy as np
-
 from rlchest.blocks.decoder import llr_stream
-from rlchest.blocks.frames import FrameStage, Packet, chunk_of, require_family, with_estimator
+from rlchest.blocks.frames import FrameStage, Packet, chunk_of, require_family, stacked, with_estimator
 from rlchest.blocks.results import SYMBOLS
 from rlchest.blocks.synchroniser import received_stream
 from rlchest.links.catalogue import load_link
@@ -35,7 +33,7 @@ class grid_refiner(FrameStage):
     def process(self, packets: list[Packet]) -> Iterable[Packet]:
         link = self.link
         for run in link.receiver.runs(len(packets)):
-            decoded = link.receiver.decode(np.stack([packet.items for packet in packets[run]]))
+            decoded = link.receiver.decode(stacked(packets[run]))
             if self._symbols:
                 self.send_aside(chunk_of(link, [Packet(symbols, {}) for symbols in decoded.equalised()], SYMBOLS))
             _, _, channel, _, selected, snr_db = decoded.reception()

@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 
 from rlchest.arrays import Complex, Index, Real
-from rlchest.blocks.endpoints import Mailbox
 from rlchest.blocks.frames import fingerprint, require_family
 from rlchest.blocks.guard import Faults, Stopped
+from rlchest.blocks.mailbox import Mailbox
 from rlchest.blocks.messages import Fields, addressee, pdu
 from rlchest.coding.code import Decoded
 from rlchest.detection.posterior import Posterior
 from rlchest.errors import InputError
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
 from rlchest.links.link import Link
+
+_INPUTS = "'apps' or 'verdicts'"
 
 
 class Batch:
@@ -67,7 +69,7 @@ class Batch:
 
     def tell(self, kind: str, channel: Complex, **entries: Any) -> None:
         heading = {"kind": kind, "estimator": self._owner.alias(), "batch": self._number}
-        self._owner.publish("estimates", pdu({**entries, **heading}, np.asarray(channel)))
+        self._owner.tell("estimates", {**entries, **heading}, np.asarray(channel))
 
 
 class loop_estimator(Mailbox):
@@ -77,9 +79,12 @@ class loop_estimator(Mailbox):
     Several take their turns by ``order``.
     """
 
+    _only_reads = False  # true of ours, which therefore need no copy of the samples and the APPs
+
     def __init__(self, link: Link | str = DEFAULT_PRESET, *, name: str = "estimator", order: int = 30) -> None:
         self.link, self._order = require_family(load_link(link), "flat", name), order
         super().__init__(Faults(name), ["apps", "verdicts"], ["estimates"], self._sort, self._end)
+        self.shortcuts = dict.fromkeys(["apps", "verdicts"], self._sort_parts)
 
     def estimate(self, batch: Batch) -> Mapping[str, Any]:
         """Return the final ``channel``, shaped as the batch's, and any other entries of the ``done`` message."""
@@ -97,10 +102,16 @@ class loop_estimator(Mailbox):
 
     def _sort(self, message: Any) -> None:
         if addressee(message) in (None, self.alias()):
-            fields = Fields.of_pdu(message, "'apps' or 'verdicts'")
-            if fields.value("kind", str) not in ("frames", "apps", "verdicts"):
-                raise fields.refusal(f"is of the unknown kind '{fields['kind']}'")
-            (self._batches if fields["kind"] == "frames" else self._answers).put(fields)
+            self._queue(Fields.of_pdu(message, _INPUTS))
+
+    def _sort_parts(self, metadata: Mapping[str, Any], data: Any) -> None:
+        if metadata["estimator"] == self.alias():
+            self._queue(Fields.of_parts(metadata, data, _INPUTS, lent=self._only_reads))
+
+    def _queue(self, fields: Fields) -> None:
+        if fields.value("kind", str) not in ("frames", "apps", "verdicts"):
+            raise fields.refusal(f"is of the unknown kind '{fields['kind']}'")
+        (self._batches if fields["kind"] == "frames" else self._answers).put(fields)
 
     def _end(self, _: bool) -> None:
         self._answers.put(None)

@@ -1,11 +1,15 @@
 """Between Python values and PMT messages (docs/messages.md).
 
-``pmt.to_pmt`` and ``pmt.to_python`` visit every element of an array from Python. These copy its memory.
+``pmt.to_pmt`` and ``pmt.to_python`` visit every element of an array from Python. These copy its memory. Even so,
+converting costs more than a frame's decoding, so our own blocks are spared what they can be: see `as_read`.
 """
 
 import ctypes
+import functools
 import math
+from collections import OrderedDict
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -22,7 +26,13 @@ _VECTORS = {
         strict=True,
     )
 }
-_SENT_AS = {np.dtype(bool): np.uint8, np.dtype(np.int64): np.int32}  # ``pmt.to_python`` reads no s64vector
+_SENT_AS: dict[Any, Any] = {
+    np.dtype(bool): np.dtype("u1"),
+    np.dtype("i8"): np.dtype("i4"),
+}  # ``pmt.to_python`` reads no s64vector
+_CHECK_THE_WIRING = "check the wiring, and see docs/messages.md for what is sent"
+_MOST_TAGS_NOTED = 1024  # more frames than the buffers of a chain usually hold
+_tags_under_way: OrderedDict[int, tuple[Any, dict[str, Any]]] = OrderedDict()
 _pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
     ("PyCapsule_GetPointer", ctypes.pythonapi)
 )
@@ -31,23 +41,62 @@ _copy = ctypes.PYFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_
 )  # holds the GIL, since taking it again costs more than most copies
 
 
+symbol = functools.lru_cache(1024)(pmt.intern)  # while one is held, pybind11 hands back that very object
+
+
 def to_pmt(value: Any) -> Any:
     """As ``pmt.to_pmt``, but it takes NumPy scalars. In a dictionary, entries of None are left out, and an
     array ``x`` of several axes is flattened and gets an entry ``x_shape``."""
+    if convert := _SCALARS.get(type(value)):
+        return convert(value)
+    if isinstance(value, np.ndarray | bytes):
+        return _to_vector(np.frombuffer(value, np.uint8) if isinstance(value, bytes) else value)
     if isinstance(value, Mapping):
         dictionary = pmt.make_dict()
         for key, item in value.items():
             if item is not None:
-                dictionary = pmt.dict_add(dictionary, pmt.intern(key), to_pmt(item))
+                dictionary = pmt.dict_add(dictionary, symbol(key), to_pmt(item))
             if isinstance(item, np.ndarray) and item.ndim > 1:
-                dictionary = pmt.dict_add(dictionary, pmt.intern(f"{key}_shape"), to_pmt(item.shape))
+                dictionary = pmt.dict_add(dictionary, symbol(f"{key}_shape"), _shape_to_pmt(item.shape))
         return dictionary
-    if isinstance(value, np.ndarray | bytes):
-        return _to_vector(np.frombuffer(value, np.uint8) if isinstance(value, bytes) else value)
     if isinstance(value, tuple):
         return pmt.make_tuple(*map(to_pmt, value))
     value = value.item() if isinstance(value, np.generic) else value
     return _SCALARS.get(type(value), pmt.to_pmt)(value)
+
+
+_shape_to_pmt = functools.lru_cache(256)(to_pmt)
+
+
+def as_read(entries: Mapping[str, Any]) -> dict[str, Any]:
+    """What `from_pmt` would make of `to_pmt` of a dictionary, without the way through PMT."""
+    return _with_shapes({key: _as_read(value) for key, value in entries.items() if value is not None})
+
+
+def _as_read(value: Any) -> Any:
+    if type(value) in _SCALARS:
+        return value
+    if isinstance(value, np.ndarray) and (kind := _SENT_AS.get(value.dtype, value.dtype)) in _VECTORS:
+        return np.array(value, kind, order="C", ndmin=1)
+    if isinstance(value, np.generic) and type(item := value.item()) in _SCALARS:
+        return item
+    return as_read(value) if isinstance(value, Mapping) else from_pmt(to_pmt(value))
+
+
+def to_tag(entries: Mapping[str, Any]) -> Any:
+    """`to_pmt`, and a note for `from_tag`. Any block may read a stream's tags, so they are always PMTs."""
+    tag = to_pmt(read := as_read(entries))
+    _tags_under_way[id(tag)] = tag, read  # held, so that the same object arrives and its id is not used again
+    if len(_tags_under_way) > _MOST_TAGS_NOTED:
+        with suppress(KeyError):  # other threads have just emptied it
+            _tags_under_way.popitem(last=False)
+    return tag
+
+
+def from_tag(tag: Any) -> Any:
+    """`from_pmt`, at no cost for the first reader of what `to_tag` has lately made."""
+    noted = _tags_under_way.pop(id(tag), None)
+    return noted[1] if noted else from_pmt(tag)
 
 
 def from_pmt(value: Any) -> Any:
@@ -88,12 +137,18 @@ class Fields(dict[str, Any]):
     @classmethod
     def of_pdu(cls, message: Any, port: str) -> "Fields":
         """The PDU's vector is the entry ``data``."""
-        origin, cure = f"a message on {port}", "check the wiring, and see docs/messages.md for what is sent"
+        origin, cure = f"a message on {port}", _CHECK_THE_WIRING
         metadata = pmt.car(message) if pmt.is_pair(message) else pmt.PMT_F
         if not (_is_dictionary(metadata) and pmt.is_uniform_vector(pmt.cdr(message))):
             raise InputError(f"{origin} is not a PDU; {cure}")
         entries = _from_dictionary(metadata)
         return cls({**entries, "data": _shaped(from_pmt(pmt.cdr(message)), entries.get("shape"))}, origin, cure)
+
+    @classmethod
+    def of_parts(cls, metadata: Mapping[str, Any], data: NDArray[Any], port: str, lent: bool = False) -> "Fields":
+        """As `of_pdu` would read their `pdu`. If ``data`` is ``lent``, it is not copied."""
+        entries = {**as_read(metadata), "data": np.ascontiguousarray(data) if lent else _as_read(data)}
+        return cls(entries, f"a message on {port}", _CHECK_THE_WIRING)
 
     def refusal(self, problem: str) -> InputError:
         return InputError(f"{self._origin} {problem}; {self._cure}")
@@ -110,7 +165,9 @@ class Fields(dict[str, Any]):
 
     def array(self, key: str, shape: Sequence[int | None], dtype: DTypeLike) -> NDArray[Any]:
         """The entry as a contiguous array of this shape, in which None stands for any length but 0."""
-        found = np.shape(self[key])
+        if type(array := self[key]) is np.ndarray and array.shape == shape and array.dtype == dtype and array.size:
+            return array  # whatever is read is contiguous
+        found = np.shape(array)
         fits = len(found) == len(shape) and all(n == (m or n) > 0 for n, m in zip(found, shape, strict=True))
         if not (fits and isinstance(self[key], np.ndarray)):
             wanted = ", ".join(str(length or "n") for length in shape)
@@ -148,7 +205,11 @@ def _from_dictionary(dictionary: Any) -> dict[str, Any]:
             )
         entries[pmt.symbol_to_string(pmt.caar(dictionary))] = from_pmt(pmt.cdar(dictionary))
         dictionary = pmt.cdr(dictionary)
-    for key in [key for key in entries if f"{key}_shape" in entries]:
+    return _with_shapes(entries)
+
+
+def _with_shapes(entries: dict[str, Any]) -> dict[str, Any]:
+    for key in [key[:-6] for key in entries if key.endswith("_shape") and key[:-6] in entries]:
         entries[key] = _shaped(entries[key], entries.pop(f"{key}_shape"))
     return entries
 
@@ -163,7 +224,7 @@ def _shaped(vector: Any, shape: Any) -> Any:
     )
 
 
-_SCALARS: dict[type, Any] = {bool: pmt.from_bool, int: pmt.from_long, float: pmt.from_double, str: pmt.intern}
+_SCALARS: dict[type, Any] = {bool: pmt.from_bool, int: pmt.from_long, float: pmt.from_double, str: symbol}
 _READERS = (
     (pmt.is_integer, pmt.to_long),
     (pmt.is_symbol, pmt.symbol_to_string),

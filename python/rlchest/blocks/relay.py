@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from gnuradio import gr
 
-from rlchest.blocks.endpoints import Chunk, Intake, Mailbox, QueuedSource
+from rlchest.blocks.endpoints import Chunk, Intake, QueuedSource
 from rlchest.blocks.guard import Faults, Stopped
+from rlchest.blocks.mailbox import Mailbox
 from rlchest.blocks.ports import buffer_items
 
 _LOOP = "itself"  # a flowgraph runs only blocks that are wired, so the mailbox is wired to itself

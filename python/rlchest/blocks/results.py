@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.blocks.endpoints import Chunk, Mailbox
+from rlchest.blocks.endpoints import Chunk
 from rlchest.blocks.frames import Packet, Stream, chunk_of
+from rlchest.blocks.mailbox import Mailbox
 from rlchest.blocks.messages import pdu
 from rlchest.detection.mmse import mmse_pic_equalise
 from rlchest.detection.posterior import Estimate

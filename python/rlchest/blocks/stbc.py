@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rlchest.blocks.decoder import llr_stream
-from rlchest.blocks.frames import FrameStage, Packet, Stream, chunk_of, require_family, with_estimator
+from rlchest.blocks.frames import FrameStage, Packet, Stream, chunk_of, require_family, stacked, with_estimator
 from rlchest.blocks.results import SYMBOLS
 from rlchest.blocks.synchroniser import received_stream
 from rlchest.blocks.transmitter import pilot_inserter
@@ -57,7 +57,7 @@ class psam_estimator(FrameStage):
         self.link = with_estimator(self.link, estimator or self._default)
 
     def process(self, packets: list[Packet]) -> Iterable[Packet]:
-        track, measured = estimate(self.link.receiver_config, np.stack([packet.items for packet in packets]))
+        track, measured = estimate(self.link.receiver_config, stacked(packets))
         items = np.concatenate([part.reshape(*part.shape[:2], -1) for part in (track.received, track.channel)], axis=2)
         return [
             packet.passing(
@@ -88,7 +88,7 @@ class stbc_combiner(FrameStage):
 
     def process(self, packets: list[Packet]) -> Iterable[Packet]:
         code, rx = self.link.layout.code, self.link.rx_antennas
-        received, channel = np.split(np.stack([packet.items for packet in packets]), [code.slots * rx], axis=2)
+        received, channel = np.split(stacked(packets), [code.slots * rx], axis=2)
         track = Track(
             received.reshape(len(packets), -1, code.slots, rx),
             channel.reshape(len(packets), -1, rx, code.antennas),
