@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rlchest import load_link
+from rlchest import Frame, load_link, modulate
 from rlchest.blocks.endpoints import Chunk, Outlet
 from rlchest.blocks.guard import Faults
 from rlchest.blocks.ports import Ports
@@ -27,6 +27,7 @@ from rlchest.blocks.receiver import receiver
 from rlchest.flowgraphs.running import chain, run
 from rlchest.recordings import RecordingWriter
 from rlchest.simulation.fading import complex_normal
+from rlchest.simulation.radio import Impairments, RadioChannel
 from rlchest.simulation.workloads import traffic
 from stage_chain import stage_receiver
 
@@ -91,7 +92,13 @@ def rx(recording, cores=None, watch_memory=False, checkout=None, flags=()):
 
 
 def one_burst(folder, link):
-    return record(Path(folder) / "one.sigmf-meta", lambda: traffic(link, 1, 20), 1, link)
+    """A whole file, so that rx ends well."""
+
+    def heard():
+        channel = RadioChannel(link, Impairments(snr=25))
+        return np.hstack([channel.push(modulate(link, [Frame(b"short", last=True)])), channel.finish()])
+
+    return record(Path(folder) / "one.sigmf-meta", heard, 1, link)
 
 
 def frames_in(link, megabytes):
