@@ -1,12 +1,13 @@
 """`gr-rlchest rx` on recordings: cost a slot, use of a second core, idle air, the blocks, and memory.
 
-    .venv/bin/python benchmarks/recorded.py [--link L]
+    .venv/bin/python benchmarks/recorded.py [--link L] [--only PART]
     .venv/bin/python benchmarks/recorded.py [--link L] --release PATH  # only the CPU time, beside another checkout's
 
 Start-up is taken out by subtracting a run on one burst. It needs 2.5 GB of temporary space.
 """
 
 import argparse
+import itertools
 import json
 import os
 import statistics
@@ -154,7 +155,7 @@ def stage_share(samples, link):
     ports, seconds = Ports.of(len(samples)), []
     for staged in (False, True):
         source = Outlet(Faults("source"), ports.signature, [Chunk(ports.items(samples))] * 4, ports.buffer_items)
-        blocks = [receiver(link)]
+        blocks = [receiver(link, threads=1)]  # its cheapest, and with no process whose time would go uncounted
         flowgraph, blocks = stage_receiver(source, link) if staged else (chain(source, *blocks), blocks)
         start = time.process_time()
         run(flowgraph, blocks)
@@ -162,11 +163,35 @@ def stage_share(samples, link):
     return seconds[0] / seconds[1]
 
 
-def survey(link, snr_db):
+def stages(link, snr_db):
     if link.family == "flat":
         samples = traffic(link, FRAMES, snr_db)
         share = statistics.median(stage_share(samples, link) for _ in range(3))
         print(f"the stage blocks reach {share:.2f} of one block's rate")
+
+
+def block_rate(samples, link, threads, settling=5.0, seconds=3.0):
+    """The receiver block's slots a second by the wall clock, once it has had time to start its processes."""
+    ports, times = Ports.of(len(samples)), []
+    source = Outlet(
+        Faults("source"), ports.signature, itertools.repeat(Chunk(ports.items(samples))), ports.buffer_items
+    )
+    sink = receiver(link, threads=threads, on_report=lambda _: times.append(time.perf_counter()))
+    start = time.perf_counter() + settling * (threads > 1)
+    run(chain(source, sink), [sink], lambda: time.perf_counter() > start + seconds)
+    counted = [each for each in times if start < each < start + seconds]
+    return (len(counted) - 1) * link.slots / (counted[-1] - counted[0])
+
+
+def block(link, snr_db):
+    samples, cores = traffic(link, frames_in(link, 50), snr_db), sorted(os.sched_getaffinity(0))
+    for count in (1, 2):
+        os.sched_setaffinity(0, cores[:count])  # threads and processes inherit it
+        print(f"the receiver block on {count} core(s): {block_rate(samples, link, count) / 1e6:.2f} M slots a second")
+    os.sched_setaffinity(0, cores)
+
+
+def command(link, snr_db):
     with tempfile.TemporaryDirectory() as folder:
         shape, rng = (link.rx_antennas, FRAMES * link.waveform.burst_samples), np.random.default_rng(0)
         idle = record(Path(folder) / "idle.sigmf-meta", lambda: complex_normal(rng, shape), REPEATS, link)
@@ -178,19 +203,25 @@ def survey(link, snr_db):
             runs = [net_rates(folder, recording, cores, link)[:2] for _ in range(3)]
             cpu, wall = map(statistics.median, zip(*runs, strict=True))
             print(f"{title} on {cores} core(s): {cpu / 1e6:.2f} M slots a CPU second, {wall / 1e6:.2f} M a second")
-        for path in Path(folder).iterdir():
-            path.unlink()
-        samples = traffic(link, frames_in(link, 100), snr_db)
+
+
+def memory(link, snr_db):
+    samples = traffic(link, frames_in(link, 100), snr_db)
+    with tempfile.TemporaryDirectory() as folder:
         for repeats in (2, 20):
             recording = record(Path(folder) / f"{repeats}.sigmf-meta", lambda: samples, repeats, link)
             size = recording.with_suffix(".sigmf-data").stat().st_size
             print(f"{size / 1e6:.0f} MB recording: peak memory {rx(recording, watch_memory=True).peak_mb:.0f} MB")
 
 
+PARTS = {part.__name__: part for part in (stages, block, command, memory)}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--link", default=LINK.name, metavar="L", help="a preset or a link file")
     parser.add_argument("--snr", type=float, metavar="DB", help="default: the lowest at which the preset works")
+    parser.add_argument("--only", choices=PARTS, help="one part of the measurements")
     parser.add_argument("--release", type=Path, metavar="PATH", help="the checkout to compare with")
     beside = parser.add_argument_group("with --release")
     beside.add_argument("--repeats", type=int, metavar="N", help=f"of the frames (default: {REPEATS}, or 2 for OFDM)")
@@ -207,7 +238,8 @@ def main():
             link, snr_db, args.release, repeats, args.rounds, ["--threads", args.threads] if args.threads else []
         )
     else:
-        survey(link, snr_db)
+        for name in [args.only] if args.only else PARTS:
+            PARTS[name](link, snr_db)
 
 
 if __name__ == "__main__":
