@@ -12,11 +12,12 @@ from pathlib import Path
 from recorded import FRAMES, LINK, record
 
 from rlchest.recordings import open_recording
+from rlchest.runtime.allocator import keep_freed_memory
 from rlchest.simulation.workloads import traffic
 from rlchest.transfer.bursts import FrontEnd, decode_bursts, largest_batch, warm_up
 
 PARTS = {  # (file, function), with all that it calls
-    "reading the recording": [("recording.py", "read")],
+    "reading the recording": [("recording.py", "read_some"), ("where.py", "into_buffers")],
     "searching": [("finder.py", "push")],
     "timing, filtering and carrier": [("single_carrier.py", "synchronise")],
     "detecting": [("stages.py", "posterior")],
@@ -27,11 +28,16 @@ PARTS = {  # (file, function), with all that it calls
 }
 
 
+def into_buffers(samples):
+    """As the flowgraph's source does."""
+    return samples.copy(order="C")
+
+
 def receive(path):
     front, bursts, batch = FrontEnd(LINK, LINK.rx_antennas), [], largest_batch(LINK)
     with open_recording([path]) as recording:
-        while (samples := recording.read(1 << 16)).size:
-            bursts += front.push(samples)
+        while (samples := recording.read_some()).size:
+            bursts += front.push(into_buffers(samples))
             if len(bursts) >= batch:
                 decode_bursts(LINK, bursts[:batch])
                 del bursts[:batch]
@@ -43,6 +49,7 @@ with tempfile.TemporaryDirectory() as folder:
         record(Path(folder) / "x.sigmf-meta", lambda: traffic(LINK, FRAMES, -2), 4),
         cProfile.Profile(time.thread_time),
     )
+    keep_freed_memory()  # as the command does
     warm_up(LINK)
     profile.runcall(receive, path)
 spent = {(Path(file).name, name): row[3] for (file, _, name), row in pstats.Stats(profile).stats.items()}

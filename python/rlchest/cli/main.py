@@ -19,6 +19,7 @@ from rlchest.cli.console import note
 from rlchest.cli.imports import one_line_if_broken
 from rlchest.errors import InputError, unknown
 from rlchest.flowgraphs.signals import interrupt_on_signal
+from rlchest.runtime.allocator import keep_freed_memory
 
 COMMANDS = {
     "demo": "send a file through a fading channel and compare the estimators",
@@ -74,6 +75,7 @@ def _run(words: Sequence[str]) -> int:
 def main(argv: Sequence[str] | None = None) -> int:
     # The work is spread over frames. BLAS threads under that would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    keep_freed_memory()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name need not fit the locale
     try:

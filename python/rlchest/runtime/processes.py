@@ -23,6 +23,7 @@ import numpy as np
 
 from rlchest.errors import InputError
 from rlchest.runtime import QUIET_COMPILE
+from rlchest.runtime.allocator import keep_freed_memory
 from rlchest.runtime.pickling import pickled
 
 Job = TypeVar("Job")
@@ -296,6 +297,7 @@ def main(memory: int | None = None) -> None:
     """What a fresh interpreter runs. Jobs come on standard input, and what they print goes to standard error."""
     with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError), open(os.dup(1), "wb") as answers:
         os.dup2(2, 1)
+        keep_freed_memory()
         work, prepare = pickle.loads(pickle.load(sys.stdin.buffer))
         if prepare:
             _answer(answers, prepare)
