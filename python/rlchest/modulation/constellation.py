@@ -34,7 +34,8 @@ class Constellation:
         """Shapes: (..., n * self.bits) -> (..., n)."""
         symbols = np.empty((*bits.shape[:-1], bits.shape[-1] // self.bits), np.complex64)
         _map(
-            np.ascontiguousarray(bits, np.uint8).reshape(symbols.size, self.bits),
+            np.ascontiguousarray(bits, np.uint8).reshape(symbols.size * self.bits),
+            self.bits,
             self.points,
             symbols.ravel(),
         )
@@ -53,12 +54,13 @@ class Constellation:
 
 
 @kernel
-def _map(bits: Bits, points: Complex, symbols: Complex) -> None:
+def _map(bits: Bits, width: int, points: Complex, symbols: Complex) -> None:
+    """One loop over all bits, and no branch: a loop over each symbol's few would cost several times as much."""
+    label, mask, labels = 0, (1 << width) - 1, np.empty(len(bits), np.uint32)
     for n in range(len(bits)):
-        label = 0
-        for bit in range(bits.shape[1]):
-            label = 2 * label + (bits[n, bit] & 1)
-        symbols[n] = points[label]
+        labels[n] = label = 2 * label + (bits[n] & 1)
+    for n in range(len(symbols)):
+        symbols[n] = points[np.uintp(labels[np.uintp(n * width + width - 1)] & mask)]
 
 
 @kernel
