@@ -49,6 +49,12 @@ parameters:
     dtype: int
     default: '0'
     hide: part
+-   id: live
+    label: When behind
+    dtype: bool
+    default: 'False'
+    options: ['False', 'True']
+    option_labels: [Hold up the input, Shed refinement]
 
 inputs:
 -   domain: stream
@@ -88,6 +94,7 @@ templates:
             vector=${vector},
             symbols=${symbols},
             threads=${threads},
+            live=${live},
         )
     callbacks:
     - set_estimator(${estimator})
@@ -108,6 +115,9 @@ documentation: |-
     Symbol output: each packet's equalised data symbols, for a constellation display.
 
     Threads: that decode; 0 is one a core, up to 4.
+
+    When behind: for a radio, shed refinement. A packet that has waited 0.1 s then gets only the first pass, so that \
+    no samples are lost. For a recording, hold up the input, and the result never depends on timing.
 
     pdus: each frame whose FCS is right, without that FCS, and with gr-ieee802-11's metadata.
 

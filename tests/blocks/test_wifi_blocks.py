@@ -210,7 +210,7 @@ def peer_receive():
 @pytest.mark.parametrize("rate", LEGACY_RATES)
 def test_gr_ieee802_11_decodes_the_transmitter(peer_receive, rng, rate):
     (sent,) = collected(sent_by(rlchest.wifi_transmitter(rate, 10e6), WITH_FCS))
-    samples = np.pad(sent, 500)
+    samples = np.pad(sent, (500, 100_000))  # it can lose a packet that is just before the end of its flowgraph
     _, heard = peer_receive(samples + 0.002 * normal(rng, len(samples)))
     assert [frame for _, frame in heard] == FRAMES
 
@@ -232,3 +232,29 @@ def test_gr_ieee802_11_parses_our_pdus_as_its_own(peer_receive):
         assert all(ours[key] == theirs[key] for key in ("frame bytes", "encoding", "nominal frequency", "dlt"))
         assert ours["frequency offset"] == pytest.approx(theirs["frequency offset"], abs=1e3)
         assert abs(ours["csi"]) == pytest.approx(abs(theirs["csi"]), rel=0.1)
+
+
+def test_a_loaded_receiver_moves_to_processes_and_loses_no_frame(monkeypatch):
+    monkeypatch.setattr("rlchest.runtime.background._OVERLAP_SECONDS", 0)
+    flowgraph, receiver = gr.top_block(), rlchest.wifi_receiver(threads=2)
+    flowgraph.connect(Player(air(), repeat=True), blocks.throttle(8, 1e5), receiver)
+    messages, pool = stored(flowgraph, receiver, "pdus"), receiver._pool
+    flowgraph.start()
+    try:
+        until(lambda: pool.in_processes)
+        pool._work, wanted = None, len(messages()) + 40  # from now on, decoding in this process would fail
+        until(lambda: len(messages()) > wanted)
+    finally:
+        stop(flowgraph)
+    frames = [bytes(pmt.u8vector_elements(pmt.cdr(message))) for message in messages()]
+    assert (frames, receiver.faults.error) == ([FRAMES[n % 4] for n in range(len(frames))], None)
+
+
+def test_a_live_receiver_that_is_behind_says_that_it_sheds(monkeypatch, capsys):
+    monkeypatch.setattr("rlchest.wifi.stream.PATIENCE", -1)
+    samples = np.hstack([air(), transmit_wifi([b"no FCS"] * 2)])
+    flowgraph = chain(Player(samples), receiver := rlchest.wifi_receiver(live=True))
+    telemetry = Tap(flowgraph, receiver, "telemetry")
+    run_to_end(flowgraph)
+    assert [telemetry.message(n)[0]["shed"] for n in range(6)] == [False] * 4 + [True] * 2
+    assert (receiver.not_refined, capsys.readouterr().err.count("fallen behind")) == (2, 1)

@@ -9,6 +9,7 @@ from helpers import generators, normal
 from rlchest import InputError
 from rlchest.detection.separable import axes_of
 from rlchest.grid.first_pass import first_pass
+from rlchest.grid.trained_grid import TrainedGrid
 from rlchest.modulation.constellation import CONSTELLATIONS
 
 TONES, QPSK = np.arange(-26, 27), CONSTELLATIONS["qpsk"]
@@ -20,7 +21,6 @@ def layout(symbols, streams=1):
     pilots[:, (TONES % 14 == 7)] = pilots[:2, TONES != 0] = 1
     pilots[1::2, :, 1:] *= -1
     data[2:] = (TONES % 14 != 7) & (TONES != 0)
-    pilots.flags.writeable = data.flags.writeable = False  # as Wi-Fi's are, so that they share their kernels
     return pilots, data
 
 
@@ -38,7 +38,7 @@ def test_the_estimate_nears_that_of_one_who_knows_the_delays_and_the_noise(taps,
     for _ in range(60):
         channel = (paths @ np.exp(2j * np.pi * rng.random(taps)))[:, None, None]
         received = heard(rng, channel, pilots, data)[1] + noise_var**0.5 * normal(rng, 1, *data.shape)
-        first = first_pass(received, pilots, data, QPSK, "map")
+        first = first_pass(received, TrainedGrid(pilots, data), QPSK, "map")
         errors.append(np.mean(abs(first.channel - channel) ** 2))
         snrs.append(first.snr / np.mean(abs(channel) ** 2))
     bound = np.sum(1 / (2 / noise_var + 1 / np.linalg.svd(paths[TONES != 0])[1] ** 2)) / 52
@@ -53,7 +53,7 @@ def test_the_llrs_are_max_log_at_any_scale_and_under_a_common_phase(rng, name, a
     channel = np.exp(2j * np.pi * (rng.random(antennas) + TONES[:, None] / 40))[..., None]
     received = heard(rng, channel, pilots, data, constellation)[1] + 0.03 * normal(rng, antennas, *data.shape)
     turned = received * np.exp(1j * np.cumsum(rng.normal(0, 0.03, len(data))))[:, None] * 10**exponent
-    llr = first_pass(turned, pilots, data, constellation, "map").llr
+    llr = first_pass(turned, TrainedGrid(pilots, data), constellation, "map").llr
     gains = channel[np.nonzero(data)[1]]
     metric = -np.sum(abs(received[:, data].T[..., None] - gains * constellation.points) ** 2, axis=1) / 0.03**2
     wanted = np.transpose([metric[:, bit == 1].max(1) - metric[:, bit == 0].max(1) for bit in constellation.labels.T])
@@ -61,12 +61,18 @@ def test_the_llrs_are_max_log_at_any_scale_and_under_a_common_phase(rng, name, a
     assert llr.std() == pytest.approx(wanted.std(), rel=0.35)
 
 
-def test_two_streams_beside_an_interferer_that_only_whitening_rejects(rng):
-    pilots, data = layout(30, streams=2)
+@pytest.mark.parametrize("streams", [1, 2])
+def test_an_interferer_that_only_whitening_rejects(streams, rng):
+    pilots, data = layout(30, streams)
     channel = np.array([[1, 0.3j], [-0.4, 1], [0.5, 0.5j]]) * np.exp(2j * np.pi * np.outer(TONES, [0, 1 / 8]))[:, None]
-    bits, received = heard(rng, channel, pilots, data)
-    interferer = np.array([0.4, 0.4, -0.8])[:, None, None] * normal(rng, *data.shape)
-    llr = first_pass(received + interferer + 0.05 * normal(rng, *received.shape), pilots, data, QPSK, "map").llr
+    bits, received = heard(rng, channel[..., :streams], pilots, data)
+    interferer = np.array([1.2j, 1.2, -2.4])[:, None, None] * normal(rng, *data.shape)
+    llr = first_pass(
+        (received + interferer + 0.05 * normal(rng, *received.shape)) * [[[1]], [[1e3]], [[0.1]]],
+        TrainedGrid(pilots, data),
+        QPSK,
+        "map",
+    ).llr
     np.testing.assert_array_equal(llr > 0, bits)
 
 
@@ -75,14 +81,15 @@ def test_a_wild_symbol_spoils_no_other(value, rng):
     pilots, data = layout(10)
     bits, received = heard(rng, np.ones((53, 1, 1)), pilots, data)
     received[:, 5] = value
-    llr = first_pass(received + 0.1 * normal(rng, *received.shape), pilots, data, QPSK, "map").llr
+    llr = first_pass(received + 0.1 * normal(rng, *received.shape), TrainedGrid(pilots, data), QPSK, "map").llr
     np.testing.assert_array_equal(*(np.delete(each.reshape(8, -1), 3, axis=0) for each in (llr > 0, bits)))
-    assert np.isfinite(first_pass(np.full(received.shape, value), pilots, data, QPSK, "map").llr).all()
+    assert np.isfinite(first_pass(np.full(received.shape, value), TrainedGrid(pilots, data), QPSK, "map").llr).all()
 
 
 def test_what_does_not_fit_is_refused():
     pilots, data = layout(10)
     assert axes_of(CONSTELLATIONS["8psk"]) is None
-    for frame in ((np.ones((1, 9, 53)), pilots, data), (np.ones((1, 8, 53)), pilots[2:], data[2:])):
-        with pytest.raises(InputError, match="does not fit"):
-            first_pass(*frame, QPSK, "map")
+    with pytest.raises(InputError, match="does not fit"):
+        first_pass(np.ones((1, 9, 53)), TrainedGrid(pilots, data), QPSK, "map")
+    with pytest.raises(InputError, match="with training"):
+        TrainedGrid(pilots[2:], data[2:])

@@ -3,6 +3,7 @@
 import signal
 from pathlib import Path
 
+import pytest
 import zmq
 
 from blocks.wiring import until
@@ -46,3 +47,17 @@ def test_a_silent_socket_is_named(command, peer, port):
     status, _, notes = command(f"wifi --zmq {port} -o out.pcap --threads 1 --duration 0.1")
     assert (status, list(Path().iterdir())) == (1, [])
     assert "no samples came" in notes
+
+
+@pytest.mark.parametrize(("flag", "shed"), [("", 1), ("--full-effort", 0)])
+def test_a_host_that_is_behind_says_what_it_has_shed(flag, shed, interrupted, peer, port, monkeypatch):
+    monkeypatch.setattr("rlchest.wifi.stream.PATIENCE", -1)
+    sender = peer(zmq.PUSH)
+    sender.bind(f"tcp://127.0.0.1:{port}")
+
+    def send():
+        sender.send(transmit_wifi(b"no FCS").tobytes() + transmit_wifi(FRAMES, append_fcs=True).tobytes())
+        until(lambda: any(path.stat().st_size > 400 for path in Path().glob(".out.pcap.*")))
+
+    _, account, notes = interrupted(f"wifi --zmq {port} -o out.pcap --threads 1 --json {flag}", send)
+    assert (account["frames"], account["not_refined"], notes.count("the host fell behind")) == (3, shed, shed)

@@ -1,5 +1,6 @@
 """From samples to frames."""
 
+import threading
 import tracemalloc
 import zlib
 
@@ -13,9 +14,10 @@ from helpers import generators, normal
 from rlchest import InputError, receive_wifi
 from rlchest.recordings import open_recording
 from rlchest.simulation.vehicular import VehicularStream
-from rlchest.wifi import fields, headers, receiver, transmitter
+from rlchest.wifi import fields, headers, receiver, stream, transmitter
 from rlchest.wifi.demodulation import to_tones
 from rlchest.wifi.finder import PacketFinder
+from rlchest.wifi.loop import LoopDecoder
 from rlchest.wifi.mac import aggregate, append_fcs, crc8
 from rlchest.wifi.rates import RATES, Packet
 from rlchest.wifi.transmitter import modulate, transmit
@@ -203,7 +205,7 @@ def test_rates_that_do_not_fit_are_refused(options, cause, rng):
 
 
 @settings(max_examples=10)
-@given(generators, st.sampled_from(["6", "mcs9"]), st.floats(-0.03, 0.03), st.sampled_from([0, -2e-4, 7e-5]))
+@given(generators, st.sampled_from(["6", "mcs9"]), st.floats(-0.03, 0.03), st.sampled_from([0.0, -2e-4, 7e-5]))
 def test_the_tones_are_those_of_numpys_fft(rng, rate, carrier, clock):
     packet = Packet(RATES[rate], int(rng.integers(1, 600)))
     layout, samples, dc = fields.data_layout(packet), normal(rng, 2, packet.samples + 9), normal(rng, 2)
@@ -221,3 +223,51 @@ def test_a_packet_that_passes_at_once_pays_for_no_loop(rng, monkeypatch):
     monkeypatch.setattr(receiver, "GridFrame", None)
     sent = [frame(rng, 300) for _ in range(3)]
     assert frames_in(air(rng, [transmit(*each) for each in zip(sent, (6, 54, "mcs5"), strict=True)])) == sent
+
+
+@settings(max_examples=4)
+@given(generators, st.integers(1, 2), st.sampled_from([0, 10, 30]))
+def test_steady_tones_over_the_packets_are_removed_however_the_samples_come(rng, antennas, above_db):
+    sent = [frame(rng, 400) for _ in range(6)]
+    samples = air(rng, [np.tile(transmit(each, 36), (antennas, 1)) for each in sent], 25, gap=1100)
+    for size in (10 ** (above_db / 20), 1):
+        samples += size * np.exp(
+            2j * np.pi * (rng.random((antennas, 1)) + rng.uniform(0.01, 0.99) * np.arange(samples.shape[1]))
+        )
+    finder, cuts = PacketFinder(antennas), np.sort(rng.integers(samples.shape[1], size=9))
+    found = [each for piece in np.split(samples, cuts, axis=1) for each in finder.push(piece)] + finder.finish()
+    assert [each for packet in found for each in receiver.decode_packet(packet).frames] == sent
+    for ours, whole in zip(found, stream.packets_in(samples, 20e6, None), strict=True):
+        np.testing.assert_array_equal(ours.samples, whole.samples)
+
+
+def test_a_second_try_escapes_a_lock_on_another_codeword(monkeypatch):
+    """One long packet in ten locks, so some of these do."""
+    sent, samples = on_the_highway(np.random.default_rng(0), "12", 24, 14, length=1500)
+    reports = [(each, receiver.decode_packet(each)) for each in stream.packets_in(samples, 20e6, None)]
+    assert [report.frames for _, report in reports] == [[each] for each in sent]
+    monkeypatch.setattr(LoopDecoder, "may_be_locked", lambda *_: False)
+    assert not all(receiver.decode_packet(each).frames for each, report in reports if report.passes > 5)
+
+
+@pytest.mark.parametrize("live", [False, True])
+def test_a_host_that_is_behind_sheds_refinement_but_only_live(live, rng, monkeypatch):
+    sent, samples = on_the_highway(rng, "12", 4, 11)
+    sent += (clean := [frame(rng) for _ in range(40)])
+    samples, reports = np.hstack([samples, air(rng, [transmit(each, 12) for each in clean])]), []
+    monkeypatch.setattr(receiver, "monotonic", lambda: 1e18)
+    may_go_on = threading.Event()
+
+    def decode(packets):
+        assert not live or may_go_on.wait(30), "a live stream must take its samples while the decoder is busy"
+        return stream.decode_packets(packets, 10e6, "em")
+
+    packets = stream.PacketStream(PacketFinder(1), decode, reports.extend, 1, live)
+    packets.push(samples)
+    may_go_on.set()
+    packets.finish()
+    assert [report.frames for report in reports] == [
+        [each] * (not r.shed) for each, r in zip(sent, reports, strict=True)
+    ]
+    assert any(report.shed for report in reports[:4]) == live
+    assert not any(report.shed for report in reports[4:])

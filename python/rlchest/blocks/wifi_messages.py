@@ -47,7 +47,7 @@ def telemetry_pdu(report: PacketReport, number: int) -> Any:
     """Its vector is the channel at the packet's start, (subcarriers, antennas, streams), or empty without one."""
     channel = np.zeros(0, np.complex64) if report.channel is None else report.channel[0].astype(np.complex64)
     names = "time", "outcome", "rate", "from_pilots", "signal_db", "snr_db", "frequency_offset", "clock_offset"
-    entries = {name: getattr(report, name) for name in (*names, "passes", "selected")}
+    entries = {name: getattr(report, name) for name in (*names, "passes", "selected", "shed")}
     counts = {"number": number, "frames": len(report.frames), "crc_ok": np.array([bool(report.frames)])}
     return pdu(entries | counts, channel)
 

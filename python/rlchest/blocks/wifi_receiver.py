@@ -1,6 +1,7 @@
 """The 802.11 receiver block."""
 
 import math
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,9 +17,10 @@ from rlchest.blocks.results import RESULT_PORTS, SYMBOLS
 from rlchest.blocks.wifi_messages import frame_pdus, telemetry_pdu
 from rlchest.errors import InputError
 from rlchest.estimation.own import OwnEstimator
+from rlchest.runtime.background import BackgroundPool
 from rlchest.wifi.finder import PacketFinder, RawPacket
 from rlchest.wifi.receiver import PacketReport
-from rlchest.wifi.stream import PacketStream, check_antennas, checked_estimator, decode_packets, warm_up
+from rlchest.wifi.stream import PacketStream, background_decoding, check_antennas, checked_estimator, warm_up
 
 
 class wifi_receiver(Relay):
@@ -26,7 +28,8 @@ class wifi_receiver(Relay):
     preamble's outcome, measurements and channel on ``telemetry``.
 
     ``sample_rate`` defaults to the ``bandwidth``. ``frequency``, the centre in Hz, only labels the PDUs. With
-    ``symbols`` it has an output of equalised symbols.
+    ``symbols`` it has an output of equalised symbols. Set ``live`` behind a radio: when the host falls behind,
+    packets then lose their refinement before the radio loses samples. ``not_refined`` counts them.
     """
 
     def __init__(
@@ -40,13 +43,17 @@ class wifi_receiver(Relay):
         vector: bool | None = None,
         symbols: bool = False,
         threads: int | None = None,
+        live: bool = False,
     ) -> None:
         check_antennas(antennas)
         self._finder = PacketFinder(antennas, bandwidth, sample_rate or None)
         self._ports, self._timeline = Ports.of(antennas, vector), Timeline(sample_rate or bandwidth)
         self._bandwidth, self._symbols, self._threads, self._number = bandwidth, symbols, threads, 0
+        self._live, self.not_refined = live, 0
         self.set_frequency(frequency)
-        self.set_estimator(estimator)
+        warm_up(estimator)
+        self._estimator = checked_estimator(estimator)
+        self._pool = self._new_pool()
         super().__init__(
             "Wi-Fi receiver", self._ports.signature, publishes=RESULT_PORTS, side_outputs=SYMBOLS.signature * symbols
         )
@@ -60,6 +67,7 @@ class wifi_receiver(Relay):
         """From the next batch of packets on."""
         warm_up(estimator)
         self._estimator = checked_estimator(estimator)
+        self._renew_pool()
 
     def set_frequency(self, frequency: float) -> None:
         if not 0 <= frequency < math.inf:
@@ -67,17 +75,27 @@ class wifi_receiver(Relay):
         self._frequency = float(frequency)
 
     def begin(self) -> None:
-        self._stream = PacketStream(self._finder, self._decode, self._deliver, self._threads)
+        self._stream = PacketStream(self._finder, self._decode, self._deliver, self._threads, self._live)
 
     def take(self, inputs: Sequence[Any]) -> None:
         self._timeline.advance(len(inputs[0]), self.intake.tags(len(inputs[0]), *Timeline.KEYS))
         self._stream.push(self._ports.rows(inputs))
 
     def finish(self, ended: bool) -> None:
-        self._stream.finish(ended)
+        try:
+            self._stream.finish(ended)
+        finally:
+            self._renew_pool()
+
+    def _new_pool(self) -> BackgroundPool[list[RawPacket], list[PacketReport]]:
+        return background_decoding(self._bandwidth, self._estimator, self._symbols, self._threads)
+
+    def _renew_pool(self) -> None:
+        old, self._pool = self._pool, self._new_pool()
+        old.close()
 
     def _decode(self, packets: list[RawPacket]) -> list[PacketReport]:
-        return decode_packets(packets, self._bandwidth, self._estimator, detailed=self._symbols)
+        return self._pool.call(packets)
 
     def _deliver(self, reports: list[PacketReport]) -> None:
         pdus, telemetry = (self.mailbox.listeners(port) for port in RESULT_PORTS)
@@ -90,4 +108,8 @@ class wifi_receiver(Relay):
             if report.symbols is not None:
                 symbols = report.symbols.astype(np.complex64).ravel()
                 self.send_aside(Chunk([symbols], [(0, LENGTH_KEY, pmt.from_long(len(symbols)))]))
-            self._number += 1
+            if report.shed and not self.not_refined:
+                print(
+                    f"{self.faults.name}: the host has fallen behind, so some packets are not refined", file=sys.stderr
+                )
+            self._number, self.not_refined = self._number + 1, self.not_refined + report.shed

@@ -48,7 +48,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help=f"{', '.join(ESTIMATORS)}, or your own as FILE.py:NAME (default: em)",
     )
     add_capture_arguments(parser)
-    add_duration_argument(add_live_arguments(parser, "the sender to connect to", labels=True))
+    live = add_live_arguments(parser, "the sender to connect to", labels=True)
+    add_duration_argument(live)
+    live.add_argument(
+        "--full-effort",
+        action="store_true",
+        help="refine every packet that needs it, even if the host falls behind (a recording always gets that)",
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -158,7 +164,7 @@ def _listen(args: argparse.Namespace, end: str, stop: Stop) -> Outcome:
         reception.check_output()
         live.open()
         reception.assumed = assumed._replace(sample_rate=live.sample_rate)
-        with reception.receiving(decode, args.threads, live.frequency, None) as push:
+        with reception.receiving(decode, args.threads, live.frequency, None, live=not args.full_effort) as push:
 
             def take(samples: Complex) -> None:
                 if reception.epoch is None:
@@ -170,7 +176,12 @@ def _listen(args: argparse.Namespace, end: str, stop: Stop) -> Outcome:
             live.listen(intake, f"802.11 at {assumed.bandwidth / 1e6:g} MHz", stop, reception.status)
             reception.whole = not stop()
     reception.overflows = live.overflows
-    reception.notes += live.notes + live.overflow_notes("try a lower --rate, or --estimator lmmse")
+    reception.notes += live.notes + live.overflow_notes("try a lower --rate, or more --threads")
+    if shed := reception.tally.shed:
+        reception.notes.append(
+            f"the host fell behind, so {shed} of {reception.tally.packets} packets did not get all the refinement they "
+            "needed; --record keeps the samples to decode later, and --full-effort suits a sender that can wait"
+        )
     if not reception.capture.samples:
         return reception, live.why_no_samples
     return reception, partial(_diagnose, reception, "cf32" if live.vector else None)

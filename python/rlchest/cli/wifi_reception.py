@@ -47,7 +47,7 @@ class WifiReception:
 
     @contextmanager
     def receiving(
-        self, decode: Decode, threads: int | None, frequency: float | None, epoch: float | None
+        self, decode: Decode, threads: int | None, frequency: float | None, epoch: float | None, live: bool = False
     ) -> Iterator[Callable[[Complex], None]]:
         """Gives a function that takes (antennas, n). If the input fails, the frames so far are a partial result."""
         if epoch is not None and not 0 <= epoch < _LATEST_DATE:
@@ -60,7 +60,7 @@ class WifiReception:
             files.enter_context(self.capture).record(self.assumed.sample_rate, frequency)
             output.file.write(pcap.FILE_HEADER)
             output.file.flush()
-            stream = PacketStream(finder, decode, partial(self._write, output.file, frequency), threads)
+            stream = PacketStream(finder, decode, partial(self._write, output.file, frequency), threads, live)
             try:
                 try:
                     yield lambda samples: stream.push(self.capture.tap(samples))
@@ -75,7 +75,9 @@ class WifiReception:
             self._settle(output, self.whole)
 
     def status(self) -> str:
-        return self.capture.status(f"{self.tally.frames} frames from {self.tally.packets} packets")
+        tally = self.tally
+        shed = f", {tally.shed} not refined" * bool(tally.shed)
+        return self.capture.status(f"{tally.frames} frames from {tally.packets} packets{shed}")
 
     def account(self) -> dict[str, Any]:
         tally, (bandwidth, sample_rate, estimator, _) = self.tally, self.assumed
@@ -83,6 +85,7 @@ class WifiReception:
             "frames": tally.frames,
             "lost_by_pilots_alone": tally.frames - tally.from_pilots,
             "packets": tally.packets,
+            "not_refined": tally.shed,
             "outcomes": dict(tally.outcomes),
             "rates": dict(tally.rates),
             "snr_db": tally.snr_db,

@@ -14,14 +14,16 @@ from rlchest.grid.basis import Axis
 from rlchest.grid.beliefs import PROFILES, Belief
 from rlchest.grid.fit import Spectrum
 from rlchest.grid.prior import LEAST_NOISE
+from rlchest.grid.trained_grid import TrainedGrid
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.scalars import cycles_of, phasor, power_of
-from rlchest.runtime.simd import FLOAT_LANES, load, log2, maximum, splat, store
+from rlchest.runtime.simd import FLOAT_LANES, load, load_like, log2, maximum, splat, store
 
 # The delay spectra that are tried, with spreads an octave apart. Narrow ones hardly differ in shape.
 _SPECTRA = [("decaying", 2.0**n) for n in range(-10, -1)] + [("bounded", 2.0**n) for n in range(-6, -3)]
 _DELAY_BELIEF = Belief(0.006, math.log(3), 0.0)  # the grid receiver's
 _SNRS = np.geomspace(0.3, 1e5, FLOAT_LANES)  # of a subcarrier's least-squares estimate; one in each lane
+_AT_ONCE = 2 * FLOAT_LANES  # vectors whose sums stay in registers
 _MOST_ROUNDS, _CENTRED = 3, 0.15  # of moving the spectrum; it stays once a move is under this share of its spread
 
 
@@ -45,14 +47,11 @@ class _Table(NamedTuple):
     spreads: Real  # (spectra,)
 
 
-def smoothed_training(known: Complex, pilots: Complex, places: Index, training: int) -> Smoothed:
-    """From what came (antennas, places) at the ``places`` (symbol, subcarrier) of ``pilots``, at about unit power.
-
-    The first ``training`` symbols are used. They must give every stream the same energy on each subcarrier that is in
-    use, and keep the streams orthogonal there.
-    """
-    table = _table(pilots[0, :, 0].astype(bool).tobytes())
-    channel, noise_var, spectrum, centre, determined = _smooth(known, pilots, places, training, *table)
+def smoothed_training(known: Complex, grid: TrainedGrid) -> Smoothed:
+    """From what came at the grid's pilots, (antennas, pilots), at about unit power."""
+    channel, noise_var, spectrum, centre, determined = _smooth(
+        known, grid.places, grid.values, grid.trained, grid.training, *_table(grid.used)
+    )
     profile, spread = _SPECTRA[spectrum]
     return Smoothed(channel, noise_var, determined, Spectrum(centre, spread), profile)
 
@@ -67,6 +66,7 @@ def _table(trained: bytes) -> _Table:
         vectors.append(root @ right[kept].conj().T)
         values.append(np.outer(singular[kept] ** 2, _SNRS))
     joined = np.hstack(vectors)
+    joined = np.pad(joined, [(0, 0), (0, -joined.shape[1] % _AT_ONCE)])
     return _Table(
         np.ascontiguousarray(np.stack([joined.real, joined.imag], axis=1), np.float32),
         np.cumsum([0, *map(len, values)]),
@@ -90,18 +90,18 @@ def _mean_turn(channel: Complex, stream: int, noise_var: Real) -> float:
 
 
 @leaf
-def _analyse(values: Complex, centre: float, vectors: Real, out: Real) -> None:
-    """The products of ``values``, moved from ``centre`` to 0, with every vector: (real or imaginary, vectors)."""
-    turn, by = 1 + 0j, phasor(-centre)
-    real, imag = out[0], out[1]
-    for k in range(len(real)):
-        real[k] = imag[k] = 0
+def _analyse(values: Complex, centre: float, vectors: Real, moved: Complex, out: Real) -> None:
+    """The products of ``values``, ``moved`` from ``centre`` to 0, with every vector: (real or imaginary, vectors)."""
+    turn, by, like = 1 + 0j, phasor(-centre), splat(0.0, 2)
     for n in range(len(values)):
-        value, cos, sin = np.complex64(values[n] * turn), vectors[n, 0], vectors[n, 1]
-        for k in range(len(real)):
-            real[k] += cos[k] * value.real + sin[k] * value.imag
-            imag[k] += cos[k] * value.imag - sin[k] * value.real
-        turn *= by
+        moved[n], turn = values[n] * turn, turn * by
+    for first in range(0, vectors.shape[2], _AT_ONCE):
+        real = imag = like
+        for n in range(len(values)):
+            cos, sin, value = load_like(vectors, (n, 0, first), like), load_like(vectors, (n, 1, first), like), moved[n]
+            real, imag = real + cos * value.real + sin * value.imag, imag + cos * value.imag - sin * value.real
+        store(out, (0, first), real)
+        store(out, (1, first), imag)
 
 
 @leaf
@@ -121,8 +121,9 @@ def _synthesise(products: Real, gains: Real, centre: float, vectors: Real, first
 @kernel
 def _smooth(
     known: Complex,
-    pilots: Complex,
     places: Index,
+    values: Complex,
+    count: int,
     training: int,
     vectors: Real,
     bounds: Index,
@@ -132,24 +133,23 @@ def _smooth(
     costs: Real,
     spreads: Real,
 ) -> Any:
-    """Each round centres the spectra on the estimate so far, and tries them all at every SNR."""
-    antennas, (_, subcarriers, streams) = len(known), pilots.shape
+    """Each round centres the spectra on the estimate so far, and tries them all at every SNR on ``count`` pilots."""
+    antennas, subcarriers, streams = len(known), len(vectors), values.shape[1]
     matched, channel = (
         np.zeros((antennas, streams, subcarriers), np.complex64),
         np.zeros((antennas, streams, subcarriers), np.complex64),
     )
     energy, noise_var, centres = np.zeros(antennas), np.ones(antennas), np.zeros(streams)
-    count, pilot_energy = 0, 0.0
-    while count < len(places) and places[count, 0] < training:
-        t, n = places[count, 0], places[count, 1]
+    pilot_energy = 0.0
+    for p in range(count):
         for antenna in range(antennas):
-            energy[antenna] += power_of(known[antenna, count])
+            energy[antenna] += power_of(known[antenna, p])
             for s in range(streams):
-                matched[antenna, s, n] += known[antenna, count] * pilots[t, n, s].conjugate()
-        count, pilot_energy = count + 1, pilot_energy + power_of(pilots[t, n, 0])
+                matched[antenna, s, places[p, 1]] += known[antenna, p] * values[p, s].conjugate()
+        pilot_energy += power_of(values[p, 0])
     share = np.float32(count / (training * pilot_energy))  # of `matched`, that is the least-squares estimate
 
-    products = np.zeros((antennas * streams, 2, len(gains)), np.float32)
+    products = np.zeros((antennas * streams, 2, vectors.shape[2]), np.float32)
     trials, lanes = np.zeros((len(costs), antennas, 2), np.float32), np.zeros((1, 2, FLOAT_LANES), np.float32)[0]
     best, settled = 0, 0.0
     for attempt in range(_MOST_ROUNDS):
@@ -160,7 +160,8 @@ def _smooth(
         if attempt and moved < _CENTRED * spreads[best]:
             break
         for row in range(len(products)):
-            _analyse(matched[row // streams, row % streams], centres[row % streams], vectors, products[row])
+            antenna, s = row // streams, row % streams
+            _analyse(matched[antenna, s], centres[s], vectors, channel[antenna, s], products[row])
 
         least = np.inf
         for spectrum in range(len(costs)):

@@ -47,13 +47,13 @@ class BatchWorkers(Generic[Item, Result]):
         for thread in self._threads:
             thread.start()
 
-    def put(self, items: Iterable[Item]) -> None:
-        """Raises whatever error has stopped the threads."""
+    def put(self, items: Iterable[Item], backlog: int = 0) -> None:
+        """Raises whatever error has stopped the threads. A ``backlog`` lets more than a batch wait."""
         with self._changed:
             self._waiting.extend(items)
             if self._waiting:
                 self._changed.notify_all()
-            self._changed.wait_for(lambda: len(self._waiting) < self._batch or self._error)
+            self._changed.wait_for(lambda: len(self._waiting) < max(self._batch, backlog) or self._error)
         if self._error:
             raise self._error
 

@@ -27,13 +27,9 @@ def estimate_dc(samples: Complex, position: int, offset: float, end: int | None 
     each training field leaves empty. If the packet's ``end`` is given, the mean of the rest joins in, which helps
     at low SNR. Each is weighted by its own variance, and one that is cut off or not finite is left out.
     """
-    if np.ndim(samples) != 2:
-        raise InputError(f"give samples of shape (antennas, n), not {np.shape(samples)}")
-    body = position + TRAINING_SAMPLES
-    first = max(position - TRAINING_SAMPLES, 0)
-    span = np.ascontiguousarray(samples[:, first : max(body, end or 0, 0)], np.complex64)
-    starts = position + GUARD - first - TRAINING_SAMPLES, position + GUARD - first, max(body - first, 0)
-    return _estimate(span, *map(int, starts), float(offset), _SHORT, _LONG)
+    if samples.ndim != 2:
+        raise InputError(f"give samples of shape (antennas, n), not {samples.shape}")
+    return _estimate(np.ascontiguousarray(samples, np.complex64), position, end or 0, float(offset), _SHORT, _LONG)
 
 
 @leaf
@@ -78,9 +74,9 @@ def _mean(run: Complex) -> Any:
 
 
 @kernel
-def _estimate(
-    samples: Complex, short_at: int, long_at: int, body_at: int, offset: float, short: Complex, long: Complex
-) -> Complex:
+def _estimate(samples: Complex, position: int, end: int, offset: float, short: Complex, long: Complex) -> Complex:
+    body = position + TRAINING_SAMPLES
+    stop = min(max(body, end), samples.shape[1])
     dc, tone = np.zeros(len(samples), np.complex64), np.ones(_SPAN, np.complex128)
     folded = np.empty((2, FFT_SIZE), np.complex128)
     turn = phasor(-offset)
@@ -88,9 +84,9 @@ def _estimate(
         tone[n] = tone[n - 1] * turn  # what DC becomes once the carrier offset is removed
     for antenna in range(len(samples)):
         total, weights = 0j, 0.0
-        for part, start in enumerate((short_at, long_at, body_at)):
-            if 0 <= start <= samples.shape[1] - _SPAN:
-                run = samples[antenna, start:]
+        for part, start in enumerate((position + GUARD - TRAINING_SAMPLES, position + GUARD, body)):
+            if 0 <= start <= stop - _SPAN:
+                run = samples[antenna, start:stop]
                 value, weight = _mean(run) if part == 2 else _fit(run, tone, long if part else short, folded)
                 if 0 < weight < np.inf:
                     total, weights = total + weight * value, weights + weight

@@ -4,13 +4,12 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.fft
 
 from rlchest.arrays import Complex, Index, Real
 from rlchest.errors import InputError
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.scalars import phasor, power_of
-from rlchest.runtime.simd import FLOAT_LANES, load, store, zeroed
+from rlchest.runtime.simd import FLOAT_LANES, deinterleave, interleave, load, store, zeroed
 from rlchest.waveform.phase_line import sums_by_slope, vertex
 from rlchest.wifi.dc import estimate_dc
 from rlchest.wifi.fields import PILOT_TONES, Layout
@@ -20,8 +19,10 @@ LEAD = TRAINING_SAMPLES  # samples that are kept before the L-LTF
 MOST_CLOCK_OFFSET = 200e-6
 _CLOCK_DEVIATION = 40e-6  # two radios at the standard's limit differ by this much
 _RUN = 4  # symbols that are summed, over which the largest clock offset turns the widest pair by a twentieth of a cycle
-_MOST_CARRIER_LEFT = 0.15  # in cycles a symbol
-_OVERSAMPLING = 4  # of the pilots' spectra; a parabola then finds their peak to a hundredth of its width
+_OVERSAMPLING = 3  # of the pilots' spectra; a parabola then finds their peak to a fiftieth of its width
+# That peak is sought over so many runs of symbols, within so many cycles a run. The first runs are pairs, and each
+# further search takes runs this many times as long.
+_RUNS, _MOST_TURN, _WIDENING = 128, 0.3, 8
 _TWIDDLES = np.exp(-2j * np.pi * np.arange(FFT_SIZE // 2) / FFT_SIZE).astype(np.complex64)
 _REVERSED = np.array([int(f"{n:06b}"[::-1], 2) for n in range(FFT_SIZE)], np.uint8)  # where `_fft` leaves each bin
 
@@ -62,8 +63,7 @@ def demodulate(samples: Complex, layout: Layout, early: float, carrier_offset: f
     if clock_offset := _clock_offset(turns, places, period):
         received = to_tones(samples, layout, early, carrier_offset, dc, clock_offset)
         turns = _pilot_turns(received, layout.pilots, places, training)
-    spectra = scipy.fft.fft(turns, _OVERSAMPLING << (len(layout.starts) - 1).bit_length())
-    left = _remove_carrier(spectra, period, layout.starts, received)
+    left = _remove_carrier(turns, period, layout.starts, received)
     return Demodulated(received, carrier_offset + left, clock_offset)
 
 
@@ -110,9 +110,10 @@ def _to_tones(
     twiddles: Complex,
     reversed_bins: Index,
 ) -> Complex:
-    """16 symbols at a time."""
+    """16 symbols at a time. Samples are moved into their lanes and out again whole, as 64-bit words."""
     received = np.empty((len(samples), len(starts), len(tones)), np.complex64)
     rows = zeroed((FFT_SIZE + 2, 2, FLOAT_LANES), np.float32)  # then each symbol's turn at the first tone, and its step
+    lanes, heard = rows.reshape(-1).view(np.int64), samples.view(np.int64)
     late, ramp, step = np.inf, 0j, 0j
     for antenna in range(len(samples)):
         for first in range(0, len(starts), FLOAT_LANES):
@@ -123,28 +124,31 @@ def _to_tones(
                 if start - window != late:
                     late = start - window
                     ramp, step = phasor(late * tones[0] / FFT_SIZE), phasor(late / FFT_SIZE)
-                turn, source = ramp * phasor(-carrier_offset * window) * FFT_SIZE**-0.5, samples[antenna, window:]
+                turn = ramp * phasor(-carrier_offset * window) * FFT_SIZE**-0.5
                 rows[FFT_SIZE, 0, lane], rows[FFT_SIZE, 1, lane] = turn.real, turn.imag
                 rows[FFT_SIZE + 1, 0, lane], rows[FFT_SIZE + 1, 1, lane] = step.real, step.imag
+                source, target = heard[antenna, window:], lanes[lane:]
                 for n in range(FFT_SIZE):
-                    rows[n, 0, lane], rows[n, 1, lane] = source[n].real, source[n].imag
+                    target[n * FLOAT_LANES] = source[n]
             turn, by, level = 1 + 0j, phasor(-carrier_offset), dc[antenna]
             for n in range(FFT_SIZE):
-                real, imag = load(rows, (n, 0)) - level.real, load(rows, (n, 1)) - level.imag
-                real, imag = _times(real, imag, np.float32(turn.real), np.float32(turn.imag))
+                real, imag = deinterleave(load(rows, (n, 0)), load(rows, (n, 1)))
+                real, imag = _times(real - level.real, imag - level.imag, np.float32(turn.real), np.float32(turn.imag))
                 store(rows, (n, 0), real)
                 store(rows, (n, 1), imag)
                 turn *= by
             _fft(rows, twiddles)
-            cos, sin, out = load(rows, (FFT_SIZE, 0)), load(rows, (FFT_SIZE, 1)), received[antenna, first:]
+            cos, sin = load(rows, (FFT_SIZE, 0)), load(rows, (FFT_SIZE, 1))
             for k in range(len(tones)):
                 n = reversed_bins[tones[k] & FFT_SIZE - 1]
                 real, imag = _times(load(rows, (n, 0)), load(rows, (n, 1)), cos, sin)
-                store(rows, (n, 0), real)
-                store(rows, (n, 1), imag)
-                for lane in range(count):
-                    out[lane, k] = complex(rows[n, 0, lane], rows[n, 1, lane])
+                store(rows, n, interleave(real, imag))
                 cos, sin = _times(cos, sin, load(rows, (FFT_SIZE + 1, 0)), load(rows, (FFT_SIZE + 1, 1)))
+            out = received[antenna, first : first + count].view(np.int64)
+            for k in range(len(tones)):
+                source = lanes[FLOAT_LANES * reversed_bins[tones[k] & FFT_SIZE - 1] :]
+                for lane in range(count):
+                    out[lane, k] = source[lane]
     return received
 
 
@@ -210,16 +214,27 @@ def _clock_offset(turns: Complex, places: Index, period: int) -> float:
 
 
 @kernel
-def _remove_carrier(spectra: Complex, period: int, starts: Index, received: Complex) -> float:
+def _remove_carrier(turns: Complex, period: int, starts: Index, received: Complex) -> float:
     """Turn ``received`` back by the offset at which the pilots' spectra, summed in power, peak. Returns that."""
-    reach = int(_MOST_CARRIER_LEFT * spectra.shape[1]) + 1
-    power, best = np.zeros(2 * reach + 1), reach
-    for n in range(len(power)):
-        for p in range(len(spectra)):
-            power[n] += power_of(spectra[p, n - reach])
-    for n in range(1, 2 * reach):
-        best = n if power[n] > power[best] else best
-    left = (best - reach + vertex(power[best - 1], power[best], power[best + 1])) / (spectra.shape[1] * period)
+    cycles, run, span = 0.0, 2, 0
+    while span < len(starts):
+        span = min(run * _RUNS, len(starts))
+        step = run / (_OVERSAMPLING * span)  # in cycles a run
+        half = int(_MOST_TURN / step) + 1
+        power, best = np.zeros(2 * half + 1), half
+        for p in range(len(turns)):
+            sums, turn, by = np.zeros(-(-span // run), np.complex128), 1 + 0j, phasor(-cycles)
+            for k in range(len(sums)):
+                for t in range(k * run, min((k + 1) * run, span)):
+                    sums[k], turn = sums[k] + turns[p, t] * turn, turn * by
+            lines = sums_by_slope(sums, 0.0, 2 * math.pi * step, half)
+            for n in range(len(power)):
+                power[n] += power_of(lines[n])
+        for n in range(1, 2 * half):
+            best = n if power[n] > power[best] else best
+        cycles += (best - half + vertex(power[best - 1], power[best], power[best + 1])) * step / run
+        run *= _WIDENING
+    left = cycles / period
     for t in range(len(starts)):
         back = np.complex64(phasor(-left * starts[t]))
         for antenna in range(len(received)):

@@ -2,6 +2,8 @@
 
 import math
 from collections import deque
+from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +11,7 @@ import numpy as np
 from rlchest.arrays import Complex, Real
 from rlchest.errors import InputError
 from rlchest.grid.first_pass import FirstPass, first_pass
+from rlchest.grid.trained_grid import TrainedGrid
 from rlchest.modulation.constellation import CONSTELLATIONS
 from rlchest.waveform.resample import Resampler
 from rlchest.wifi.dc import variance
@@ -17,6 +20,7 @@ from rlchest.wifi.fields import header_layout
 from rlchest.wifi.headers import Unsupported, decode_ht_signal, decode_signal, may_be_ht
 from rlchest.wifi.rates import GUARD, LEGACY_PREAMBLE_SAMPLES, SYMBOL_SAMPLES, TRAINING_SAMPLES, Packet, check_bandwidth
 from rlchest.wifi.search import LATENCY, Detection, PacketSearch
+from rlchest.wifi.tones import ToneRemover
 
 HEADER_SAMPLES = LEGACY_PREAMBLE_SAMPLES + 2 * SYMBOL_SAMPLES  # to the end of HT-SIG
 _LEAST_RATIO, _MOST_RATIO = 0.9, 1000  # of the sample rate to the bandwidth; HT's tones fill 0.89 of that
@@ -29,6 +33,7 @@ class RawPacket(NamedTuple):
     detection: Detection  # with its position in samples of the whole stream, at one a chip
     header: Packet | Unsupported | None  # None if SIGNAL could not be read
     opening: FirstPass  # on the headers
+    deadline: float = math.inf  # by `time.monotonic`; a live packet that is not taken up by then gets no refinement
 
     @property
     def signal_db(self) -> float:
@@ -57,26 +62,35 @@ class PacketFinder:
         check_rates(bandwidth, bandwidth if sample_rate is None else sample_rate)
         step = (sample_rate or bandwidth) / bandwidth
         self._resampler = None if step == 1 else Resampler(step, np.zeros(antennas))
-        self._search = PacketSearch(antennas)
+        self._tones, self._search = ToneRemover(antennas), PacketSearch(antennas)
         # Silence before the stream lets a packet start at its very first sample, or before.
         self._buffer = np.zeros((antennas, 4 * _PIECE), np.complex64)
         self._origin, self._filled = -4 * LEAD, 4 * LEAD  # the first sample's position, and how many there are
         self._waiting: deque[Detection] = deque()
         self._first: RawPacket | None = None  # the first of those, once its headers have been read
 
-    def push(self, samples: Complex) -> list[RawPacket]:
-        """Takes (antennas, n). Returns the packets that these samples complete."""
-        return self._take(self._resampler.push(samples) if self._resampler else samples)
+    @property
+    def position(self) -> int:
+        """How far the stream has come, as a `Detection` counts."""
+        return self._origin + self._filled
+
+    def push(self, samples: Complex | Sequence[Complex]) -> list[RawPacket]:
+        """Takes (antennas, n), or a row for each antenna. Returns the packets that these samples complete."""
+        return self._take_clean(self._resampler.push(np.asarray(samples)) if self._resampler else samples)
 
     def finish(self) -> list[RawPacket]:
         """The packets that the stream's end has cut short, completed with silence."""
-        packets = self._take(self._resampler.finish()) if self._resampler else []
+        packets = self._take_clean(self._resampler.finish()) if self._resampler else []
+        packets += [packet for piece in self._tones.finish() for packet in self._take(piece)]
         packets += self._take(np.zeros((len(self._buffer), LATENCY), np.complex64))
         while self._waiting:
             packets += self._take(np.zeros((len(self._buffer), HEADER_SAMPLES), np.complex64))
         return packets
 
-    def _take(self, samples: Complex) -> list[RawPacket]:
+    def _take_clean(self, samples: Complex | Sequence[Complex]) -> list[RawPacket]:
+        return [packet for piece in self._tones.push(samples) for packet in self._take(piece)]
+
+    def _take(self, samples: Complex | Sequence[Complex]) -> list[RawPacket]:
         packets = []
         for first in range(0, len(samples[0]), _PIECE):
             self._waiting += self._search.push(self._append([row[first : first + _PIECE] for row in samples]))
@@ -88,7 +102,7 @@ class PacketFinder:
     def _append(self, rows: list[Complex]) -> Complex:
         count = len(rows[0])
         if self._filled + count > self._buffer.shape[1]:
-            end = self._origin + self._filled
+            end = self.position
             keep_from = min(self._waiting[0].position if self._waiting else end, end - 2 * LATENCY) - LEAD
             kept = self._buffer[:, keep_from - self._origin : self._filled]
             self._buffer = np.empty((len(rows), 2 * kept.shape[1] + 4 * _PIECE), np.complex64)
@@ -144,5 +158,10 @@ def _header_llr(samples: Complex, carrier_offset: float, symbols: int) -> tuple[
     """
     layout = header_layout(symbols)
     received = to_tones(samples, layout, GUARD / 2, carrier_offset, packet_dc(samples, carrier_offset))
-    first = first_pass(received, layout.pilots, layout.data, CONSTELLATIONS["qpsk"], "max-log")
+    first = first_pass(received, _header_grid(symbols), CONSTELLATIONS["qpsk"], "max-log")
     return first.llr.reshape(symbols, -1, 2), first
+
+
+@cache
+def _header_grid(symbols: int) -> TrainedGrid:
+    return TrainedGrid(*header_layout(symbols)[:2])

@@ -1,5 +1,6 @@
 """The SIGNAL (L-SIG) and HT-SIG fields. In a field held as a number, bit 0 is the first sent."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,7 @@ _HT_PARTS = {
     "extension_streams": (32, 2),
 }
 _HT_CHECKED_BITS = 34
+_KNOWN_TAIL = np.array([UNKNOWN] * (HT_SIGNAL_BITS - TAIL_BITS) + [0] * TAIL_BITS, np.uint8)
 
 
 class Unsupported(NamedTuple):
@@ -65,6 +67,7 @@ def signal_field(packet: Packet) -> int:
     return field | (field.bit_count() & 1) << 17
 
 
+@lru_cache(1024)
 def parse_signal(field: int) -> Packet | None:
     """None if the rate, reserved bit, length, parity or tail is wrong."""
     rate, length = _RATE_OF_CODE.get(field & 0b11111), field >> 5 & MOST_LEGACY_BYTES
@@ -89,6 +92,7 @@ def ht_signal_field(packet: Packet) -> int:
     return field | crc8(field, _HT_CHECKED_BITS) << _HT_CHECKED_BITS
 
 
+@lru_cache(1024)
 def parse_ht_signal(field: int) -> Packet | Unsupported | None:
     """None if the CRC, reserved bit or tail is wrong."""
     parts = {name: field >> first & (1 << width) - 1 for name, (first, width) in _HT_PARTS.items()}
@@ -123,9 +127,7 @@ def encode_field(field: int, bits: int) -> Bits:
 
 def decode_field(llr: Real, bits: int) -> int:
     """The likeliest header, given its ``2 * bits`` LLRs. Taking the tail as known protects the last bits."""
-    known = np.full(bits, UNKNOWN, np.uint8)
-    known[-TAIL_BITS:] = 0
-    decided = viterbi(llr, symbol_order(HEADER_RATE), known).bits
+    decided = viterbi(llr, symbol_order(HEADER_RATE), _KNOWN_TAIL[-bits:]).bits
     return int.from_bytes(np.packbits(decided, bitorder="little").tobytes(), "little")
 
 

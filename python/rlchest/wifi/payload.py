@@ -3,20 +3,22 @@
 Coded bits and LLRs are in the order of a grid: by symbol, data tone, stream and bit. Positive means 1.
 """
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
-from rlchest.arrays import Bits, Mask, Real
+from rlchest.arrays import Bits, Index, Mask, Real
 from rlchest.coding.puncturing import puncturing
 from rlchest.coding.viterbi import CERTAIN, TAIL_BITS, UNKNOWN, ViterbiPass, encode, viterbi
 from rlchest.errors import InputError
+from rlchest.runtime.jit import kernel
 from rlchest.wifi.interleaver import symbol_order
 from rlchest.wifi.mac import DELIMITER_BYTES, FCS_BYTES, fcs_passes, subframes
-from rlchest.wifi.rates import SERVICE_BITS, Packet
+from rlchest.wifi.rates import SERVICE_BITS, Packet, Rate
 from rlchest.wifi.scrambler import PERIOD, scramble, scrambler_bits, seed_of
 
 _SERVICE_BYTES = SERVICE_BITS // 8
+_NO_BITS = np.zeros(0, np.uint8)
 _SEED_MARGIN = 10.0  # an LLR; a seed this far ahead of the next is wrong about once in e^10 times
 # Some transmitters (openwifi) pad with other bits than the standard's. Those contradict half of the LLRs' weight,
 # where noise contradicts a tenth at an SNR that can be decoded.
@@ -42,14 +44,39 @@ def encode_payload(packet: Packet, psdu: bytes, seed: int) -> Bits:
 
 
 @cache
-def _service_codewords() -> Real:
-    """The SERVICE field's unpunctured coded bits for each seed from 1 up: (127, 32)."""
+def _service_codewords(rate: Rate) -> tuple[Index, Real]:
+    """The places of the SERVICE field's coded bits in the first symbol, and those bits for each seed from 1 up."""
     words = [encode(scrambler_bits(seed)[:SERVICE_BITS], puncturing("1/2")) for seed in range(1, PERIOD + 1)]
-    return np.array(words, np.float32)
+    places = np.flatnonzero((sent := symbol_order(rate).sent) < 2 * SERVICE_BITS)
+    return places, np.array(words, np.float32)[:, sent[places]]
 
 
-def _bounded(llr: Real) -> Real:
-    return np.where(llr == llr, llr, 0).clip(-CERTAIN, CERTAIN)
+@lru_cache(32)
+def _known_tail(packet: Packet) -> Bits:
+    known, tail = np.full(packet.symbols * packet.rate.data_bits, UNKNOWN, np.uint8), SERVICE_BITS + 8 * packet.length
+    known[tail : tail + TAIL_BITS] = 0
+    return known
+
+
+@lru_cache(512)  # a few sizes, with every seed
+def _pad_of(packet: Packet, seed: int) -> tuple[Bits, Index, Real]:
+    """The standard's pad, the places of its coded bits in the last symbol, and their signs."""
+    order, first = symbol_order(packet.rate), SERVICE_BITS + 8 * packet.length + TAIL_BITS
+    pad = scrambler_bits(seed)[np.arange(first, packet.symbols * order.inputs) % PERIOD]
+    before = order.inputs - len(pad)  # the tail leaves state 0, as would zeros from the symbol's start
+    coded = encode(np.concatenate([np.zeros(before, np.uint8), pad]), order)
+    places = np.flatnonzero(order.sent >= 2 * before)
+    return pad, places, 2 * coded[places].astype(np.float32) - 1
+
+
+@kernel
+def _bounded(llr: Real, places: Index) -> Real:
+    """Some LLRs, within `CERTAIN`, and with 0 for NaN."""
+    taken = np.empty(len(places), np.float32)
+    for n in range(len(places)):
+        value = llr[places[n]]
+        taken[n] = min(max(value, -CERTAIN), CERTAIN) if value == value else 0
+    return taken
 
 
 class PayloadDecoder:
@@ -64,12 +91,11 @@ class PayloadDecoder:
         self.psdu = b""  # the latest decisions, right or wrong
         self.seed: int | None = None  # the scrambler's, once an FCS has confirmed it
         self._order = symbol_order(packet.rate)
-        self._pad = np.zeros(0, np.uint8)  # as last decided
+        self._pad = _NO_BITS  # as last decided
         self._found: dict[int, bytes] = {}  # MPDUs, by where their subframes start
         self._tail = SERVICE_BITS + 8 * packet.length
-        self._known = np.full(packet.symbols * packet.rate.data_bits, UNKNOWN, np.uint8)
-        self._known[self._tail : self._tail + TAIL_BITS] = 0
-        self._last_symbol = np.zeros(packet.rate.coded_bits, np.float32)  # the latest LLRs of that which holds the pad
+        self._known = _known_tail(packet)  # shared, so it is replaced and never written
+        self._last_symbol: Real  # the latest LLRs of that which holds the pad
 
     @property
     def frames(self) -> list[bytes]:
@@ -111,12 +137,12 @@ class PayloadDecoder:
         return encode(bits, self._order) * np.float32(2 * CERTAIN) - np.float32(CERTAIN)
 
     def _take(self, llr: Real) -> Real:
-        count = self.packet.symbols * self.packet.rate.coded_bits
-        if np.size(llr) != count:
-            raise InputError(f"this packet has {count} coded bits, but {np.size(llr)} LLRs were given")
+        flat, coded_bits = np.asarray(llr, np.float32).ravel(), len(self._order.sent)
+        if len(flat) != (count := self.packet.symbols * coded_bits):
+            raise InputError(f"this packet has {count} coded bits, but {len(flat)} LLRs were given")
         if self._end_is_open():
-            self._last_symbol[:] = np.ravel(llr)[-len(self._last_symbol) :]
-        return np.ravel(llr)
+            self._last_symbol = flat[-coded_bits:].copy()
+        return flat
 
     def _end_is_open(self) -> bool:
         """The pad is judged on the try that found the last subframe, since that try was good there."""
@@ -124,19 +150,17 @@ class PayloadDecoder:
 
     def _likely_seed(self, llr: Real) -> int | None:
         """The seed whose SERVICE field fits the first symbol best, if one stands out."""
-        first = np.zeros(2 * self._order.inputs, np.float32)
-        first[self._order.sent] = llr[: len(self._order.sent)]
-        scores = _service_codewords() @ _bounded(first[: 2 * SERVICE_BITS])
-        second, best = np.argsort(scores)[-2:]
-        return int(best) + 1 if scores[best] - scores[second] >= _SEED_MARGIN else None
+        places, codewords = _service_codewords(self.packet.rate)
+        scores = codewords @ _bounded(llr, places)
+        second, best = scores.argpartition(PERIOD - 2)[-2:].tolist()
+        return best + 1 if scores[best] - scores[second] >= _SEED_MARGIN else None
 
     def _standard_pad(self, seed: int) -> Bits | None:
         """Scrambled zeros, unless the LLRs contradict them."""
-        pad = scrambler_bits(seed)[np.arange(self._tail + TAIL_BITS, len(self._known)) % PERIOD]
-        before = self._order.inputs - len(pad)  # the tail leaves state 0, as would zeros from the symbol's start
-        coded = encode(np.concatenate([np.zeros(before, np.uint8), pad]), self._order)
-        agreement = (_bounded(self._last_symbol) * (2.0 * coded - 1))[self._order.sent >= 2 * before]
-        return None if -agreement[agreement < 0].sum() > _MOST_PAD_CONTRADICTED * abs(agreement).sum() else pad
+        pad, places, signs = _pad_of(self.packet, seed)
+        heard = _bounded(self._last_symbol, places)
+        size = abs(heard) @ abs(signs)
+        return None if (size - heard @ signs) / 2 > _MOST_PAD_CONTRADICTED * size else pad
 
     def _with_service_and_pad(self, seed: int | None) -> Bits:
         known = self._known.copy()
@@ -162,7 +186,7 @@ class PayloadDecoder:
         if not new or (self.seed is None and not any(new.values())):  # only an FCS confirms the seed
             return False
         self._found |= new
-        self.seed, self._known[: self._tail] = seed, decoded.bits[: self._tail]
+        self.seed, self._known = seed, np.concatenate([decoded.bits[: self._tail], self._known[self._tail :]])
         self._known[:SERVICE_BITS], gaps = scrambler_bits(seed)[:SERVICE_BITS], self._gaps()
         for start, end in gaps:
             self._known[SERVICE_BITS + 8 * start : SERVICE_BITS + 8 * end] = UNKNOWN

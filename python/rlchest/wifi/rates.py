@@ -41,11 +41,11 @@ class Rate:
     def ht(self) -> bool:
         return self.mcs is not None
 
-    @property
+    @cached_property
     def streams(self) -> int:
         return 1 + (self.mcs or 0) // 8
 
-    @property
+    @cached_property
     def constellation(self) -> Constellation:
         """The library's Gray labelling is that of 802.11, with the first bit sent as the most significant."""
         return CONSTELLATIONS[self.modulation]
@@ -105,7 +105,7 @@ class Packet:
         if not self.rate.ht and (self.short_guard or self.aggregate or self.sounding or not self.smoothing):
             raise InputError("the short guard interval, aggregates and beamforming need an HT rate, MCS0 to MCS15")
 
-    @property
+    @cached_property
     def symbols(self) -> int:
         """How many OFDM symbols carry data."""
         return -(-(SERVICE_BITS + 8 * self.length + TAIL_BITS) // self.rate.data_bits)
@@ -120,7 +120,7 @@ class Packet:
         """Before the data. HT adds two symbols of HT-SIG, the HT-STF and an HT-LTF for each stream."""
         return LEGACY_PREAMBLE_SAMPLES + SYMBOL_SAMPLES * (3 + self.rate.streams) * self.rate.ht
 
-    @property
+    @cached_property
     def samples(self) -> int:
         return self.preamble_samples + self.symbols * (FFT_SIZE + self.guard)
 

@@ -3,11 +3,12 @@
 import copy
 import math
 from functools import lru_cache
+from time import monotonic
 from typing import NamedTuple
 
 import numpy as np
 
-from rlchest.arrays import Complex, Index, Mask, Real
+from rlchest.arrays import Complex
 from rlchest.errors import choose
 from rlchest.estimation.own import OwnEstimator
 from rlchest.grid.estimators import GRID_ESTIMATORS, GridEstimator, from_own
@@ -17,18 +18,17 @@ from rlchest.grid.frame import GridFrame, Settings
 from rlchest.grid.layout import Grid
 from rlchest.grid.loop import GridLoop
 from rlchest.grid.sta import spectral_temporal_averaging
-from rlchest.grid.symbols import unverified
+from rlchest.grid.trained_grid import TrainedGrid
 from rlchest.wifi.demodulation import Demodulated, demodulate
 from rlchest.wifi.fields import HT_CYCLIC_SHIFTS, LEGACY_CYCLIC_SHIFTS, data_layout
 from rlchest.wifi.finder import RawPacket
+from rlchest.wifi.loop import LoopDecoder
 from rlchest.wifi.payload import PayloadDecoder
 from rlchest.wifi.rates import FFT_SIZE, TRAINING_SAMPLES, Packet, Rate
 
 ESTIMATORS = {**GRID_ESTIMATORS, "sta": GridEstimator(start=spectral_temporal_averaging)}
 DECODED, FAILED, BAD_HEADER = "decoded", "failed", "bad header"
-_EXTRINSIC_SCALE = np.float32(0.8)  # a max-log decoder overstates its LLRs
-_PILOT_ONLY_PASSES, _LEAST_PASSES, _SYMBOLS_A_PASS = 4, 16, 8  # a long packet is won a stretch at a time
-_PATIENCE, _PROGRESS = 3, 0.2  # it is given up once so many passes have not added this many symbols' worth of bits
+PATIENCE = 0.1  # seconds that a live packet may wait for the loop, and again that the loop may go on past that
 _FIRST_DOPPLER = 2.0**-8  # where the search starts, in cycles a symbol: 490 Hz at 10 MHz
 _MOST_MAP_BITS = 8  # in an element
 
@@ -49,7 +49,7 @@ class PacketReport(NamedTuple):
     selected: float = 0.0  # the share of the data that served as pilots
     channel: Complex | None = None  # (symbols, subcarriers, antennas, streams); only the first symbol unless `detailed`
     symbols: Complex | None = None  # (data elements, streams), equalised; only if `detailed`
-    shed: bool = False  # it needed more than the first pass, and a live receiver that was behind gave it no more
+    shed: bool = False  # a live receiver was behind, and gave it less than its full effort
 
     @property
     def rate(self) -> str | None:
@@ -64,57 +64,52 @@ def grid_estimator(estimator: str | OwnEstimator) -> GridEstimator:
 
 
 def decode_packet(
-    raw: RawPacket,
-    bandwidth: float = 20e6,
-    estimator: str | OwnEstimator = "em",
-    *,
-    detailed: bool = False,
-    refine: bool = True,
+    raw: RawPacket, bandwidth: float = 20e6, estimator: str | OwnEstimator = "em", *, detailed: bool = False
 ) -> PacketReport:
     """With ``detailed``, the estimate also learns from the verified packet, and the report has it and the symbols.
 
-    Without ``refine``, a packet gets only the first pass, whatever the estimator.
+    A packet that is past its deadline gets only the first pass, whatever the estimator.
     """
-    packet = raw.header
-    time = (raw.detection.position - TRAINING_SAMPLES) / bandwidth
-    report = PacketReport(time, BAD_HEADER, None, [], 0, raw.signal_db, raw.detection.offset * bandwidth)
+    packet, (position, carrier_offset, _) = raw.header, raw.detection
+    time = (position - TRAINING_SAMPLES) / bandwidth
     if not isinstance(packet, Packet):
-        return report._replace(outcome=packet.name) if packet else report
-    if packet.rate.streams > len(raw.samples):
-        return report._replace(outcome="more streams than antennas", packet=packet)
-    if packet.rate.streams > 1 and estimator == "sta":
-        return report._replace(outcome="two streams with sta", packet=packet)
+        outcome = packet.name if packet else BAD_HEADER
+        return PacketReport(time, outcome, None, [], 0, raw.signal_db, carrier_offset * bandwidth)
+    rate, rules = packet.rate, grid_estimator(estimator)
+    if rate.streams > len(raw.samples) or (rate.streams > 1 and estimator == "sta"):
+        outcome = "more streams than antennas" if rate.streams > len(raw.samples) else "two streams with sta"
+        return PacketReport(time, outcome, packet, [], 0, raw.signal_db, carrier_offset * bandwidth)
 
+    layout, payload, late = data_layout(packet), PayloadDecoder(packet), monotonic() > raw.deadline
     received, carrier_offset, clock_offset = demodulate_packet(raw, packet)
-    report = report._replace(
-        packet=packet, frequency_offset=carrier_offset * bandwidth, clock_offset=1e6 * clock_offset
-    )
-    payload = PayloadDecoder(packet)
-    # An estimator with a start of its own is judged by that.
-    if not (refine and grid_estimator(estimator).start):
-        layout, rate = data_layout(packet), packet.rate
-        first = first_pass(received, layout.pilots, layout.data, rate.constellation, _detector(rate))
-        done = payload.first_try(first.llr) and not detailed
-        if done or not refine:
-            frames = payload.frames
-            return report._replace(
-                outcome=DECODED if frames else FAILED,
-                frames=frames,
-                from_pilots=len(frames),
-                snr_db=10 * math.log10(first.snr) + _spreading_db(rate.streams, len(layout.tones)),
-                passes=1,
-                channel=first.channel[None],
-                shed=not payload.ok,
-            )
-    return _refined(report, open_packet(raw, packet, received), payload, estimator, detailed)
+    measured = raw.signal_db, carrier_offset * bandwidth, 1e6 * clock_offset
+    if late or not rules.start:  # an estimator with a start of its own is judged by that
+        first = first_pass(received, _trained_grid(packet), rate.constellation, _detector(rate))
+        done = payload.first_try(first.llr) and not (detailed or rules.start)
+        if done or late:
+            frames, snr_db = payload.frames, 10 * math.log10(first.snr) + _spreading_db(rate.streams, len(layout.tones))
+            found = DECODED if frames else FAILED, packet, frames, len(frames)
+            return PacketReport(time, *found, *measured, snr_db, 1, channel=first.channel[None], shed=not done)
+    report = PacketReport(time, FAILED, packet, [], 0, *measured)
+    return _refined(report, open_packet(raw, packet, received), payload, estimator, detailed, raw.deadline + PATIENCE)
 
 
 def _refined(
-    report: PacketReport, frame: GridFrame, payload: PayloadDecoder, estimator: str | OwnEstimator, detailed: bool
+    report: PacketReport,
+    frame: GridFrame,
+    payload: PayloadDecoder,
+    estimator: str | OwnEstimator,
+    detailed: bool,
+    deadline: float,
 ) -> PacketReport:
-    """The loop, with what the first pass has left in ``payload``."""
+    """The loop, on what the first pass has left in ``payload``."""
     packet, rules, with_pilots = payload.packet, grid_estimator(estimator), copy.copy(frame)
-    loop, decoder = run_loop(frame, packet, rules, verified=detailed, payload=payload)
+    loop = (decoder := LoopDecoder(payload, detailed, deadline=deadline)).run(frame, rules)
+    passes, shed = int(loop.passes[0]), decoder.cut_short
+    if rules.update and not shed and decoder.may_be_locked(frame):
+        frame, retry = copy.copy(with_pilots), LoopDecoder(payload, detailed, deadline=deadline, cautious=True)
+        loop = retry.run(frame, rules)
+        passes, shed = passes + int(loop.passes[0]), retry.cut_short
     if detailed:
         loop.final_frames()
 
@@ -131,10 +126,11 @@ def _refined(
         frames=frames,
         from_pilots=alone,
         snr_db=measured_snr_db(frame),
-        passes=int(loop.passes[0]),
+        passes=passes,
         selected=frame.used,
         channel=frame.whitening.undo(channel if detailed else channel[:, :, :1]),
         symbols=frame.equalised() if detailed else None,
+        shed=shed,
     )
 
 
@@ -152,18 +148,11 @@ def open_packet(raw: RawPacket, packet: Packet, received: Complex) -> GridFrame:
 
 
 def run_loop(
-    frame: GridFrame,
-    packet: Packet,
-    estimator: GridEstimator,
-    passes: int = 0,
-    *,
-    verified: bool = False,
-    payload: PayloadDecoder | None = None,
-) -> tuple[GridLoop, "LoopDecoder"]:
+    frame: GridFrame, packet: Packet, estimator: GridEstimator, passes: int = 0, *, verified: bool = False
+) -> tuple[GridLoop, LoopDecoder]:
     """By default the passes follow the packet's length. With ``verified`` the loop's final frames may be asked for."""
-    usual = _LEAST_PASSES + packet.symbols // _SYMBOLS_A_PASS if estimator.update else _PILOT_ONLY_PASSES
-    decoder = LoopDecoder(payload or PayloadDecoder(packet), verified)
-    return GridLoop([frame], estimator, decoder, passes or usual), decoder
+    decoder = LoopDecoder(PayloadDecoder(packet), verified)
+    return decoder.run(frame, estimator, passes), decoder
 
 
 def measured_snr_db(frame: GridFrame) -> float:
@@ -181,29 +170,13 @@ def _detector(rate: Rate) -> str:
 
 
 @lru_cache(32)
+def _trained_grid(packet: Packet) -> TrainedGrid:
+    return TrainedGrid(*data_layout(packet)[:2])
+
+
+@lru_cache(32)
 def grid_settings(packet: Packet) -> Settings:
     layout, (streams, constellation) = data_layout(packet), (packet.rate.streams, packet.rate.constellation)
     grid = Grid(layout.pilots, layout.data)
     grid = grid if streams == 1 else grid.with_stream_delays(np.array(HT_CYCLIC_SHIFTS) / FFT_SIZE)
     return Settings(grid, constellation, _detector(packet.rate), "common")
-
-
-class LoopDecoder:
-    """A packet's `PayloadDecoder` in the loop. It also ends the loop when passes have stopped gaining anything."""
-
-    def __init__(self, payload: PayloadDecoder, verified: bool) -> None:
-        self.payload, self._verified, self._symbols = payload, verified, payload.packet.symbols
-        self.at_first = 0  # frames after the first pass
-        self._best: list[float] = []  # after each pass, the most symbols' worth of bits that have been reliable
-
-    def __call__(self, llr: Real, _: Index) -> tuple[Real, Mask]:
-        extrinsic, done = self.payload.soft_try(llr)
-        self.at_first = self.at_first if self._best else len(self.payload.frames)
-        if extrinsic is None:
-            return self.payload.certain_llr()[None] if self._verified else llr, np.array([True])
-        extrinsic = unverified(_EXTRINSIC_SCALE * extrinsic)
-        # Bits on which the detector and the decoder agree; an estimate that is wrong makes each sure of itself alone.
-        agreement = float(np.mean(np.tanh(0.5 * extrinsic) * np.tanh(0.5 * llr))) * self._symbols
-        self._best.append(max([agreement, *self._best[-1:]]))
-        done = len(self._best) > _PATIENCE + 1 and self._best[-1] < self._best[-1 - _PATIENCE] + _PROGRESS
-        return extrinsic, np.array([done])

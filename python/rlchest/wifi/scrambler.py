@@ -30,6 +30,7 @@ def scramble(octets: Index, seed: int) -> Index:
     return octets ^ np.frombuffer(_period_in_bytes(seed) * (len(octets) // PERIOD + 1), np.uint8, len(octets))
 
 
+@cache
 def seed_of(first_byte: int) -> int:
     """The seed that turns the zeros at the start of the SERVICE field into the low seven bits of this byte."""
     register = int(f"{first_byte & PERIOD:07b}"[::-1], 2)  # after seven steps it holds its own output

@@ -1,5 +1,7 @@
 """From samples to reports: an array at once, or an endless stream on several threads or processes."""
 
+import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, partial
@@ -9,16 +11,18 @@ import numpy as np
 from rlchest.arrays import Complex
 from rlchest.errors import InputError, choose
 from rlchest.estimation.own import Observation, OwnEstimator
+from rlchest.runtime.background import BackgroundPool
 from rlchest.runtime.processes import ProcessPool
 from rlchest.runtime.threads import BatchWorkers, decoding_threads
 from rlchest.wifi.bursts import LEVEL, transmit_wifi
 from rlchest.wifi.finder import PacketFinder, RawPacket
-from rlchest.wifi.receiver import ESTIMATORS, PacketReport, decode_packet
+from rlchest.wifi.receiver import ESTIMATORS, PATIENCE, PacketReport, decode_packet
 
 Decode = Callable[[list[RawPacket]], list[PacketReport]]
 MOST_ANTENNAS = 128  # as for any grid
 _BATCH = 16  # packets. A worker's round trip is then a small part of their time.
 _SHARED_BYTES = 1 << 22  # for each worker: a batch of long packets
+_LIVE_SAMPLES = 1 << 23  # over all antennas, whose packets may wait: 0.4 s at 20 MS/s
 _PIECE = 1 << 16  # samples, whose packets are cut out before any is decoded
 
 
@@ -67,18 +71,34 @@ class PacketStream:
     """Searches the samples that are pushed, while ``threads`` threads decode. ``deliver`` gets the reports in order.
 
     `push` blocks while they are behind, so memory stays level. It and `finish` raise what has stopped them.
+
+    A ``live`` stream sheds refinement before samples: its packets queue up, and one that has waited longer than
+    `PATIENCE` gets only the first pass.
     """
 
     def __init__(
-        self, finder: PacketFinder, decode: Decode, deliver: Callable[[list[PacketReport]], None], threads: int | None
+        self,
+        finder: PacketFinder,
+        decode: Decode,
+        deliver: Callable[[list[PacketReport]], None],
+        threads: int | None,
+        live: bool = False,
     ) -> None:
-        self._finder = finder
+        self._finder, self._live = finder, live
+        self._queued: deque[int] = deque()  # the positions of the packets that a live stream may hold
         self._workers = BatchWorkers(decode, deliver, _BATCH, decoding_threads(threads))
 
     def push(self, samples: Complex) -> None:
         """Takes (antennas, n), or a row for each antenna."""
         for first in range(0, len(samples[0]), _PIECE):
-            self._workers.put(self._finder.push(np.array([row[first : first + _PIECE] for row in samples])))
+            packets = self._finder.push([row[first : first + _PIECE] for row in samples])
+            if self._live:
+                deadline = time.monotonic() + PATIENCE
+                packets = [packet._replace(deadline=deadline) for packet in packets]
+                self._queued.extend(packet.detection.position for packet in packets)
+                while self._queued and (self._finder.position - self._queued[0]) * len(samples) > _LIVE_SAMPLES:
+                    self._queued.popleft()
+            self._workers.put(packets, len(self._queued) + 1)
 
     def finish(self, ended: bool = True) -> None:
         """Wait for all reports. Unless the samples have ``ended``, the finder keeps the packet that it is in."""
@@ -104,6 +124,15 @@ def decoding_processes(bandwidth: float, estimator: str | OwnEstimator, threads:
         yield pool.call
 
 
+def background_decoding(
+    bandwidth: float, estimator: str | OwnEstimator, detailed: bool, threads: int | None
+) -> BackgroundPool[list[RawPacket], list[PacketReport]]:
+    """For a block, which cannot fork. A user's estimator may keep state, so it stays in this process."""
+    decode = partial(decode_packets, bandwidth=bandwidth, estimator=estimator, detailed=detailed)
+    count = 1 if callable(estimator) else decoding_threads(threads)
+    return BackgroundPool(decode, count, prepare=partial(warm_up, estimator), shared_bytes=_SHARED_BYTES)
+
+
 def warm_up(estimator: str | OwnEstimator = "em") -> None:
     """Load or compile every kernel that 802.11 needs with this estimator, so that none does so while samples flow."""
     _warm_up(_unchanged if callable(estimator) else checked_estimator(estimator))
@@ -117,6 +146,7 @@ def _unchanged(observation: Observation) -> Complex:
 @cache
 def _warm_up(estimator: str | OwnEstimator) -> None:
     rng = np.random.default_rng(0)
+    list(packets_in(np.exp(1j * np.arange(4096))[None], 20e6, None))  # a tone
     for rate, antennas in (("12", 1), ("MCS4", 2), ("MCS9", 2), ("MCS15", 2)):
         sent = transmit_wifi([rng.bytes(100)] * 2, rate, sample_rate=25e6, append_fcs=True)
         noise = LEVEL * rng.standard_normal((antennas, 2 * sent.shape[1]), np.float32).view(np.complex64)

@@ -7,14 +7,14 @@ from rlchest.wifi.receiver import BAD_HEADER, DECODED, FAILED, PacketReport
 
 class Tally:
     def __init__(self) -> None:
-        self.packets = self.frames = self.from_pilots = 0
+        self.packets = self.frames = self.from_pilots = self.shed = 0
         self.outcomes = Counter({DECODED: 0, FAILED: 0, BAD_HEADER: 0})  # of packets
         self.rates: Counter[str] = Counter()  # of frames
         self.clearest_failure: PacketReport | None = None  # of the packets that were tried and gave no frame
         self._snr_sum = 0.0
 
     def add(self, report: PacketReport) -> None:
-        self.packets += 1
+        self.packets, self.shed = self.packets + 1, self.shed + report.shed
         self.outcomes[report.outcome] += 1
         if report.frames:
             self.frames, self.from_pilots = self.frames + len(report.frames), self.from_pilots + report.from_pilots

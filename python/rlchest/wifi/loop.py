@@ -1,0 +1,66 @@
+"""A packet in the grid receiver's loop: its decoder, and when to give up."""
+
+import math
+from time import monotonic
+
+import numpy as np
+
+from rlchest.arrays import Index, Mask, Real
+from rlchest.grid.estimators import GridEstimator
+from rlchest.grid.frame import GridFrame
+from rlchest.grid.loop import GridLoop
+from rlchest.grid.symbols import unverified
+from rlchest.wifi.payload import PayloadDecoder
+
+_EXTRINSIC_SCALE = np.float32(0.8)  # a max-log decoder overstates its LLRs
+_PILOT_ONLY_PASSES, _LEAST_PASSES, _SYMBOLS_A_PASS = 4, 16, 8  # a long packet is won a stretch at a time
+_IDLE_PASSES, _PROGRESS = 3, 0.2  # it is given up once so many passes have not added this many symbols' worth of bits
+# A lock takes a Doppler spread of this many cycles over the packet, and leaves this share of the bits agreed on.
+# Those on the highway had at least 0.9, and 0.8.
+_LOCK_CYCLES, _LOCK_AGREEMENT = 0.4, 0.5
+
+
+class LoopDecoder:
+    """Runs a `PayloadDecoder` in the loop, until passes stop gaining anything or `monotonic` passes the ``deadline``.
+
+    With ``verified`` the loop's final frames may be asked for. A ``cautious`` one tells the estimator of only a few
+    more symbols in each pass, so that no decision is trusted where the estimate was a long prediction.
+    """
+
+    def __init__(
+        self, payload: PayloadDecoder, verified: bool, *, deadline: float = math.inf, cautious: bool = False
+    ) -> None:
+        self.payload, self._verified, self._symbols = payload, verified, payload.packet.symbols
+        self._deadline, self._cautious = deadline, cautious
+        self.at_first = 0  # frames after the first pass
+        self.cut_short = False  # by the deadline
+        self._best: list[float] = []  # after each pass, the most symbols' worth of bits that have been reliable
+
+    def run(self, frame: GridFrame, estimator: GridEstimator, passes: int = 0) -> GridLoop:
+        """By default the passes follow the packet's length."""
+        usual = _LEAST_PASSES + self._symbols // _SYMBOLS_A_PASS if estimator.update else _PILOT_ONLY_PASSES
+        return GridLoop([frame], estimator, self, passes or usual)
+
+    def __call__(self, llr: Real, _: Index) -> tuple[Real, Mask]:
+        extrinsic, done = self.payload.soft_try(llr)
+        self.at_first = self.at_first if self._best else len(self.payload.frames)
+        if extrinsic is None:
+            return self.payload.certain_llr()[None] if self._verified else llr, np.array([True])
+        extrinsic = unverified(_EXTRINSIC_SCALE * extrinsic)
+        if self._cautious:
+            extrinsic[:, (len(self._best) + 2) * _SYMBOLS_A_PASS * self.payload.packet.rate.coded_bits :] = 0
+        # Bits on which the detector and the decoder agree; an estimate that is wrong makes each sure of itself alone.
+        agreement = float(np.vdot(np.tanh(0.5 * extrinsic), np.tanh(0.5 * llr))) / llr.size * self._symbols
+        self._best.append(max([agreement, *self._best[-1:]]))
+        done = len(self._best) > _IDLE_PASSES + 1 and self._best[-1] < self._best[-1 - _IDLE_PASSES] + _PROGRESS
+        self.cut_short = not done and monotonic() > self._deadline
+        return extrinsic, np.array([done or self.cut_short])
+
+    def may_be_locked(self, frame: GridFrame) -> bool:
+        """Whether the loop has ended sure of much, though wrong, on a channel that moves.
+
+        The interleaver sends a periodic pattern of coded bits on each run of tones. So an estimate with the wrong sign
+        on such a run can turn the data into another codeword, which then confirms that estimate.
+        """
+        sure = not self.payload.ok and self._best[-1] > _LOCK_AGREEMENT * self._symbols
+        return sure and frame.prior.doppler.spread * self._symbols > _LOCK_CYCLES

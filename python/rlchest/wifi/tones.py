@@ -1,0 +1,50 @@
+"""Takes steady tones out of a stream. One that is stronger than the packets would hide them from the search."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from rlchest.arrays import Complex
+from rlchest.runtime import fft
+from rlchest.waveform.cleaning import cleaned
+
+_PROBE = 512  # samples; a tone must show in two such running, which a packet's training fields cannot
+_LEAST_RATIO = 40  # of a bin to the mean bin: a tone 11 dB under all the rest
+_PASSED = 1 << 16  # samples from one look to the next while there is no tone, which then costs under 1% of the search
+_FITTED = 1 << 13  # samples over which a tone is taken as steady: 0.4 ms at 20 MS/s
+_PROBED_ANTENNAS = 4
+
+
+class ToneRemover:
+    """The result does not depend on how the samples are pushed. They are held back only while there is a tone."""
+
+    def __init__(self, antennas: int) -> None:
+        self._held = np.zeros((antennas, _FITTED), np.complex64)  # a stretch with a tone, or the end of one without
+        self._has_tone, self._left = False, 2 * _PROBE  # of the present stretch, and its samples that are yet to come
+
+    def push(self, rows: Complex | Sequence[Complex]) -> Iterator[Complex | Sequence[Complex]]:
+        """Takes a row for each antenna, and gives such pieces."""
+        taken = 0
+        while count := min(len(rows[0]) - taken, self._left):
+            piece = [row[taken : taken + count] for row in rows]
+            taken, self._left = taken + count, self._left - count
+            if (kept := min((_FITTED if self._has_tone else 2 * _PROBE) - self._left, count)) > 0:
+                self._held[:, _FITTED - self._left - kept : _FITTED - self._left] = [row[-kept:] for row in piece]
+            if not self._has_tone:
+                yield piece
+            if not self._left:
+                yield from self.finish()
+                self._has_tone = _shows_tone(self._held[:_PROBED_ANTENNAS, -2 * _PROBE :])
+                self._left = _FITTED if self._has_tone else _PASSED
+
+    def finish(self) -> Iterator[Complex]:
+        """What is held back."""
+        if self._has_tone and (count := _FITTED - self._left):
+            self._has_tone = False
+            yield cleaned(self._held[:, :count], _FITTED)[:, :count]
+
+
+def _shows_tone(samples: Complex) -> bool:
+    with np.errstate(all="ignore"):
+        power = abs(fft.fft(samples.reshape(len(samples), 2, _PROBE))[..., 1:]).astype(float) ** 2
+        return bool((power > _LEAST_RATIO * power.mean(axis=2, keepdims=True)).all(axis=1).any())
