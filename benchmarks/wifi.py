@@ -31,6 +31,7 @@ from rlchest.wifi.transmitter import transmit
 
 BANDWIDTH, CARRIER, PPM, GAP = 10e6, 5.89e9, 10, 800
 PEER, HARD = "gr-ieee802-11", "ls, hard decoding"
+BUSY, HIGHWAY, IDLE = "busy air at 25 dB", "highway-nlos at 9 dB", "idle air"
 HAS_PEER = importlib.util.find_spec("ieee802_11") is not None
 STYLES = {
     PEER: ("black", "s", PEER + ", best equaliser"),
@@ -141,32 +142,58 @@ def streams(args):
 
 
 def safety(_):
-    rng, finder, found = np.random.default_rng(0), PacketFinder(1), []
-    for _ in range(100):
-        found += finder.push(complex_normal(rng, (1, 1_000_000)))
-    found += finder.finish()
-    frames = sum(len(decode_packet(raw).frames) for raw in found)
-    print(f"1e8 samples of noise: {len(found)} preambles, {frames} frames")
+    for title, pulsed in (("noise", False), ("noise with pulses on a tenth of it, up to 30 dB above", True)):
+        rng, finder, found = np.random.default_rng(0), PacketFinder(1), []
+        for _ in range(100):
+            samples = complex_normal(rng, (1, 1_000_000))
+            if pulsed:
+                for start, length in zip(rng.integers(1_000_000, size=200), rng.integers(1, 1000, 200), strict=True):
+                    samples[:, start : start + length] *= 10 ** rng.uniform(0, 1.5)
+            found += map(decode_packet, finder.push(samples))
+        found += map(decode_packet, finder.finish())
+        print(f"1e8 samples of {title}: {len(found)} preambles, {sum(len(each.frames) for each in found)} frames")
+
+
+def scenes(packets):
+    """The air that speed is measured on, by name: the frames in it, and its samples. Packets fill 90% of the time."""
+    for name, road, snr_db in ((BUSY, None, 25), (HIGHWAY, "highway-nlos", 9)):
+        rng = np.random.default_rng(0)
+        frames, clean = on_the_air(rng, "12", road, packets, 500, 1)
+        yield name, frames, (clean + 10 ** (-snr_db / 20) * complex_normal(rng, clean.shape)).astype(np.complex64)
+    yield IDLE, [], complex_normal(rng, (1, 4 * clean.size)).astype(np.complex64)
+
+
+def own_run(samples):
+    start = time.process_time()
+    count = sum(len(report.frames) for report in receive_wifi(samples, BANDWIDTH))
+    return time.process_time() - start, count
+
+
+def peer_run(samples):
+    from peers.gr_ieee802_11 import receive
+
+    seconds, pdus = receive(samples[0], BANDWIDTH)
+    return seconds, len(pdus)
 
 
 def speed(args):
-    """CPU time, from samples in memory to frames."""
-    warm_up()
-    for road, snr in ((None, 20), ("highway-nlos", 7)):
-        rng = np.random.default_rng(0)
-        _, clean = on_the_air(rng, "12", road, args.packets, 500, 1)
-        samples = clean + np.float32(10 ** (-snr / 20)) * complex_normal(rng, clean.shape)
-        start = time.process_time()
-        count = sum(len(report.frames) for report in receive_wifi(samples, BANDWIDTH))
-        results = {"em": (time.process_time() - start, count)}
-        if HAS_PEER:
-            from peers.gr_ieee802_11 import receive
+    print_speed(args.packets, args.rounds)
 
-            seconds, pdus = receive(samples[0], BANDWIDTH)
-            results[PEER] = seconds, len(pdus)
-        for name, (seconds, count) in results.items():
-            cost = f"{1e3 * seconds / args.packets:.2f} ms a packet, {1e-6 * samples.size / seconds:.2f} MS/s"
-            print(f"{road or 'no fading'} at {snr} dB, {name}: {cost}, {count} of {args.packets} frames")
+
+def print_speed(packets, rounds):
+    """CPU time from samples in memory to frames: the median of some rounds, in which the receivers take turns."""
+    warm_up()
+    receivers, rates = {"ours": own_run} | ({PEER: peer_run} if HAS_PEER else {}), {}
+    print(f"\n802.11p, 500 bytes of QPSK 1/2\n{'':44}{'MS/s':>8}{'ms a packet':>13}{'frames':>12}")
+    for scene, frames, samples in scenes(packets):
+        own_run(samples)  # it fills the caches of bases, which a stream does once
+        results = [[run(samples) for run in receivers.values()] for _ in range(rounds)]
+        for name, (seconds, count) in zip(receivers, np.median(results, axis=0), strict=True):
+            rates[scene, name] = samples.size / seconds
+            each = f"{1e3 * seconds / len(frames):13.2f}{f'{count:.0f} of {len(frames)}':>12}" if frames else ""
+            print(f"{scene + ', ' + name:44}{1e-6 * rates[scene, name]:8.2f}{each}", flush=True)
+    for ours, theirs in ((BUSY, BUSY), (IDLE, IDLE), (HIGHWAY, BUSY)) * HAS_PEER:
+        print(f"ours on {ours}: {rates[ours, 'ours'] / rates[theirs, PEER]:.2f} times {PEER} on {theirs}")
 
 
 if __name__ == "__main__":
@@ -174,12 +201,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help="default: all")
     parser.add_argument("--packets", type=int, default=300, metavar="N", help="at each SNR (default: 300)")
+    parser.add_argument("--rounds", type=int, default=3, metavar="N", help="of speed (default: 3)")
     parser.add_argument("-o", "--output", type=Path, default=Path("sweeps"), metavar="FOLDER", help="default: sweeps")
     args = parser.parse_args()
     if unknown := set(args.parts) - set(parts):
         parser.error(f"unknown part {unknown.pop()}; choose from {', '.join(parts)}")
-    if args.packets < 1:
-        parser.error("--packets must be at least 1")
+    if min(args.packets, args.rounds) < 1:
+        parser.error("--packets and --rounds must be at least 1")
     args.output.mkdir(parents=True, exist_ok=True)
     for part in args.parts or parts:
         parts[part](args)
