@@ -23,6 +23,11 @@ parameters:
     dtype: string
     default: static
     options: [static, block, 'jakes:1e-5', 'gauss-markov:0.001', 'rician:10']
+-   id: pulses
+    label: Pulses
+    dtype: string
+    default: ''
+    hide: ${ 'none' if pulses else 'part' }
 -   id: cfo
     label: Frequency offset (Hz)
     dtype: real
@@ -164,6 +169,7 @@ templates:
             sample_rate=${sample_rate},
             snr=${snr},
             fading=${fading},
+            pulses=${pulses},
             cfo=${cfo},
             clock_ppm=${clock_ppm},
             phase_noise=${phase_noise},
@@ -197,6 +203,9 @@ documentation: |-
 
     Fading: as for 'gr-rlchest channel --fading'. static draws one channel, block one for each burst, and jakes:FDTS \
     a moving one.
+
+    Pulses: interference, as LEVEL[:DUTY[:LENGTH[:SOURCES]]]. 20:0.1:20:3 is 20 dB over the signal on a tenth of the \
+    air, 20 symbols at a time, from three directions.
 
     Antenna ports: automatic gives a port to each of up to 8 antennas, and one port of vectors to more.
 

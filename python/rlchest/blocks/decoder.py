@@ -113,4 +113,4 @@ class decoder(FrameStage):
             selected=tag.value("selected", float, 0.0),
             crc_ok=crc_ok,
             **measured,
-        )
+        ).with_hit(tag.value("hit", float, 0.0))

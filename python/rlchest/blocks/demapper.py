@@ -15,9 +15,11 @@ from rlchest.blocks.frames import FrameStage, Packet, require_family, stacked
 from rlchest.blocks.messages import Fields
 from rlchest.blocks.results import SYMBOLS, equalised
 from rlchest.blocks.synchroniser import received_stream
-from rlchest.detection.posterior import Estimate, Posterior
+from rlchest.detection.posterior import Estimate
 from rlchest.errors import InputError
+from rlchest.estimation.envelope import may_hold_pulses
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
+from rlchest.links.flat.pulses import WeightedPosterior
 from rlchest.links.flat.stages import LocalStages, Request
 from rlchest.links.link import Link
 from rlchest.transfer.bursts import warm_up
@@ -33,9 +35,8 @@ class _BatchState:
         tags: list[Any] = [packet.tag for packet in packets]
         self.grid, rx, tx = (len(packets), link.blocks), link.rx_antennas, link.tx_antennas
         self.received = stacked(packets)
-        self.stages = LocalStages(
-            link.receiver_config, self.received[:, len(link.waveform.known) :].reshape(*self.grid, -1, rx)
-        )
+        data = self.received[:, len(link.waveform.known) :].reshape(*self.grid, -1, rx)
+        self.stages = LocalStages(link.receiver_config, data, may_hold_pulses(self.received))
         self.channel, self.noise = self._by_block(tags, "channel", (rx, tx)), self._by_block(tags, "noise", (rx, rx))
         self.numbers = np.array([tag.value("number", int) for tag in tags]) % 2**31
         self.snr_db = np.array([tag.value("snr_db", float, math.nan) for tag in tags])
@@ -78,7 +79,7 @@ class _BatchState:
         self.tried &= done.array("keep", self.grid, bool) if "keep" in done else False
         self.state = done.value("state", dict, {})
 
-    def demap(self, request: Request, moments: bool = False) -> Posterior:
+    def demap(self, request: Request, moments: bool = False) -> WeightedPosterior:
         posterior = self.stages.posterior(request, moments=moments)
         self.llr[request.frames, request.blocks] = posterior.llr.reshape(len(request.frames), -1)
         return posterior
@@ -144,6 +145,7 @@ class demapper(FrameStage):
                 noise=None,
                 snr_db=batch.snr_db[n],
                 selected=batch.selected[n],
+                hit=batch.stages.hit[n].mean(),
                 tried=batch.tried[n],
             )
             for n, packet in enumerate(packets)
@@ -173,7 +175,9 @@ class demapper(FrameStage):
         self._registry.turn = None
         batch.conclude(message)
 
-    def _publish_apps(self, heading: dict[str, Any], frames: Index, blocks: Index, posterior: Posterior) -> None:
-        moments = posterior._asdict()
+    def _publish_apps(
+        self, heading: dict[str, Any], frames: Index, blocks: Index, posterior: WeightedPosterior
+    ) -> None:
+        moments = {**posterior._asdict(), "reliability": posterior.reliability}
         llr = moments.pop("llr")
         self.mailbox.tell("apps", {**moments, **heading, "kind": "apps", "frames": frames, "blocks": blocks}, llr)

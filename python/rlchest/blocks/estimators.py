@@ -9,10 +9,10 @@ from rlchest.blocks.frames import FrameStage, Packet, require_family, stacked
 from rlchest.blocks.loop import Batch, loop_estimator
 from rlchest.blocks.synchroniser import received_stream
 from rlchest.coding.code import Decoded
-from rlchest.detection.posterior import Posterior
 from rlchest.errors import choose
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
 from rlchest.links.flat.link import FlatLink
+from rlchest.links.flat.pulses import WeightedPosterior
 from rlchest.links.flat.receiver import FrameLoop
 from rlchest.links.flat.stages import Request
 from rlchest.links.link import Link
@@ -58,7 +58,7 @@ class _RemoteStages:
     def __init__(self, batch: Batch) -> None:
         self._batch = batch
 
-    def posterior(self, request: Request) -> Posterior:
+    def posterior(self, request: Request) -> WeightedPosterior:
         return self._batch.detect(request.frames, request.blocks, *request.estimate, request.prior, request.slots)
 
     def decode(self, request: Request) -> Decoded:

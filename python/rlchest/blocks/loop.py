@@ -16,6 +16,7 @@ from rlchest.coding.code import Decoded
 from rlchest.detection.posterior import Posterior
 from rlchest.errors import InputError
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
+from rlchest.links.flat.pulses import WeightedPosterior
 from rlchest.links.link import Link
 
 _INPUTS = "'apps' or 'verdicts'"
@@ -52,12 +53,13 @@ class Batch:
         noise: Complex,
         prior: Real | None = None,
         slots: slice = slice(None),
-    ) -> Posterior:
+    ) -> WeightedPosterior:
         """The demapper's APPs of block ``blocks[n]`` of frame ``frames[n]``, given that block's channel."""
         span = slots.indices(self.data.shape[2])[:2]
         self.tell("detect", channel, frames=frames, blocks=blocks, noise=noise, prior=prior, slots=span)
         apps = self._owner._answer(self._number, "apps")
-        return Posterior(apps["data"], *(apps[name] for name in Posterior._fields[1:]))
+        posterior = Posterior(apps["data"], *(apps[name] for name in Posterior._fields[1:]))
+        return WeightedPosterior.of(posterior, apps.get("reliability"))
 
     def decode(
         self, frames: Index, blocks: Index, channel: Complex, noise: Complex, prior: Real | None = None

@@ -66,6 +66,7 @@ class psam_estimator(FrameStage):
                 channel=measured.channel[n, 0],
                 snr_db=measured.snr_db[n],
                 selected=measured.selected[n],
+                hit=measured.hit[n],
             )
             for n, packet in enumerate(packets)
         ]

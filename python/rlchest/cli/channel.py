@@ -30,7 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         meaning = field.metadata["meaning"]
         if field.name == "fading":
             meaning = f"{FADING_FORMS}, {PROFILE_FORMS}"
-        shown = field.default not in (0, -1, math.inf, -math.inf)
+        shown = field.default not in ("", 0, -1, math.inf, -math.inf)
         group.add_argument(
             f"--{field.name.replace('_', '-')}",
             default=field.default,
@@ -76,7 +76,9 @@ def _link_for(args: argparse.Namespace, recording: Recording, impairments: Impai
         return link
     if recording.channels in (1, 2) and recording.channels != link.tx_antennas and "txantennas" not in given:
         link = link.replace(tx_antennas=recording.channels, ht=True)
-    if "level" in given or max(-impairments.snr, impairments.tone, impairments.dc) == -math.inf:
+    if "level" in given or not (
+        impairments.pulses or max(-impairments.snr, impairments.tone, impairments.dc) > -math.inf
+    ):
         return link
     if recording.samples is None:
         raise InputError("the SNR needs the packets' power, which a pipe cannot show beforehand; give --set level=DB")

@@ -15,6 +15,7 @@ from rlchest.errors import InputError, printable
 from rlchest.links.catalogue import DEFAULT_PRESET
 from rlchest.recordings.atomic import replacing
 from rlchest.simulation.fading import FADING_FORMS
+from rlchest.simulation.pulses import PULSE_HELP
 from rlchest.simulation.intervals import Interval
 from rlchest.simulation.plots import against_snr, save_plot
 from rlchest.simulation.profiles import PROFILE_FORMS
@@ -43,6 +44,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="F",
         help=f"{FADING_FORMS}; on OFDM and 802.11 also {PROFILE_FORMS} (default: that of the link's paper)",
     )
+    add("--pulses", metavar="P", help=f"interference, as {PULSE_HELP}")
     add("--frames", type=count, metavar="N", help="exactly so many frames a point")
     add("--errors", type=count, metavar="N", help=f"or stop at so many failed frames (default: {DEFAULT_ERRORS})")
     add("--max-frames", type=count, metavar="N", help="but at most so many (default: 4096; fewer on large links)")
@@ -78,7 +80,8 @@ def run(args: argparse.Namespace) -> int:
     link = swept_link(DEFAULT_PRESET if args.link is None else args.link, changes)
     estimators, snrs = args.estimator and ",".join(args.estimator), ",".join(args.snr)
     # From the words typed and not the link's fields, which a later release may add to.
-    tag = hashlib.sha256(ascii([args.link, changes, estimators, snrs, args.fading, args.seed]).encode()).hexdigest()[:6]
+    asked = [args.link, changes, estimators, snrs, args.fading, args.seed] + [args.pulses] * bool(args.pulses)
+    tag = hashlib.sha256(ascii(asked).encode()).hexdigest()[:6]
     with output_folder(args.output or _default_folder(link.name, tag)) as folder:
         journal = folder and folder / f"unfinished-{tag}.jsonl"
         with resuming(journal), progress_bar(link.name, PROGRESS_STEPS) as progress:
@@ -90,6 +93,7 @@ def run(args: argparse.Namespace) -> int:
                 errors=args.errors,
                 max_frames=args.max_frames,
                 fading=args.fading,
+                pulses=args.pulses,
                 target=args.target,
                 resume=journal,
                 progress=lambda done: progress(int(done * PROGRESS_STEPS)),

@@ -7,6 +7,6 @@ from rlchest.estimation.sufficient import SufficientStatistics, from_decisions, 
 def expectations(slots: Detected) -> SufficientStatistics:
     """The E step: ``C = sum(y E[x]^H)`` and ``G = sum(E[x x^H])``. The M step is the LMMSE estimate."""
     if slots.exact:
-        return from_pilots(slots.received, slots.posterior.mean, slots.posterior.gram, slots.erased)
+        return from_pilots(slots.received, slots.posterior.mean, slots.posterior.gram, slots.reliability)
     # Without the antennas' joint posterior, symbol variance would bias the noise estimate.
     return from_decisions(slots.received, slots.posterior.mean, slots.posterior.gram)

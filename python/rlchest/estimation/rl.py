@@ -18,7 +18,7 @@ def select_in_block(slots: Detected) -> SufficientStatistics:
     """Judge each slot as if all the block's later slots will be used, with their expected symbols."""
     posterior = slots.posterior
     with_all = slots.information + correlate(posterior.mean, posterior.mean)
-    chosen = _select(with_all, slots.ridge, posterior.decision, posterior.mean, posterior.variance)
+    chosen = _select(with_all, slots.ridge, posterior.decision, posterior.mean, slots.variance_with_pulses)
     return from_decisions(slots.received, chosen)
 
 

@@ -19,7 +19,7 @@ def select_in_subblock(slots: Detected) -> SufficientStatistics:
 
     Backup samples stop at the sub-block's end, since later slots are not yet detected.
     """
-    _, decision, mean, variance, _ = slots.posterior
+    decision, mean, variance = slots.posterior.decision, slots.posterior.mean, slots.variance_with_pulses
     chosen = _select(slots.information, slots.ridge, decision, mean, variance, slots.backup_samples, slots.discount)
     return from_decisions(slots.received, chosen)
 

@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from rlchest.arrays import Complex, Mask, Real
+import numpy as np
+
+from rlchest.arrays import Complex, Real
 from rlchest.detection.posterior import Posterior
 from rlchest.estimation.sufficient import SufficientStatistics
 
@@ -18,7 +20,16 @@ class Detected(NamedTuple):
     ridge: Real  # (n,): the papers' noise variance
     backup_samples: int
     discount: float
-    erased: Mask | None = None  # (n, slots): where ``received`` and the posterior are 0
+    reliability: Real | None = None  # (n, slots): ``received`` and the posterior are `weighted` by it
+
+    @property
+    def variance_with_pulses(self) -> Real:
+        """The symbols' variance for the policies' reward, with the noise that a hit slot has beyond a clean one's."""
+        variance = self.posterior.variance
+        if self.reliability is None:
+            return variance
+        excess = self.ridge[:, None] * (1 / np.maximum(self.reliability, 1e-12) - 1) / variance.shape[2]
+        return variance + excess[..., None].astype(np.float32)
 
 
 Rule = Callable[[Detected], SufficientStatistics]

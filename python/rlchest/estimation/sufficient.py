@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rlchest.arrays import Complex, Mask, Real
+from rlchest.arrays import Complex, Real
 from rlchest.runtime.jit import kernel
 from rlchest.runtime.linalg import cholesky, copy_loaded, correlate, divide, sum_outer
 
@@ -23,18 +23,16 @@ class SufficientStatistics(NamedTuple):
 
 
 def from_pilots(
-    received: Complex, symbols: Complex, gram: Complex | None = None, erased: Mask | None = None
+    received: Complex, symbols: Complex, gram: Complex | None = None, reliability: Real | None = None
 ) -> SufficientStatistics:
     """Statistics from symbols that are known, or whose uncertainty is in ``gram = sum(E[x x^H])``.
 
-    Slots that are ``erased``, where ``received`` must be 0, are left out.
+    Given each slot's ``reliability``, ``received`` and ``symbols`` must already be `weighted` by it.
 
-    Shapes: received (n, slots, rx), symbols (n, slots, tx), erased (n, slots).
+    Shapes: received (n, slots, rx), symbols (n, slots, tx), reliability (n, slots).
     """
     count, slots, tx = symbols.shape
-    used = np.full(count, float(slots))
-    if erased is not None:
-        symbols, used = symbols * ~erased[..., None], used - erased.sum(axis=1)
+    used = np.full(count, float(slots)) if reliability is None else (reliability > 0).sum(axis=1, dtype=float)
     signals = np.ascontiguousarray(received, np.complex64), np.ascontiguousarray(symbols, np.complex64)
     gram, cross, residual = pilot_sums(*signals, np.empty((0, tx, tx), complex) if gram is None else gram)
     # If erasures leave no degree of freedom, the residual's floor stands in for the noise.

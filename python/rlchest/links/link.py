@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -33,15 +33,33 @@ class Truth(NamedTuple):
     symbols: Complex  # (frames, slots, tx)
 
 
-class Reception(NamedTuple):
-    """What a receiver made of a batch of frames."""
-
+class _ReceptionFields(NamedTuple):
     bits: Bits  # (frames, blocks, message bits), right or not
     crc_ok: Mask  # (frames, blocks)
     channel: Complex  # (frames, times, rx, tx): the final estimate; flat links have one time a block
     first_channel: Complex  # the same: the estimate with which each time was first detected
     selected: Real  # (frames,): the share of data slots that served as pilots
     snr_db: Real  # (frames,): measured, in the link's own definition
+
+
+class Reception(_ReceptionFields):
+    """What a receiver made of a batch of frames. ``hit`` is no field, so programs that unpack the six still work."""
+
+    _hit: Real | None = None
+
+    @property
+    def hit(self) -> Real:
+        """(frames,): the share of data slots that interference has hit."""
+        return np.zeros(len(self.bits)) if self._hit is None else self._hit
+
+    def with_hit(self, hit: Real) -> "Reception":
+        self._hit = hit
+        return self
+
+    @classmethod
+    def joined(cls, parts: Sequence["Reception"]) -> "Reception":
+        fields = map(np.concatenate, zip(*parts, strict=True))
+        return cls(*fields).with_hit(np.concatenate([part.hit for part in parts]))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -159,6 +177,10 @@ class Link(ABC):
         if truth is None:
             self.require_real_estimator()
         return self._receive(received, truth)
+
+    def receive_briefly(self, received: Complex) -> Reception:
+        """As `receive`, for a caller that wants the bits. The channels may hold only their first time."""
+        return self.receive(received)
 
     def _is_frame_length(self, slots: int) -> bool:
         return slots in (self.slots, self.waveform.slots)

@@ -7,6 +7,7 @@ import numpy as np
 
 from rlchest.arrays import Bits, Complex
 from rlchest.links.link import Link, Truth
+from rlchest.simulation.pulses import Pulses, on_slots
 
 
 class Draw(NamedTuple):
@@ -26,10 +27,16 @@ class Draw(NamedTuple):
         return Truth(self.channel, noise_var, self.symbols)
 
 
-def draw(link: Link, frames: int, rng: np.random.Generator, fading: str | None = None) -> Draw:
+def draw(
+    link: Link, frames: int, rng: np.random.Generator, fading: str | None = None, pulses: Pulses | None = None
+) -> Draw:
     """Without ``fading``, the channel is that of the link's paper. Each family's is in ``simulation/<family>.py``."""
-    result: Draw = importlib.import_module(f"rlchest.simulation.{link.family}").draw(link, frames, rng, fading)
-    return result
+    family = importlib.import_module(f"rlchest.simulation.{link.family}")
+    result: Draw = family.draw(link, frames, rng, fading)
+    if pulses is None:
+        return result
+    tones = family.tones(link) if hasattr(family, "tones") else 1
+    return result._replace(signal=result.signal + on_slots(pulses, result.signal, tones, rng))
 
 
 def random_messages(link: Link, frames: int, rng: np.random.Generator) -> Bits:

@@ -33,3 +33,7 @@ def _steered(link: OfdmLink, channel: Complex, rng: np.random.Generator) -> Comp
     places = np.argsort(rng.random((*tiles.shape[:3], layers)) * (np.arange(layers) > 0), kind="stable")
     steered = tiles @ precoder(best_beam(tiles), places, link.powers(feedback=True))
     return steered.reshape(*tiles.shape[:3], SUBFRAME_SYMBOLS, -1).swapaxes(2, 3).reshape(channel.shape)
+
+
+def tones(link: OfdmLink) -> int:
+    return link.resource_grid.tones

@@ -56,6 +56,7 @@ def against_snr(
             curves.append(Curve(name, [point.snr_db for point in points], values, band if all(band) else None))
     if title is None:
         title = results.link["name"] + (f", {Path(results.fading).name}" if results.fading else "")
+        title += f", pulses {results.pulses}" if results.pulses else ""
     x_label = "Eb/N0 (dB)" if results.link.get("snr") == "eb/n0" else "SNR (dB)"
     return Panel(title, x_label, _AXES[metric], curves, log=metric in ("bler", "ber", "mse"))
 

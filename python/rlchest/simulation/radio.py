@@ -11,6 +11,7 @@ from rlchest.links.link import Link
 from rlchest.links.settings import checked, setting
 from rlchest.simulation.fading import complex_normal
 from rlchest.simulation.propagation import propagation
+from rlchest.simulation.pulses import PULSE_HELP, Pulses, PulseTrain
 from rlchest.waveform.resample import Resampler
 
 _OFF = -math.inf
@@ -38,11 +39,13 @@ class Impairments:
     dc: float = setting(_OFF, "the level of the DC offset, in dB", within=(_OFF, 80))
     gain: float = setting(1.0, "a factor on all of it", within=(1e-9, 1e9))
     bits: int = setting(0, "round to this many bits over +-1, clipping there", within=(0, 24))
+    pulses: str = setting("", PULSE_HELP)
     seed: int = setting(0, "for everything random", within=(0, 2**32 - 1))
 
     def __post_init__(self) -> None:
         for field in fields(self):
             object.__setattr__(self, field.name, checked(field, getattr(self, field.name)))
+        Pulses.parse(self.pulses)
 
 
 class RadioChannel:
@@ -65,8 +68,10 @@ class RadioChannel:
         self.output_rate = output_rate or sample_rate
         for rate in (sample_rate, self.output_rate):
             link.check_sample_rate(rate)
-        seeds = np.random.SeedSequence(impairments.seed).spawn(5)
-        fading_rng, self._evm_rng, self._phase_rng, self._noise_rng, fixed = map(np.random.default_rng, seeds)
+        seeds = np.random.SeedSequence(impairments.seed).spawn(6)
+        fading_rng, self._evm_rng, self._phase_rng, self._noise_rng, fixed, pulse_rng = map(
+            np.random.default_rng, seeds
+        )
         self._propagate = propagation(link, impairments.fading, fading_rng, sample_rate)
         self.antennas = rx = self._propagate.antennas
         if max(impairments.dead_antenna, impairments.noisy_antenna) >= rx:
@@ -79,6 +84,8 @@ class RadioChannel:
         self._clock = _resampler(step, impairments.delay + np.linspace(0, impairments.skew * samples_a_symbol, rx))
         self._level = link.signal_level
         self._tone_gains, self._dc = np.exp(2j * np.pi * fixed.random((2, rx, 1)))
+        pulses = Pulses.parse(impairments.pulses)
+        self._pulses = pulses and PulseTrain(pulses, rx, self.output_rate / link.symbol_rate, pulse_rng)
         self._phase = 0.0
         self._made = 0
 
@@ -109,6 +116,8 @@ class RadioChannel:
         if given.tone > _OFF:
             turns = (self._made + np.arange(count)) * (given.tone_frequency / self.output_rate)
             samples += self._level * _amplitude(given.tone) * self._tone_gains * np.exp(2j * np.pi * turns)
+        if self._pulses:
+            samples += np.float32(self._level) * self._pulses.take(count)
         if self.snr < math.inf:
             samples += complex_normal(self._noise_rng, (count, self.antennas)).T * self._noise_deviation()
         self._made += count

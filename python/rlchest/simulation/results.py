@@ -62,6 +62,7 @@ class Results:
     points: tuple[Point, ...]
     thresholds: tuple[Threshold, ...]
     notes: tuple[str, ...]
+    pulses: str | None = None  # stored only if there were some
 
     @property
     def estimators(self) -> list[str]:
@@ -79,7 +80,8 @@ class Results:
 
     def to_dict(self) -> dict[str, Any]:
         """What ``--json`` prints."""
-        return {"format": _FORMAT, "version": _VERSION, **dataclasses.asdict(self)}
+        fields = {name: value for name, value in dataclasses.asdict(self).items() if name != "pulses" or value}
+        return {"format": _FORMAT, "version": _VERSION, **fields}
 
     def save(self, path: str | Path) -> None:
         """Write the points as CSV if the name ends in ``.csv``, and otherwise everything as JSON."""

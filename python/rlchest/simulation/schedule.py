@@ -64,7 +64,7 @@ def run_trials(tallies: Sequence[Tally], pool: Pool, journal: Journal, progress:
                 resumed += 1
             else:
                 running[pool.submit(trial)] = job
-        for future in wait(running, return_when=FIRST_COMPLETED).done:
+        for future in wait(running, timeout=0.1, return_when=FIRST_COMPLETED).done:
             tally, trial = running.pop(future)
             journal.record(trial, future.result())
             tally.add(trial, future.result())

@@ -12,6 +12,7 @@ from rlchest.runtime.threads import usable_cores
 from rlchest.simulation.journal import Journal
 from rlchest.simulation.own_code import OwnCode
 from rlchest.simulation.pools import open_pool
+from rlchest.simulation.pulses import Pulses
 from rlchest.simulation.request import Variant, snr_list, swept_link, target_of, variants
 from rlchest.simulation.results import Results
 from rlchest.simulation.schedule import Tally, run_trials
@@ -32,6 +33,7 @@ def sweep(
     errors: int | None = None,
     max_frames: int | None = None,
     fading: str | Path | None = None,
+    pulses: str | float | None = None,
     seed: int = 0,
     target: str | float = DEFAULT_TARGET,
     workers: int | None = None,
@@ -44,6 +46,8 @@ def sweep(
 
     An estimator may carry changes of its own, as in ``"rl-em:passes=3"``. It may also be a callable of your own
     (docs/own-estimator.md), or a pair of one and its changes, as in ``(mine, {"passes": 3})``.
+
+    ``pulses`` adds interference, as in ``"20:0.1"``: 20 dB over the signal on a tenth of the air (docs/interference.md).
 
     Each point gets exactly ``frames`` frames. Without that, an SNR ends once every estimator has ``errors`` failed
     frames, or at ``max_frames``.
@@ -59,12 +63,13 @@ def sweep(
     base = swept_link(link, changes)
     links, snrs, (metric, rate) = variants(base, estimators), snr_list(snr_db), target_of(target)
     size, seed, fading = chunk_frames(base), whole("seed", seed, 0), None if fading is None else str(fading)
+    pulses = str(pulses) if Pulses.parse(pulses) else None
     limits = _limits(frames, errors, max_frames, size)
     if workers is not None and scheduler is not None:
         raise InputError("a scheduler brings its own workers; give workers or a scheduler, not both")
     workers = usable_cores() if workers is None else whole("workers", workers)
 
-    first = Trial(base, fading, fingerprint(fading), seed, 0.0, 0, size, size)
+    first = Trial(base, fading, fingerprint(fading), seed, 0.0, 0, size, size, pulses=pulses)
     firsts = [_with_link(first, each, for_workers=workers > 1 or scheduler is not None) for each in links.values()]
     notes = _antenna_notes(firsts)
     tallies = [Tally([each._replace(snr_db=snr) for each in firsts], *limits) for snr in snrs]
@@ -81,7 +86,7 @@ def sweep(
     points = tuple(point_of(name, links[name], snr, scores[name][snr], baseline[snr]) for name in links for snr in snrs)
     thresholds = thresholds_of(links, scores, metric, rate)
     notes += rough_thresholds(points, thresholds)
-    return Results(base.to_dict(), fading, seed, (metric, rate), points, thresholds, tuple(notes))
+    return Results(base.to_dict(), fading, seed, (metric, rate), points, thresholds, tuple(notes), pulses)
 
 
 def _with_link(trial: Trial, link: Link, for_workers: bool) -> Trial:

@@ -13,6 +13,7 @@ from rlchest.links.catalogue import load_link
 from rlchest.links.link import Link
 from rlchest.simulation.draws import Draw, draw
 from rlchest.simulation.own_code import OwnCode, unpickled
+from rlchest.simulation.pulses import Pulses
 
 _LANES = 32  # frames that fill the decoder's vectors
 _CHUNK_WORK = 1 << 22  # gives the mimo links full lanes, and the massive ones a frame at a time
@@ -30,11 +31,12 @@ class Trial(NamedTuple):
     chunk_frames: int  # drawn
     frames: int  # received: the first of those drawn
     own: OwnCode | None = None  # runs in place of the link's estimator
+    pulses: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """For the journal. It holds no code."""
         fields = self._asdict() | {"link": self.link.to_dict(), "own": self.own and self.own.digest}
-        return {name: value for name, value in fields.items() if name != "own" or value}
+        return {name: value for name, value in fields.items() if name not in ("own", "pulses") or value}
 
     def packed(self) -> dict[str, Any]:
         """For a worker's `score_packed`."""
@@ -81,15 +83,17 @@ def fingerprint(fading: str | None) -> str:
 def drawn_for(trial: Trial) -> Draw:
     """The trial's frames. They do not depend on its SNR, its estimator or how many of them it receives."""
     link = trial.link.replace(estimator="perfect")
-    whole = _chunk(link, trial.fading, trial.fingerprint, trial.seed, trial.chunk, trial.chunk_frames)
+    whole = _chunk(link, trial.fading, trial.fingerprint, trial.seed, trial.chunk, trial.chunk_frames, trial.pulses)
     return Draw(*(part[: trial.frames] for part in whole))
 
 
 @lru_cache(maxsize=2)
-def _chunk(link: Link, fading: str | None, expected: str, seed: int, chunk: int, frames: int) -> Draw:
+def _chunk(
+    link: Link, fading: str | None, expected: str, seed: int, chunk: int, frames: int, pulses: str | None
+) -> Draw:
     if fingerprint(fading) != expected:
         raise InputError(f"{fading} is not the file that the sweep began with; give every worker the same one")
-    return draw(link, frames, np.random.default_rng([seed, chunk]), fading)
+    return draw(link, frames, np.random.default_rng([seed, chunk]), fading, Pulses.parse(pulses))
 
 
 def score(trial: Trial) -> Scores:

@@ -24,3 +24,7 @@ def draw(link: WifiLink, frames: int, rng: np.random.Generator, fading: str | No
     symbols = link.transmit(messages)
     signal = through(channel, symbols)
     return Draw(messages, symbols, channel, reference, signal, complex_normal(rng, signal.shape))
+
+
+def tones(link: WifiLink) -> int:
+    return len(link.layout.tones)

@@ -19,9 +19,7 @@ _BATCH_SYMBOLS = 1 << 21  # slots times antennas in the largest batch
 _MOST_FRAMES = 64  # fills the decoder's lanes twice, which halves the Python a frame
 
 
-class Report(NamedTuple):
-    """What became of one burst."""
-
+class _ReportFields(NamedTuple):
     frame: Frame | None  # None if it could not be decoded
     time: float  # of its start, in seconds from the stream's first sample
     snr_db: float
@@ -31,11 +29,22 @@ class Report(NamedTuple):
     selected: float  # the share of data slots that served as pilots
     crc_ok: Mask  # (blocks,)
 
+
+class Report(_ReportFields):
+    """What became of one burst. ``hit`` is no field, so programs that unpack the eight still work."""
+
+    hit = 0.0  # the share of data slots that interference has hit
+
+    def with_hit(self, hit: float) -> "Report":
+        self.hit = float(hit)
+        return self
+
     def telemetry(self) -> dict[str, Any]:
         """The measurements, without the payload. ``sequence`` is -1 for a burst that was not decoded."""
         measured = {name: value for name, value in self._asdict().items() if name != "frame"}
         return {
             **measured,
+            "hit": self.hit,
             "channel_shape": self.channel.shape,
             "sequence": self.frame.sequence if self.frame else -1,
         }
@@ -112,7 +121,7 @@ def reports(
             reception.channel[n, 0].copy(),
             float(reception.selected[n]),
             reception.crc_ok[n].copy(),
-        )
+        ).with_hit(reception.hit[n])
         for n, (time, burst) in enumerate(zip(times, synchronised, strict=True))
     ]
 

@@ -5,6 +5,7 @@ import numpy as np
 from rlchest.arrays import Complex, Real
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.linalg import cholesky, copy_loaded
+from rlchest.waveform.blanking import blank_pulses
 from rlchest.waveform.cleaning import PADDING, remove_offset
 from rlchest.waveform.phase_line import vertex
 from rlchest.waveform.preamble import LEAD, LENGTH, PERIOD, REPEATS, SIGNS
@@ -29,6 +30,7 @@ def detect_preambles(samples: Complex, first: int, count: int, step: int, sequen
         for n in range(length):
             row[n] = source[n]
     remove_offset(window)
+    blank_pulses(window)
     # On noise, the strength at one time and offset is gamma-distributed with this mean. A candidate is the best
     # of very many, so the margin is wide.
     mean = sequences.shape[1] * len(window)

@@ -8,12 +8,15 @@ import numpy as np
 
 from rlchest.arrays import Complex, Real
 from rlchest.detection.matched import combine
+from rlchest.estimation.envelope import pulse_weights
 from rlchest.estimation.equaliser import mmse_equaliser
+from rlchest.estimation.reliability import known_reliability, weighted_slots
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.simd import FLOAT_LANES, load, splat, store, zeroed
 from rlchest.waveform.phase_line import follow_line
 
 _CHUNK = 2 * FLOAT_LANES  # slots that give one term of the line
+_LONGEST_PULSE, _PULSE_RATIO = 15, 8.0  # in chunks, and in the terms' power over its background
 _LEAST_STD = 1e-4  # of the preamble's frequency, in cycles a symbol, since phase noise and fading move it too
 
 
@@ -44,7 +47,9 @@ def track_carrier(slots: Complex, known: Complex, symmetry: int, line: complex) 
     start, tx = known.shape
     if len(slots) - start < 2 * _CHUNK:
         return 0.0
-    equaliser, response, snr = mmse_equaliser(slots[:start].reshape(1, start, -1), known.reshape(1, start, tx))
+    reliability = known_reliability(slots[:start], known)
+    heard, sent = weighted_slots(slots[:start], reliability), weighted_slots(known, reliability)
+    equaliser, response, snr = mmse_equaliser(heard.reshape(1, start, -1), sent.reshape(1, start, tx))
     lines = np.zeros(tx, np.complex128)
     for t in range(tx):
         for other in range(tx):
@@ -100,16 +105,22 @@ def _line_terms(data: Complex, equaliser: Complex, line: Complex, symmetry: int)
     (tx, rx), chunks = equaliser.shape, len(data) // _CHUNK
     planar, equalised = zeroed((rx, 2, FLOAT_LANES), np.float32), zeroed((tx, 2, FLOAT_LANES), np.float32)
     sums, by_stream = zeroed((tx, 3, FLOAT_LANES), np.float32), np.empty((tx, chunks), np.complex128)
+    powers = np.empty((tx, chunks), np.float32)
     for chunk in range(chunks):
         for first in range(chunk * _CHUNK, (chunk + 1) * _CHUNK, FLOAT_LANES):
             combine(equaliser, data[first : first + FLOAT_LANES], planar, equalised)
             _add_powers(equalised, symmetry, sums)
         for t in range(tx):
             by_stream[t, chunk] = complex(_lane_sum(sums[t, 0]), _lane_sum(sums[t, 1]))
-            store(sums, t, splat(0.0, 2))
+            powers[t, chunk] = _lane_sum(sums[t, 2])
+            store(sums, t, splat(0.0, 3))
     terms = np.zeros(chunks, np.complex128)
     for t in range(tx):
-        power = _lane_sum(sums[t, 2]) / (chunks * _CHUNK)
+        power = 0.0
+        for chunk, share in enumerate(pulse_weights(powers[t], _LONGEST_PULSE, _PULSE_RATIO)):
+            # A pulse may overflow, and 0 times infinity is no number.
+            by_stream[t, chunk] = share * by_stream[t, chunk] if share > 0 else 0
+            power += share * powers[t, chunk] / (chunks * _CHUNK) if share > 0 else 0.0
         if 0 < power < np.inf:  # each stream counts by its line over its noise
             weight = np.conj(line[t]) / max(power - abs(line[t]) ** 2, 0.02 * power)
             for chunk in range(chunks):

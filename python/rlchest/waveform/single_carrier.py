@@ -5,9 +5,11 @@ import numpy as np
 from rlchest.arrays import Complex, Real
 from rlchest.modulation.constellation import Constellation
 from rlchest.runtime.jit import kernel
+from rlchest.waveform.blanking import blank_pulses
 from rlchest.waveform.carrier import derotate, track_carrier
 from rlchest.waveform.cleaning import cleaned, padded, remove_offset
 from rlchest.waveform.finder import FEWEST_SAMPLES_NEEDED
+from rlchest.waveform.gain_steps import level_gain
 from rlchest.waveform.interface import PreambleDetection, Synchronised
 from rlchest.waveform.preamble import LENGTH, SEQUENCES, preamble
 from rlchest.waveform.pulse import HALF_SPAN, MATCHED, PULSE, RUN, fir, matched_at
@@ -79,6 +81,9 @@ def _synchronise(
     remove_offset(samples)
     derotate(samples, frequency)
     slots, clock_offset = sample_symbols(samples, start, count, _preamble_snr(samples, start, known[:, :SEQUENCES]))
+    # Antennas that share a preamble sequence add up in it, so its power is not the data's.
+    first = LENGTH if known.shape[1] > SEQUENCES else 0
+    level_gain(slots[first:], LENGTH - first)
     return slots, clock_offset, track_carrier(slots, known, symmetry, line) if symmetry else 0.0
 
 
@@ -88,6 +93,7 @@ def _preamble_snr(samples: Complex, start: float, sequences: Complex) -> Real:
     snr, run = np.empty(len(samples)), np.empty(2 * LENGTH, np.complex64)
     for antenna in range(len(samples)):
         matched_at(samples[antenna], start, MATCHED, run)
+        blank_pulses(run.reshape(1, -1))
         power, explained = 1e-30, 0.0
         for n in range(LENGTH):
             power += float(run[2 * n].real) ** 2 + float(run[2 * n].imag) ** 2

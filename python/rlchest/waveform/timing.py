@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 
 from rlchest.arrays import Complex, Real
+from rlchest.estimation.envelope import pulse_weights
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.waveform.phase_line import follow_line
 from rlchest.waveform.preamble import LENGTH
 from rlchest.waveform.pulse import MAIN_LOBE, MATCHED, RUN, matched_at
 
 _CHUNK = 4 * RUN  # samples that share one delay, and give one term of the line
+_LONGEST_PULSE, _PULSE_RATIO = 15, 2.0  # in chunks, and in power over the background
 _CLOCK_STD = 40e-6
 MOST_DRIFT = 6 * _CLOCK_STD
 # The preamble's timing error has the Cramer-Rao variance 1 / (_FISHER_INFORMATION * snr), in rad^2 of the line.
@@ -52,13 +54,15 @@ def sample_symbols(samples: Complex, start: float, count: int, snr: Real) -> tup
     """
     antennas, chunks = len(samples), max(2 * count // _CHUNK, 3)
     run, lines = np.empty(_CHUNK + RUN, np.complex64), np.empty((antennas, chunks), np.complex128)
-    terms, total_snr = np.zeros(chunks, np.complex128), 0.0
+    terms, total_snr, powers = np.zeros(chunks, np.complex128), 0.0, np.empty(chunks, np.float32)
     for antenna in range(antennas):
         power = 1e-30
         for chunk in range(chunks):
             matched_at(samples[antenna], start + chunk * _CHUNK, MAIN_LOBE, run)
-            lines[antenna, chunk], chunk_power = _line(run)
-            power += chunk_power / chunks
+            lines[antenna, chunk], powers[chunk] = _line(run)
+        for chunk, weight in enumerate(pulse_weights(powers, _LONGEST_PULSE, _PULSE_RATIO)):
+            lines[antenna, chunk] *= weight * weight
+            power += weight * powers[chunk] / chunks
         for chunk in range(chunks):
             terms[chunk] += lines[antenna, chunk] * (snr[antenna] / (1 + snr[antenna]) / power)
         total_snr += snr[antenna]

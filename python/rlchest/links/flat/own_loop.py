@@ -17,7 +17,7 @@ def receive_with(estimator: OwnEstimator, config: ReceiverConfig, received: Comp
     """Receive (frames, slots, rx), a frame at a time."""
     config = dataclasses.replace(config, estimator="rl")  # any data-aided one, so that verified blocks are recorded
     receptions = [_OwnLoop(estimator, config, frame).run() for frame in received]
-    return Reception(*map(np.concatenate, zip(*receptions, strict=True)))
+    return Reception.joined(receptions)
 
 
 class _OwnLoop(FrameLoop):
@@ -32,7 +32,9 @@ class _OwnLoop(FrameLoop):
         self._own, self._calls = estimator, 0
         slots, (known_slots, tx) = len(received), self._known.shape[1:]
         self._is_data = np.arange(slots) >= known_slots
-        self._present = np.ones(slots, bool) if self._erased_slots is None else ~self._erased_slots[0]
+        self._present = np.ones(slots, bool) if self._erased_slots is None else ~self._erased_slots[0]  # and not hit
+        if self._known_reliability is not None:
+            self._present[:known_slots] = self._known_reliability[0] == 1
         self._symbols, self._variance = np.zeros((slots, tx), np.complex64), np.zeros((slots, tx), np.float32)
         self._symbols[:known_slots] = self._known[0]
         self._variance[known_slots:] = np.mean(abs(config.constellation.points) ** 2)
@@ -54,7 +56,8 @@ class _OwnLoop(FrameLoop):
             self._round(unsettled, with_prior=True)
             unsettled &= ~self.crc_ok & (self.bits != before).any(axis=2)
         channel = self._by_block(self._channel).mean(axis=1, dtype=complex)[None, :, 0]
-        return self.reception()._replace(channel=channel.astype(np.complex64))
+        reception = self.reception()
+        return reception._replace(channel=channel.astype(np.complex64)).with_hit(reception.hit)
 
     def _round(self, chosen: Mask, with_prior: bool) -> None:
         """Detect and decode these blocks, and show the estimator their symbols."""
@@ -72,11 +75,15 @@ class _OwnLoop(FrameLoop):
             posterior, shape = self._stages.posterior(request), (-1, *symbols.shape[1:])
             symbols[request.blocks] = posterior.mean.reshape(shape)
             variance[request.blocks] = posterior.variance.reshape(shape)
+            self._note_reliability(request.frames, request.blocks, posterior.reliability)
         self.memory.learn_rate(np.arange(1), range(self.config.blocks))
         self._call_estimator()
         if self._changed:  # an estimator that ignores the data keeps the pilots' noise estimate, as ``lmmse`` does
             self.selected[:] = 1
             self._measure_noise()
+
+    def _note_reliability(self, frames: Index, blocks: Index, reliability: Real | None) -> None:
+        self._by_block(self._present)[blocks] = reliability is None or reliability.reshape(len(blocks), -1) == 1
 
     def _call_estimator(self) -> None:
         present = self._present[:, None, None]

@@ -7,8 +7,10 @@ import numpy as np
 from rlchest.arrays import Bits, Complex, Index, Mask, Real
 from rlchest.detection.posterior import Estimate
 from rlchest.detection.table import ENUMERATING
+from rlchest.estimation.envelope import may_hold_pulses
 from rlchest.estimation.erasures import erase_non_finite
 from rlchest.estimation.memory import ChannelMemory
+from rlchest.estimation.reliability import known_reliability, weighted
 from rlchest.estimation.rule import Detected, Rule
 from rlchest.estimation.sufficient import SufficientStatistics, from_pilots
 from rlchest.estimation.table import ESTIMATORS, Estimator
@@ -17,6 +19,9 @@ from rlchest.links.flat.stages import LocalStages, Request, Stages
 from rlchest.links.link import Reception, Truth
 
 FINEST_STEP = 16  # slots that share a channel: the detector's vector width
+_LEAST_KNOWN_SLOTS = 64
+_NOISY_BLOCK = 2.0  # a verified block with this many times the pilots' noise is searched for pulses
+_CLEAR_NOISE_RATIO = 0.25  # of the signal; in more noise, a pulse that passes the screen does little harm
 _EM_STEPS = 2  # before each new try at decoding; for equal work, more tries gain more than more steps
 _SYMBOLS_AT_ONCE = 1 << 17  # of blocks that do not wait for each other: enough to fill the lanes, within the cache
 
@@ -34,6 +39,7 @@ class FrameLoop:
         known = config.known[config.blocks * config.block_slots - slots :]
         received, erased = erase_non_finite(received)
         self._received, self._known = received, np.broadcast_to(known, (count, *known.shape))
+        self._suspect = may_hold_pulses(received)
         self._erased_slots, self._erased, erased_known = erased, None, None
         if erased is not None:
             erased_known, self._erased = (
@@ -43,9 +49,13 @@ class FrameLoop:
         self.config, self._truth = config, truth
         self._estimator = ESTIMATORS.get(config.estimator, Estimator())
         self._data = received[:, len(known) :].reshape(count, config.blocks, config.block_slots, rx)
-        self._stages = stages or LocalStages(config, self._data, self._erased)
+        self._stages = stages or LocalStages(config, self._data, self._suspect, self._erased)
+        # A few pilots cannot show a pulse by themselves.
+        suspect = self._suspect | (len(known) >= _LEAST_KNOWN_SLOTS)
+        pilots, self._known_reliability = _from_known(received[:, : len(known)], self._known, suspect, erased_known)
+        self._most_noise = _NOISY_BLOCK * _noise_power(pilots)
         self.memory = ChannelMemory(
-            from_pilots(received[:, : len(known)], self._known, erased=erased_known),
+            pilots,
             times=np.r_[-len(known) / 2, (np.arange(config.blocks) + 0.5) * config.block_slots],
             least_squares=self._estimator.least_squares,
             tracking=config.tracking,
@@ -89,14 +99,26 @@ class FrameLoop:
         First come the refiner's rounds. Then come the further passes, in which the decoder's extrinsic values are
         the detector's priors; a block leaves those once its bits stop changing.
         """
-        if refiner := self._estimator.refiner:
+        if (refiner := self._estimator.refiner) and self.config.revisits:
             for _ in range(self.config.revisits):
                 self._retry(~self.crc_ok, [refiner] * _EM_STEPS, with_prior=False)
+        else:
+            self._retry_weak_pulses()
         rule, unsettled = refiner or self._estimator.rule, ~self.crc_ok
         for _ in range(self.config.passes - 1):
             before = self.bits.copy()
             self._retry(unsettled, [rule] if rule else [], with_prior=True)
             unsettled &= ~self.crc_ok & (self.bits != before).any(axis=2)
+
+    def _retry_weak_pulses(self) -> None:
+        """Pulses under the signal's level pass the screen, and show only in the residuals of the blocks they cost."""
+        clear = ~self._suspect & (self.memory.noise_ratio < _CLEAR_NOISE_RATIO * self._known.shape[2])
+        hit = np.zeros_like(self.crc_ok)
+        for request in self._requests(~self.crc_ok & clear[:, None], with_prior=False):
+            if (reliability := self._stages.posterior(request).reliability) is not None:
+                hit[request.frames, request.blocks] = reliability.reshape(len(request.frames), -1).min(axis=1) < 1
+        for request in self._requests(hit, with_prior=False):
+            self._decode(*request[:4])
 
     def _retry(self, chosen: Mask, steps: list[Rule], with_prior: bool) -> None:
         if not chosen.any():
@@ -121,7 +143,8 @@ class FrameLoop:
         noise_var = np.einsum("frr->fr", noise).real
         power = np.mean(abs(channel.astype(complex)) ** 2, axis=(1, 3))
         snr_db = 10 * np.log10(np.maximum(self.config.noise_var_at_0_db * np.mean(power / noise_var, axis=1), 1e-10))
-        return Reception(self.bits, self.crc_ok, channel, self.first_channel, self.selected, snr_db)
+        reception = Reception(self.bits, self.crc_ok, channel, self.first_channel, self.selected, snr_db)
+        return reception.with_hit(self._stages.hit.mean(axis=1)) if isinstance(self._stages, LocalStages) else reception
 
     def _runs(self, chosen: Mask) -> list[tuple[Index, Index]]:
         """The frames and blocks where ``chosen`` is set, a cache-sized run at a time."""
@@ -165,20 +188,28 @@ class FrameLoop:
 
     def _record_known(self, frames: Index, blocks: Index, symbols: Complex) -> None:
         erased = None if self._erased is None else self._erased[frames, blocks]
-        self.memory.record(frames, blocks, from_pilots(self._data[frames, blocks], symbols, erased=erased))
+        received, suspect = self._data[frames, blocks], self._suspect[frames]
+        statistics, reliability = _from_known(received, symbols, suspect, erased)
+        if (noisy := ~suspect & (_noise_power(statistics) > self._most_noise[frames])).any():
+            statistics, reliability = _from_known(received, symbols, suspect | noisy, erased)
+        self.memory.record(frames, blocks, statistics)
+        self._note_reliability(frames, blocks, reliability)
+
+    def _note_reliability(self, frames: Index, blocks: Index, reliability: Real | None) -> None:
+        """For a subclass that shows its estimator which slots of these verified blocks were hit."""
 
     def _statistics(self, rule: Rule, request: Request) -> SufficientStatistics:
-        frames, blocks = request.frames, request.blocks
+        frames, blocks, posterior = request.frames, request.blocks, self._stages.posterior(request)
         return rule(
             Detected(
-                self._data[frames, blocks, request.slots],
-                self._stages.posterior(request),
+                weighted(self._data[frames, blocks, request.slots], posterior.reliability),
+                posterior,
                 self.config.detector in ENUMERATING,
                 self.memory.information(frames, blocks),
                 self.memory.ridge[frames],
                 self.config.backup_samples,
                 self.config.discount,
-                None if self._erased is None else self._erased[frames, blocks, request.slots],
+                posterior.reliability,
             )
         )
 
@@ -212,3 +243,20 @@ class FrameLoop:
             data = truth.channel[:, self.config.pilot_slots :].reshape(*self._data.shape, tx)[frames, blocks]
             channel = data.reshape(-1, math.gcd(self.config.block_slots, FINEST_STEP), rx, tx).mean(axis=1)
         return Estimate(channel, np.broadcast_to(truth.noise_var * np.eye(rx), (len(channel), rx, rx)))
+
+
+def _noise_power(statistics: SufficientStatistics) -> Real:
+    return np.einsum("nrr->n", statistics.residual).real / np.maximum(statistics.degrees_of_freedom, 1)
+
+
+def _from_known(
+    received: Complex, symbols: Complex, suspect: Mask, erased: Mask | None
+) -> tuple[SufficientStatistics, Real | None]:
+    """The statistics of known symbols, and each slot's reliability. Pulses are looked for in the ``suspect`` rows."""
+    if erased is None and not suspect.any():
+        return from_pilots(received, symbols), None
+    reliability = np.ones(received.shape[:2], np.float32) if erased is None else (~erased).astype(np.float32)
+    received, symbols = np.ascontiguousarray(received), weighted(symbols, reliability)
+    for n in np.flatnonzero(suspect):
+        reliability[n] *= known_reliability(received[n], symbols[n])
+    return from_pilots(weighted(received, reliability), weighted(symbols, reliability), None, reliability), reliability

@@ -9,6 +9,7 @@ from rlchest.coding.code import Decoded
 from rlchest.detection.posterior import Estimate, Posterior
 from rlchest.detection.table import DETECTORS
 from rlchest.links.flat.config import ReceiverConfig
+from rlchest.links.flat.pulses import WeightedPosterior, detect_around, rough_reliability
 
 
 class Request(NamedTuple):
@@ -22,9 +23,9 @@ class Request(NamedTuple):
 
 
 class Stages(Protocol):
-    """Both calls are pure, so the stages may live in this process or in other blocks of a flowgraph."""
+    """They share no state with the estimator, so they may live in this process or in other blocks of a flowgraph."""
 
-    def posterior(self, request: Request) -> Posterior:
+    def posterior(self, request: Request) -> WeightedPosterior:
         """Detect."""
 
     def decode(self, request: Request) -> Decoded:
@@ -34,36 +35,54 @@ class Stages(Protocol):
 class LocalStages:
     """`Stages` that run here, on ``data`` shaped (frames, blocks, block_slots, rx).
 
+    Pulses are looked for in the frames that are ``suspect``, and once in any other block whose moments are asked for.
     Slots that are ``erased``, shaped (frames, blocks, block_slots), are not detected: their LLRs and symbols are 0.
     """
 
-    def __init__(self, config: ReceiverConfig, data: Complex, erased: Mask | None = None) -> None:
+    def __init__(self, config: ReceiverConfig, data: Complex, suspect: Mask, erased: Mask | None = None) -> None:
         self._config, self._data, self._erased = config, data, erased
-        self._detector = DETECTORS[config.detector]
+        self._suspect = np.repeat(suspect[:, None], data.shape[1], axis=1)
+        self._inspected = self._suspect.copy()
+        self.hit = np.zeros(data.shape[:2])  # the share of each block's slots, as last detected
 
-    def posterior(self, request: Request, moments: bool = True) -> Posterior:
-        where, constellation = (request.frames, request.blocks, request.slots), self._config.constellation
-        received = self._data[where].reshape(len(request.estimate.channel), -1, self._data.shape[-1])
+    def posterior(self, request: Request, moments: bool = True) -> WeightedPosterior:
+        blocks, estimate = (request.frames, request.blocks), request.estimate
+        received = self._data[(*blocks, request.slots)].reshape(len(estimate.channel), -1, self._data.shape[-1])
         prior = None if request.prior is None else request.prior.reshape(*received.shape[:2], -1)
-        posterior = self._detector(received, request.estimate, constellation, prior, moments=moments)
-        if self._erased is None:
-            return posterior
-        # A piece with erasures is detected again without them, since its Gram matrix is a sum over all its slots.
-        erased = self._erased[where].reshape(received.shape[:2])
-        for piece in np.flatnonzero(erased.any(axis=1)):
-            for part in posterior if moments else posterior[:1]:
-                part[piece] = 0
-            if len(kept := np.flatnonzero(~erased[piece])):
-                estimate = Estimate(*(part[piece, None] for part in request.estimate))
-                kept_prior = None if prior is None else prior[piece, kept][None]
-                again = self._detector(received[piece, kept][None], estimate, constellation, kept_prior)
-                posterior.llr[piece, kept] = again.llr[0]
-                if moments:
-                    for part, value in zip(posterior[1:4], again[1:4], strict=True):
-                        part[piece, kept] = value[0]
-                    posterior.gram[piece] = again.gram[0]
-        return posterior
+        whole, looked_at = (
+            request.slots.indices(self._data.shape[2]) == (0, self._data.shape[2], 1),
+            self._suspect[blocks],
+        )
+        if moments and whole:
+            looked_at, self._inspected[blocks] = looked_at | ~self._inspected[blocks], True
+        if self._erased is None and not looked_at.any():
+            return WeightedPosterior(*self._detect(received, estimate, prior, moments))
+
+        posterior, reliability = self._detect(received, estimate, prior), np.ones(received.shape[:2], np.float32)
+        if self._erased is not None:
+            reliability -= self._erased[(*blocks, request.slots)].reshape(reliability.shape)
+        if looked_at.any():
+            some = np.repeat(looked_at, len(received) // len(looked_at))
+            mean = posterior.mean[some] * reliability[some, :, None]
+            reliability[some] *= rough_reliability(received[some], _pieces(estimate, some), mean, looked_at.sum())
+            if whole:
+                self.hit[blocks] = ((reliability > 0) & (reliability < 1)).reshape(len(looked_at), -1).mean(axis=1)
+                self._suspect[blocks] |= self.hit[blocks] > 0
+        if not (some := (reliability < 1).any(axis=1)).any():
+            return WeightedPosterior(*posterior)
+        prior = None if prior is None else prior[some]
+        again = detect_around(self._detect, received[some], _pieces(estimate, some), prior, reliability[some])
+        for part, value in zip((*posterior, reliability), (*again, again.reliability), strict=True):
+            part[some] = value
+        return WeightedPosterior.of(posterior, reliability)
 
     def decode(self, request: Request) -> Decoded:
         llr = self.posterior(request, moments=False).llr
         return self._config.code.decode(llr.reshape(len(request.frames), -1), soft=self._config.passes > 1)
+
+    def _detect(self, received: Complex, estimate: Estimate, prior: Real | None, moments: bool = True) -> Posterior:
+        return DETECTORS[self._config.detector](received, estimate, self._config.constellation, prior, moments=moments)
+
+
+def _pieces(estimate: Estimate, chosen: Mask) -> Estimate:
+    return Estimate(estimate.channel[chosen], estimate.noise[chosen])

@@ -4,14 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rlchest.arrays import Complex, Mask, Real
+from rlchest.arrays import Complex, Real
 from rlchest.coding.code import Code
 from rlchest.detection.combiner import combine_codewords
 from rlchest.detection.posterior import Posterior
 from rlchest.detection.scalar import demap
+from rlchest.estimation.envelope import may_hold_pulses
 from rlchest.estimation.erasures import erase_non_finite
 from rlchest.links.link import Reception, Truth
 from rlchest.links.stbc.layout import Layout
+from rlchest.links.stbc.pulses import slot_reliability
 from rlchest.links.stbc.tracker import Track, Tracker
 from rlchest.modulation.constellation import Constellation
 
@@ -38,6 +40,7 @@ class Measured(NamedTuple):
     first_channel: Complex
     selected: Real
     snr_db: Real
+    hit: Real
 
 
 def receive(config: ReceiverConfig, received: Complex, truth: Truth | None) -> Reception:
@@ -63,7 +66,7 @@ def receive(config: ReceiverConfig, received: Complex, truth: Truth | None) -> R
             measured.channel[frames] = latest.channel
         else:
             track = Track(*(part[again] for part in track))
-    return Reception(bits, crc_ok, *measured)
+    return Reception(bits, crc_ok, *measured[:4]).with_hit(measured.hit)
 
 
 def estimate(
@@ -71,33 +74,53 @@ def estimate(
 ) -> tuple[Track, Measured]:
     """The channel at every data codeword of (frames, slots, rx), by the link's estimator."""
     layout, (count, _, rx) = config.layout, received.shape
-    received, erased = erase_non_finite(received)
-    lost = None if erased is None else layout.data_of(erased[:, -layout.slots :]).any(axis=2)
+    received, by_slot = _with_reliability(config, received)
+    reliability, hit = None, np.zeros(count)
+    if by_slot is not None:
+        of_data = layout.data_of(by_slot[:, -layout.slots :])
+        reliability, hit = of_data.min(axis=2), ((of_data > 0) & (of_data < 1)).mean(axis=(1, 2))
     if truth and config.estimator == "perfect":
         data, channel = layout.data_of(received[:, -layout.slots :]), layout.mean_channel(truth.channel)
         first = track = Track(data, channel, np.full(count, truth.noise_var))
         noise_root, noise_var = np.eye(rx)[None], np.full((count, rx), truth.noise_var)
     else:
-        tracker = Tracker(layout, received, erased)
+        tracker = Tracker(layout, received, None if by_slot is None else by_slot < 1)
         first = track = tracker.by_fft() if config.estimator == "psam-fft" else tracker.by_wiener()
         if truth:
             symbols = layout.data_of(truth.symbols)[:, :, 0]  # a codeword opens with its symbols as they are
-            first = track = tracker.from_symbols(symbols, np.zeros(symbols.shape, np.float32), lost)
+            first = track = tracker.from_symbols(symbols, np.zeros(symbols.shape, np.float32), reliability)
         for _ in range(_EM_STEPS if config.estimator == "em" else 0):
-            beliefs = _detect(config, track, prior)
-            track = tracker.from_symbols(beliefs.mean, beliefs.variance, lost)
+            beliefs = _detect(config, _weighted(track, reliability), prior)
+            track = tracker.from_symbols(beliefs.mean, beliefs.variance, reliability)
         noise_root, noise_var = tracker.noise_root, np.sum(abs(tracker.noise_root) ** 2, axis=2)
 
     final, initial = (np.einsum("fij,fnjt->fnit", noise_root, layout.middles(each.channel)) for each in (track, first))
     snr = config.noise_var_at_0_db * np.mean(np.mean(abs(final) ** 2, axis=(1, 3)) / noise_var, axis=1)
     selected = np.full(count, float(config.estimator in ("em", "genie")))
     snr_db = 10 * np.log10(np.maximum(snr, 1e-10))
-    return _without(track, lost), Measured(final.astype(np.complex64), initial.astype(np.complex64), selected, snr_db)
+    measured = Measured(final.astype(np.complex64), initial.astype(np.complex64), selected, snr_db, hit)
+    return _weighted(track, reliability), measured
 
 
-def _without(track: Track, lost: Mask | None) -> Track:
-    """With a channel of 0 at these codewords, so that their LLRs are 0."""
-    return track if lost is None else track._replace(channel=track.channel * ~lost[..., None, None])
+def _with_reliability(config: ReceiverConfig, received: Complex) -> tuple[Complex, Real | None]:
+    """The frames with 0 for what is not finite, and each slot's reliability, or None if all are clean."""
+    received, erased = erase_non_finite(received)
+    suspect = may_hold_pulses(received)
+    if erased is None and not suspect.any():
+        return received, None
+    erased = np.zeros(received.shape[:2], bool) if erased is None else erased
+    reliability = (~erased).astype(np.float32)
+    if suspect.any():
+        reliability[suspect] = slot_reliability(config.layout, config.constellation, received[suspect], erased[suspect])
+    return received, reliability
+
+
+def _weighted(track: Track, reliability: Real | None) -> Track:
+    """Scaled so that all codewords have the same noise, which scales their LLRs by their reliability."""
+    if reliability is None:
+        return track
+    root = np.sqrt(reliability)[..., None, None]
+    return Track(track.received * root, track.channel * root, track.noise_var)
 
 
 def soft_bits(config: ReceiverConfig, track: Track, prior: Real | None = None) -> Real:

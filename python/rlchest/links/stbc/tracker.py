@@ -30,14 +30,14 @@ class Tracker:
     """Takes (frames, slots, rx), with or without their preambles, and learns each frame's spectrum and noise.
 
     Its tracks are whitened. ``noise_root``, a square root (frames, rx, rx) of the noise covariance, undoes that.
-    Slots that are ``erased``, shaped (frames, slots), must be 0.
+    Known slots that are ``erased``, shaped (frames, slots), are left out.
     """
 
     def __init__(self, layout: Layout, received: Complex, erased: Mask | None = None) -> None:
         self._layout, preamble_slots = layout, received.shape[1] - layout.slots
         self._plan = _plan(layout, preamble_slots)
         received, level = levelled(received)
-        if erased is not None:
+        if erased is not None and erased.any():
             self._fill_known_slots(received, erased)
         self._cross, self.spectrum = self._learn(received)
         root = noise_root(self.spectrum.residual, self.spectrum.degrees_of_freedom)
@@ -65,22 +65,38 @@ class Tracker:
     def by_wiener(self) -> Track:
         return self._smooth(self._cross, self._gram)
 
-    def from_symbols(self, mean: Complex, variance: Real, lost: Mask | None = None) -> Track:
+    def from_symbols(self, mean: Complex, variance: Real, reliability: Real | None = None) -> Track:
         """EM's maximisation, given each data symbol's mean and variance, shaped (frames, data codewords, tx).
 
         The code is orthogonal whatever its symbols are, so each codeword is one more pilot, of their expected energy.
-        Codewords that are ``lost``, shaped (frames, data codewords), are left out.
+        Each counts by its ``reliability``, shaped (frames, data codewords).
         """
         cross, gram = self._layout.code.correlate(self._data, mean, variance)
-        if lost is not None:
-            cross[lost], gram[lost] = 0, 0
+        if reliability is not None:
+            cross, gram = cross * reliability[..., None, None], gram * reliability
         return self._smooth(np.hstack([self._cross, cross]), np.hstack([self._gram, gram]))
+
+    def unexplained(self, received: Complex, symbols: Complex) -> tuple[Real, Real]:
+        """Each whitened slot's residual power under the Wiener estimate, and its power beyond the mean signal's.
+
+        Shapes: received as the tracker took it, symbols (frames, data codewords, tx) -> (frames, slots) twice.
+        """
+        plan, (frames, slots, rx) = self._plan, received.shape
+        sent = self._layout.frame(symbols.reshape(frames, -1))
+        sent = np.hstack([np.broadcast_to(plan.preamble, (frames, *plan.preamble.shape)), sent])
+        by_run, _ = smooth(self._cross, self._gram, plan.bands, self.spectrum, self._turns, len(plan.times))
+        before, after, share = plan.between_runs
+        channel = by_run[:, before] * (1 - share) + by_run[:, after] * share
+        whitened = (received @ np.linalg.inv(self.noise_root).swapaxes(1, 2)).astype(np.complex64)
+        residual = whitened - np.einsum("fsrt,fst->fsr", channel, sent)
+        return _power(residual) / rx, (_power(whitened) - _power(channel.reshape(frames, slots, -1))) / rx
 
     def _fill_known_slots(self, received: Complex, erased: Mask) -> None:
         """Overwrite erased pilots with what the other pilots predict, since the spectrum's model needs them all."""
         plan = self._plan
         slots, runs, sent = plan.known_slots
         frames, places = np.nonzero(erased[:, slots])
+        received[frames, slots[places]] = 0
         gram = np.tile(plan.gram, (len(received), 1))
         gram[frames, runs[places]] = 0
         for _ in range(_FILL_ROUNDS if len(frames) else 0):
@@ -116,7 +132,8 @@ class _Plan:
     """What all frames of one shape share. Each sequence of the preamble serves as one more pilot."""
 
     def __init__(self, layout: Layout, preamble_slots: int) -> None:
-        self.sequences = preamble(layout.antennas)[:preamble_slots].reshape(-1, PERIOD, layout.antennas)
+        self.preamble = preamble(layout.antennas)[:preamble_slots]
+        self.sequences = self.preamble.reshape(-1, PERIOD, layout.antennas)
         frame = np.arange(layout.slots)[None]
         runs = np.arange(-preamble_slots, 0).reshape(-1, PERIOD), layout.pilots_of(frame)[0], layout.data_of(frame)[0]
         self.times = np.concatenate([run.mean(axis=1) for run in runs]) / layout.period_slots
@@ -127,12 +144,23 @@ class _Plan:
             np.repeat(np.arange(len(self.gram)), self.gram.astype(int)),
             np.vstack([part.reshape(-1, layout.antennas) for part in (self.sequences, layout.pilots)]),
         )
+        # The runs on either side of each slot, and how far it lies from the first to the second.
+        order = np.argsort(self.times)
+        place = np.interp(
+            np.arange(-preamble_slots, layout.slots) / layout.period_slots, self.times[order], range(len(order))
+        )
+        first = np.minimum(place.astype(int), len(order) - 2)
+        self.between_runs = order[first], order[first + 1], (place - first).astype(np.float32)[:, None, None]
         self.bands = jakes_bands(self.times, self.gram)
         slots = len(self.sequences) * layout.antennas + (PERIODS + 1) * layout.code.slots
         self.learner = SpectrumLearner(self.bands, self.times[: len(self.gram)], slots, layout.antennas)
 
 
 _plan = lru_cache(8)(_Plan)
+
+
+def _power(values: Complex) -> Real:
+    return (values.real**2 + values.imag**2).sum(axis=2)
 
 
 def _cross(received: Complex, sent: Complex) -> Complex:

@@ -1,0 +1,38 @@
+"""Finds the slots of space-time frames that pulses have hit. Every estimator then gets the same reliabilities."""
+
+import numpy as np
+
+from rlchest.arrays import Complex, Mask, Real
+from rlchest.detection.combiner import combine_codewords
+from rlchest.detection.scalar import demap
+from rlchest.estimation.reliability import clean_level, infer_reliability
+from rlchest.links.stbc.layout import Layout
+from rlchest.links.stbc.tracker import Tracker
+from rlchest.modulation.constellation import Constellation
+
+_ROUNDS = 3  # a strong pulse on a pilot spoils the first estimate, which hides the weak ones
+
+
+def slot_reliability(layout: Layout, constellation: Constellation, received: Complex, erased: Mask) -> Real:
+    """From the residuals under the pilots' Wiener estimate. Shapes: (frames, slots, rx) -> (frames, slots)."""
+    reliability, frames = (~erased).astype(np.float32), np.arange(len(received))
+    for _ in range(_ROUNDS):
+        tracker = Tracker(layout, received[frames], reliability[frames] < 1)
+        symbols = demap(*combine_codewords(*tracker.by_wiener(), layout.code), constellation, None).mean
+        energy, excess = tracker.unexplained(received[frames], symbols)
+        rows = zip(energy * ~erased[frames], excess, strict=True)
+        found = np.array([_of_frame(*row, received.shape[2]) for row in rows]) * ~erased[frames]
+        changed = ((found < 1) != (reliability[frames] < 1)).any(axis=1)
+        reliability[frames] = found
+        if not len(frames := frames[changed]):
+            break
+    return reliability
+
+
+def _of_frame(energy: Real, excess: Real, antennas: int) -> Real:
+    level = np.float32(clean_level(energy))
+    reliability = infer_reliability(energy / level, antennas)
+    # A dense constellation has a point near everything, so the power that a pulse adds may say more than the residual.
+    runs = np.cumsum(np.diff(reliability, prepend=0) != 0) - 1
+    added = (np.bincount(runs, excess) / np.bincount(runs))[runs] / level
+    return np.where(reliability < 1, np.minimum(reliability, 1 / np.maximum(added, 1)), 1)

@@ -1,0 +1,131 @@
+"""Undoes the steps that a radio's automatic gain control makes inside a single-carrier burst.
+
+A step is a change point in an antenna's power: abrupt, and level on both sides. Fading and pulses are neither.
+"""
+
+import numpy as np
+
+from rlchest.arrays import Complex, Real
+from rlchest.estimation.envelope import CELL, antenna_powers, pulse_weights, relative_deviation
+from rlchest.runtime.jit import kernel, leaf
+
+_WINDOW = 8  # cells; two windows on each side show whether the power is level
+_MOST_WINDOWS = 8  # on each side, that measure a step's size
+_MOST_STEPS = 6  # on one antenna in one burst
+_LEAST_RATIO, _MOST_RATIO = 1.2, 400.0  # in power: the estimators follow less, and more is a burst cut short
+_DEVIATIONS = 5.5
+_NEAR = 2 * CELL  # slots on each side, over which a step must have happened
+
+
+@kernel
+def level_gain(slots: Complex, reference: int) -> None:
+    """Bring each antenna of (slots, rx) to the gain that it has at slot ``reference``, in place."""
+    by_window = antenna_powers(slots, _WINDOW)
+    for antenna in range(slots.shape[1] if by_window.shape[1] > 2 else 0):
+        row = slots[:, antenna]
+        for _ in range(_MOST_STEPS if _changes(by_window[antenna]) else 0):
+            place, ratio = _clearest_step(row, antenna_powers(slots, 1)[antenna])
+            if not place:
+                break
+            first, last = (place, len(row)) if place > reference else (0, place)
+            gain = np.float32(ratio ** (-0.5 if place > reference else 0.5))
+            for n in range(first, last):
+                row[n] *= gain
+
+
+@leaf
+def _changes(power: Real) -> bool:
+    """A cheap first test, on whole windows."""
+    least, most = power[0], power[0]
+    for value in power:
+        least, most = min(least, value), max(most, value)
+    return most > least * max(_LEAST_RATIO, np.exp(6.5 * relative_deviation(power, 1))) or most > 2.5 * least
+
+
+@kernel
+def _amplitude_changes(sums: Real, window: int) -> Real:
+    """How far the amplitude changes at each cell's start, from a window before to one after, in standard deviations.
+
+    Fading moves the amplitude as much in a fade as outside, where the logarithm would make every fade look sudden.
+    """
+    change, spread = np.zeros(len(sums)), np.inf
+    for cell in range(1, len(sums) - 1):
+        first, last = max(cell - window, 0), min(cell + window, len(sums) - 1)
+        change[cell] = abs(np.sqrt(_level(sums, cell, last)) - np.sqrt(_level(sums, first, cell)))
+    for _ in range(4):
+        total = 1e-30
+        for value in change:
+            total += min(value, 2 * spread)
+        spread = 1.3 * total / len(change)
+    for cell in range(len(change)):
+        change[cell] /= spread
+    return change
+
+
+@leaf
+def _level(sums: Real, first: int, last: int) -> float:
+    """The harmonic mean of these cells' power, which weak pulses move little."""
+    return (last - first) / (sums[last] - sums[first])
+
+
+@kernel
+def _clearest_step(row: Complex, power: Real) -> tuple[int, float]:
+    """The first slot after a step, or 0 if there is none; and the power after it over the power before."""
+    cells, deviation = len(power), max(relative_deviation(power, 1), 0.02)
+    weight, sums, mean = pulse_weights(power, 2 * _WINDOW + 1, np.exp(5 * deviation + 0.3)), np.zeros(cells + 1), 0.0
+    for n in range(cells):
+        mean += power[n] / cells
+    for n in range(cells):
+        sums[n + 1] = sums[n] + min(mean / (power[n] * weight[n]), 1e6)
+
+    slow, fast = _amplitude_changes(sums, _WINDOW), _amplitude_changes(sums, _NEAR // CELL)
+    best, place, size = 0.0, 0, 1.0
+    for cell in range(2, cells - 1):
+        if max(slow[cell], fast[cell]) < _DEVIATIONS:
+            continue
+        first, last = max(cell - _WINDOW, 0), min(cell + _WINDOW, cells)
+        jump = np.log(_level(sums, cell, last) / _level(sums, first, cell))
+        score = abs(jump) / np.sqrt(1 / (cell - first) + 1 / (last - cell))
+        if score <= max(best, _DEVIATIONS * deviation) or not np.log(_LEAST_RATIO) < abs(jump) < np.log(_MOST_RATIO):
+            continue
+        left, left_trend = _plateau(sums, cell - 1, -1, deviation)
+        right, right_trend = _plateau(sums, cell + 1, 1, deviation)
+        if max(abs(left_trend), abs(right_trend), (right_trend - left_trend) * np.sign(jump)) > 0.35 * abs(jump):
+            continue
+        slot, sudden = _change_point(row, cell * CELL, left * mean / CELL, right * mean / CELL)
+        if sudden / np.log(right / left) > 0.6:
+            best, place, size = score, slot, right / left
+    return place, size
+
+
+@leaf
+def _plateau(sums: Real, start: int, direction: int, deviation: float) -> tuple[float, float]:
+    """The level from cell ``start`` on, as far as it holds; and the log-ratio of the second window to the first."""
+    edge, level, trend = start, 0.0, 0.0
+    for window in range(_MOST_WINDOWS):
+        further = min(max(edge + direction * _WINDOW, 0), len(sums) - 1)
+        if window and abs(further - edge) < _WINDOW // 2:
+            break
+        if window:
+            change = np.log(_level(sums, min(edge, further), max(edge, further)) / level)
+            trend = change if window == 1 else trend
+            if abs(change) > 3.5 * deviation * np.sqrt(2 / _WINDOW):
+                break
+        edge = further
+        level = _level(sums, min(start, edge), max(start, edge)) if edge != start else _level(sums, start - 1, start)
+    return level, trend
+
+
+@leaf
+def _change_point(row: Complex, near: int, before: float, after: float) -> tuple[int, float]:
+    """The most likely slot for a change between these mean powers, and the logarithm of the change just there."""
+    total, best, place, ratio = 0.0, 0.0, max(near - _NEAR, 1), np.log(after / before)
+    for n in range(place, min(near + _NEAR, len(row) - 1)):
+        total += ratio + (row[n].real ** 2 + row[n].imag ** 2) * (1 / after - 1 / before)
+        if total > best:
+            best, place = total, n + 1
+    first, last, early, late = max(place - _NEAR, 0), min(place + _NEAR, len(row)), 1e-300, 1e-300
+    for n in range(first, last):
+        power = row[n].real ** 2 + row[n].imag ** 2
+        early, late = early + power * (n < place), late + power * (n >= place)
+    return place, np.log(late / (last - place) / (early / (place - first)))
