@@ -33,7 +33,7 @@ def test_returning_the_given_channel_is_lmmse(changes, rng):
 def test_it_sees_the_pilots_first_and_then_verified_blocks_exactly(rng):
     drawn, calls = draw(LINK, 1, rng), []
     received = drawn.received(0.1)
-    received[0, 8:72] = received[0, 71:7:-1] + 0.6 * drawn.noise[0, -64:]  # the first block cannot pass
+    received[0, 8:72] = (received[0, 8:72] + received[0, 71:7:-1]) / 2  # the first block cannot pass
     reception = LINK.replace(estimator=lambda seen: calls.append(seen) or local_em(seen), revisits=2).receive(received)
     first, last, sent = calls[0], calls[-1], drawn.symbols[0, :, None]
 

@@ -72,7 +72,7 @@ def _mean(values: Real, first: int, end: int) -> float:
 def clean_level(energy: Real) -> float:
     """The mean of ``energy`` between the pulses, while those cover under half of it. Zeros are left out."""
     means, count, inverse = np.empty(len(energy)), 0, 1e-300
-    cell = min(CELL, max(len(energy) // 3, 1))
+    cell = min(CELL, max(len(energy) // 2, 1))
     for first in range(0, len(energy) - cell + 1, cell):
         total, present = 0.0, 0
         for n in range(first, first + cell):
@@ -124,7 +124,7 @@ def known_reliability(received: Complex, symbols: Complex) -> Real:
         heard, sent = weighted_slots(received, reliability), weighted_slots(symbols, reliability)
         gram, channel, noise = pilot_sums(heard.reshape(1, slots, rx), sent.reshape(1, slots, tx), unknown)
         lmmse_channel(gram[0], channel[0], 0.0, factor, channel[0])
-        energy, least = np.zeros(slots, np.float32), np.float32(1)
+        energy, hit = np.zeros(slots, np.float32), 0
         for antenna in range(rx):
             _residual_power(received, symbols, channel[0], antenna, power)
             # At high SNR the residual is the filters' own, which is far from Gaussian.
@@ -134,7 +134,7 @@ def known_reliability(received: Complex, symbols: Complex) -> Real:
                 energy[n] += scale * power[n]
         reliability = infer_reliability(energy, rx)
         for value in reliability:
-            least = min(least, value)
-        if least == 1:
-            break
+            hit += value < 1
+        if hit == 0 or hit > slots - 2 * tx:  # too few clean slots are no evidence of a cleaner level
+            return np.ones(slots, np.float32)
     return reliability

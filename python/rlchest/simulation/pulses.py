@@ -72,7 +72,7 @@ def on_slots(pulses: Pulses, signal: Complex, tones: int, rng: np.random.Generat
     frames, slots, rx = signal.shape
     added = np.empty_like(signal)
     for frame in range(frames):
-        early = int(rng.integers(min(pulses.length, slots)))
+        early = int(rng.integers(min(int(pulses.length), slots)))
         in_time = PulseTrain(pulses, rx, 1, rng).take(early + slots)[:, early:].T
         added[frame] = np.fft.fft(in_time.reshape(-1, tones, rx), axis=1, norm="ortho").reshape(slots, rx)
     return added * np.sqrt(np.mean(abs(signal) ** 2, axis=(1, 2), keepdims=True))

@@ -47,7 +47,7 @@ def sweep(
     An estimator may carry changes of its own, as in ``"rl-em:passes=3"``. It may also be a callable of your own
     (docs/own-estimator.md), or a pair of one and its changes, as in ``(mine, {"passes": 3})``.
 
-    ``pulses`` adds interference, as in ``"20:0.1"``: 20 dB over the signal on a tenth of the air (docs/interference.md).
+    ``pulses`` adds interference: ``"20:0.1"`` is 20 dB over the signal on a tenth of the air (docs/interference.md).
 
     Each point gets exactly ``frames`` frames. Without that, an SNR ends once every estimator has ``errors`` failed
     frames, or at ``max_frames``.
