@@ -1,9 +1,9 @@
 """Interpolation between pilots by zero-padding their spectrum, in overlapped windows."""
 
 import numpy as np
-import scipy.fft
 
 from rlchest.arrays import Complex
+from rlchest.runtime import fft
 
 WINDOW = 64  # pilots in one transform
 _MARGIN, _KEPT = WINDOW // 4, WINDOW // 2
@@ -29,9 +29,9 @@ def interpolate(pilots: Complex, factor: int) -> Complex:
 def zero_padded(window: Complex, factor: int) -> Complex:
     """The paper's interpolation of one window of even length. Shapes: (..., n) -> (..., n * factor)."""
     half = window.shape[-1] // 2
-    spectrum = scipy.fft.fft(window, norm="forward")
+    spectrum = fft.fft(window, norm="forward")
     spectrum[..., half] /= 2  # the Nyquist bin belongs to both sides
     padded = np.zeros((*window.shape[:-1], 2 * half * factor), spectrum.dtype)
     padded[..., : half + 1], padded[..., -half:] = spectrum[..., : half + 1], spectrum[..., half:]
-    result: Complex = scipy.fft.ifft(padded, norm="forward", overwrite_x=True)
+    result: Complex = fft.ifft(padded, norm="forward", overwrite_x=True)
     return result

@@ -13,8 +13,8 @@ _RATIO = 4.5  # over the background; about one cell in 1e4 of noise or OFDM pass
 
 
 @kernel
-def blank_pulses(samples: Complex) -> int:
-    """Scale each pulse in (antennas, n) by the background's share of its power, in place. Returns the samples hit."""
+def blank_pulses(samples: Complex, ratio: float = _RATIO) -> int:
+    """Turn down, in place, what is ``ratio`` times the background of (antennas, n). Returns the samples hit."""
     parts, hit = samples.view(np.float32), 0
     power = np.empty(samples.shape[1] // _CELL, np.float32)
     for antenna in range(len(parts) if len(power) else 0):
@@ -22,7 +22,7 @@ def blank_pulses(samples: Complex) -> int:
         for cell in range(len(power)):
             first, second = load(row, 2 * _CELL * cell), load(row, 2 * _CELL * cell + _CELL)
             power[cell] = sum_of_lanes(first * first + second * second)
-        for cell, weight in enumerate(pulse_weights(power, _LONGEST_PULSE, _RATIO)):
+        for cell, weight in enumerate(pulse_weights(power, _LONGEST_PULSE, ratio)):
             if 0 < weight < 1:  # 0 beside a gap in the samples, where there is no background to compare with
                 for n in (2 * _CELL * cell, 2 * _CELL * cell + _CELL):
                     store(row, n, load(row, n) * weight)

@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-import scipy.fft
 
 from rlchest.arrays import Complex, Mask, Real
+from rlchest.runtime import fft
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.simd import FLOAT_LANES, if_greater, load, splat, stack, store, zeroed
 from rlchest.waveform.phase_line import sums_by_slope, vertex
@@ -29,7 +29,7 @@ def padded(samples: Complex) -> Complex:
 
 def may_hold_tones(probes: Complex) -> Mask:
     """Whether each of (n, antennas, samples) raw probes is worth `cleaned`, or needs only `remove_offset`."""
-    return _has_line(scipy.fft.fft(probes[:, :_PROBED_ANTENNAS]))
+    return _has_line(fft.fft(probes[:, :_PROBED_ANTENNAS]))
 
 
 def cleaned(samples: Complex, probe: int) -> Complex:
@@ -40,7 +40,7 @@ def cleaned(samples: Complex, probe: int) -> Complex:
     length, clean = samples.shape[1], padded(samples)
     remove_offset(clean)
     for _ in range(_MOST_TONES):
-        spectrum = scipy.fft.fft(clean[:_PROBED_ANTENNAS, max(length - probe, 0) : length], probe)
+        spectrum = fft.fft(clean[:_PROBED_ANTENNAS, max(length - probe, 0) : length], probe)
         if not _remove_tallest_tone(clean, length, spectrum):
             break
     return clean
