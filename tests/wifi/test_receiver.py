@@ -19,6 +19,7 @@ from rlchest.wifi.demodulation import to_tones
 from rlchest.wifi.finder import PacketFinder
 from rlchest.wifi.loop import LoopDecoder
 from rlchest.wifi.mac import aggregate, append_fcs, crc8
+from rlchest.wifi.motion import only_fades
 from rlchest.wifi.rates import RATES, Packet
 from rlchest.wifi.transmitter import modulate, transmit
 
@@ -271,3 +272,16 @@ def test_a_host_that_is_behind_sheds_refinement_but_only_live(live, rng, monkeyp
     ]
     assert any(report.shed for report in reports[:4]) == live
     assert not any(report.shed for report in reports[4:])
+
+
+@pytest.mark.parametrize(
+    ("fades", "wander", "share"), [(True, 0, 0.95), (False, 0, 0), (False, 2e-3, 0), (True, 0.03, 0)]
+)
+def test_the_common_phase_is_left_out_only_where_fading_alone_moves_the_pilots(fades, wander, share, rng):
+    verdicts, time = [], np.arange(87)
+    for _ in range(100):
+        echo = 0.5 * np.exp(2j * np.pi * (rng.random((4, 1)) + fades * rng.uniform(-0.007, 0.007, (4, 1)) * time))
+        phase = np.cumsum(rng.normal(0, wander**0.5, len(time)))
+        verdicts.append(only_fades((1 + echo) * np.exp(1j * phase) + 0.15 * normal(rng, 4, len(time))))
+    assert np.mean(verdicts) == pytest.approx(share, abs=0.08)
+    assert not only_fades(np.zeros((4, 87), complex))

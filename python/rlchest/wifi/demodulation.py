@@ -31,6 +31,7 @@ class Demodulated(NamedTuple):
     received: Complex  # (antennas, symbols, subcarriers)
     carrier_offset: float  # in cycles a sample
     clock_offset: float  # positive when the receiver's clock is fast
+    turns: Complex  # (pilot tones, symbols): each pilot against what the training predicts, without those offsets
 
 
 def packet_dc(samples: Complex, carrier_offset: float) -> Complex:
@@ -64,7 +65,7 @@ def demodulate(samples: Complex, layout: Layout, early: float, carrier_offset: f
         received = to_tones(samples, layout, early, carrier_offset, dc, clock_offset)
         turns = _pilot_turns(received, layout.pilots, places, training)
     left = _remove_carrier(turns, period, layout.starts, received)
-    return Demodulated(received, carrier_offset + left, clock_offset)
+    return Demodulated(received, carrier_offset + left, clock_offset, turns)
 
 
 @leaf
@@ -215,7 +216,7 @@ def _clock_offset(turns: Complex, places: Index, period: int) -> float:
 
 @kernel
 def _remove_carrier(turns: Complex, period: int, starts: Index, received: Complex) -> float:
-    """Turn ``received`` back by the offset at which the pilots' spectra, summed in power, peak. Returns that."""
+    """Turn these and ``received`` back by the offset at which their spectra, summed in power, peak. Returns it."""
     cycles, run, span = 0.0, 2, 0
     while span < len(starts):
         span = min(run * _RUNS, len(starts))
@@ -237,6 +238,8 @@ def _remove_carrier(turns: Complex, period: int, starts: Index, received: Comple
     left = cycles / period
     for t in range(len(starts)):
         back = np.complex64(phasor(-left * starts[t]))
+        for p in range(len(turns)):
+            turns[p, t] *= back
         for antenna in range(len(received)):
             row = received[antenna, t]
             for n in range(len(row)):

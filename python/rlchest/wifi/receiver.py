@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import replace
 from functools import lru_cache
 from time import monotonic
 from typing import NamedTuple
@@ -23,6 +24,7 @@ from rlchest.wifi.demodulation import Demodulated, demodulate
 from rlchest.wifi.fields import HT_CYCLIC_SHIFTS, LEGACY_CYCLIC_SHIFTS, data_layout
 from rlchest.wifi.finder import RawPacket
 from rlchest.wifi.loop import LoopDecoder
+from rlchest.wifi.motion import only_fades
 from rlchest.wifi.payload import PayloadDecoder
 from rlchest.wifi.rates import FFT_SIZE, TRAINING_SAMPLES, Packet, Rate
 
@@ -81,7 +83,7 @@ def decode_packet(
         return PacketReport(time, outcome, packet, [], 0, raw.signal_db, carrier_offset * bandwidth)
 
     layout, payload, late = data_layout(packet), PayloadDecoder(packet), monotonic() > raw.deadline
-    received, carrier_offset, clock_offset = demodulate_packet(raw, packet)
+    received, carrier_offset, clock_offset, _ = demodulated = demodulate_packet(raw, packet)
     measured = raw.signal_db, carrier_offset * bandwidth, 1e6 * clock_offset
     if late or not rules.start:  # an estimator with a start of its own is judged by that
         first = first_pass(received, _trained_grid(packet), rate.constellation, _detector(rate))
@@ -91,23 +93,27 @@ def decode_packet(
             found = DECODED if frames else FAILED, packet, frames, len(frames)
             return PacketReport(time, *found, *measured, snr_db, 1, channel=first.channel[None], shed=not done)
     report = PacketReport(time, FAILED, packet, [], 0, *measured)
-    return _refined(report, open_packet(raw, packet, received), payload, estimator, detailed, raw.deadline + PATIENCE)
+    return _refined(report, raw, demodulated, payload, estimator, detailed)
 
 
 def _refined(
     report: PacketReport,
-    frame: GridFrame,
+    raw: RawPacket,
+    demodulated: Demodulated,
     payload: PayloadDecoder,
     estimator: str | OwnEstimator,
     detailed: bool,
-    deadline: float,
 ) -> PacketReport:
     """The loop, on what the first pass has left in ``payload``."""
-    packet, rules, with_pilots = payload.packet, grid_estimator(estimator), copy.copy(frame)
+    packet, rules, deadline = payload.packet, grid_estimator(estimator), raw.deadline + PATIENCE
+    smooth = packet.rate.streams == 1 and only_fades(demodulated.turns)
+    frame = open_packet(raw, packet, demodulated.received, common_phase=not smooth)
+    with_pilots = copy.copy(frame)
     loop = (decoder := LoopDecoder(payload, detailed, deadline=deadline)).run(frame, rules)
     passes, shed = int(loop.passes[0]), decoder.cut_short
     if rules.update and not shed and decoder.may_be_locked(frame):
-        frame, retry = copy.copy(with_pilots), LoopDecoder(payload, detailed, deadline=deadline, cautious=True)
+        frame = open_packet(raw, packet, demodulated.received)
+        retry = LoopDecoder(payload, detailed, deadline=deadline, cautious=True)
         loop = retry.run(frame, rules)
         passes, shed = passes + int(loop.passes[0]), retry.cut_short
     if detailed:
@@ -140,11 +146,12 @@ def demodulate_packet(raw: RawPacket, packet: Packet) -> Demodulated:
     return demodulate(raw.samples, data_layout(packet), early, raw.detection.offset)
 
 
-def open_packet(raw: RawPacket, packet: Packet, received: Complex) -> GridFrame:
+def open_packet(raw: RawPacket, packet: Packet, received: Complex, *, common_phase: bool = True) -> GridFrame:
     """The packet's (antennas, symbols, subcarriers) on the grid receiver, with the estimate of its pilots."""
     # An HT packet's data may leave by other antennas, or with other delays, than its headers.
     start = None if packet.rate.ht else raw.opening.prior(Spectrum(0.0, _FIRST_DOPPLER))
-    return GridFrame(grid_settings(packet), received.transpose(1, 2, 0), start)
+    settings = grid_settings(packet) if common_phase else replace(grid_settings(packet), phase_tracking="off")
+    return GridFrame(settings, received.transpose(1, 2, 0), start)
 
 
 def run_loop(
