@@ -93,3 +93,12 @@ def test_what_does_not_fit_is_refused():
         first_pass(np.ones((1, 9, 53)), TrainedGrid(pilots, data), QPSK, "map")
     with pytest.raises(InputError, match="with training"):
         TrainedGrid(pilots[2:], data[2:])
+
+
+@pytest.mark.parametrize("streams", [1, 2])
+def test_the_start_of_a_long_grid_is_the_short_one(streams, rng):
+    received, long = normal(rng, 2, 9, 53), TrainedGrid(*layout(40, streams))
+    ours, wanted = (
+        first_pass(received, grid, QPSK, "map") for grid in (long.first(9), TrainedGrid(*layout(9, streams)))
+    )
+    np.testing.assert_array_equal(ours.llr, wanted.llr)

@@ -51,9 +51,9 @@ def llr_of(samples, position, layout, constellation):
 
 
 def receive(samples, position):
-    packet = decode_signal(llr_of(samples, position, header_layout(1), HEADER_RATE.constellation))
+    packet = decode_signal(llr_of(samples, position, header_layout(1)[0], HEADER_RATE.constellation))
     if may_be_ht(packet):
-        packet = decode_ht_signal(llr_of(samples, position, header_layout(3), QBPSK)[48:]) or packet
+        packet = decode_ht_signal(llr_of(samples, position, header_layout(3)[0], QBPSK)[48:]) or packet
     decoder = PayloadDecoder(packet)
     decoder.first_try(llr_of(samples, position, data_layout(packet), packet.rate.constellation))
     return decoder

@@ -60,7 +60,7 @@ def first_pass(received: Complex, grid: TrainedGrid, constellation: Constellatio
         llr, snr = _demap(received, level, turns, channel, factor, grid.runs, noise, *axes)
         return FirstPass(llr, opening, max(snr, 1e-3), delay, profile)
 
-    whitening, (symbols, subcarriers) = np.linalg.inv(factor).astype(np.complex64), grid.data_places
+    whitening, (symbols, subcarriers) = np.linalg.inv(factor).astype(np.complex64), np.nonzero(grid.data)
     with np.errstate(all="ignore"):
         elements = (whitening / level.astype(np.float32)) @ received[:, symbols, subcarriers] * turns[symbols]
         elements[~(abs(elements) < _WILD**0.5)] = 0

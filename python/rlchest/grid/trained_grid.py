@@ -1,10 +1,10 @@
 """`TrainedGrid`: a frame's layout as the first pass reads it."""
 
-from functools import cached_property
+import copy
 
 import numpy as np
 
-from rlchest.arrays import Complex, Index, Mask
+from rlchest.arrays import Complex, Mask
 from rlchest.errors import InputError
 
 _ALIKE = 0.999  # the squared correlation from which two elements' pilots differ only by a factor
@@ -38,15 +38,29 @@ class TrainedGrid:
         alike = (index[self.earlier] == wanted) & (abs(product) ** 2 > _ALIKE * now * then)
         weight = alike * np.sqrt(then / (then + now))
         self.likeness = np.array([weight, weight * product / then], complex).T.copy()
-        self.residuals = self.trained + int(np.count_nonzero(alike[self.trained :]))
+        alike[: self.trained] = True
+        self._residuals = np.cumsum(alike)
 
         # The runs of neighbouring data: symbol, first subcarrier and length.
         padded = np.zeros((len(data), subcarriers + 2), bool)
         padded[:, 1:-1] = data
         edges = np.flatnonzero(padded[:, 1:] != padded[:, :-1])
         self.runs = np.array([*np.divmod(edges[::2], subcarriers + 1), edges[1::2] - edges[::2]]).T.copy()
+        # After each symbol, how many pilots and runs there have been.
+        self._ends = np.stack(
+            [each[:, 0].searchsorted(np.arange(len(data)), "right") for each in (self.places, self.runs)], axis=1
+        )
 
-    @cached_property
-    def data_places(self) -> tuple[Index, ...]:
-        """The symbol and the subcarrier of each element."""
-        return np.nonzero(self.data)
+    @property
+    def residuals(self) -> int:
+        """How many pilots show the noise: the training's, and those with a like."""
+        return int(self._residuals[len(self.places) - 1])
+
+    def first(self, symbols: int) -> "TrainedGrid":
+        """Its first so many symbols, which must include some data. The two share their arrays."""
+        grid = copy.copy(self)
+        pilots, runs = self._ends[symbols - 1].tolist()
+        grid.data, grid.runs = self.data[:symbols], self.runs[:runs]
+        grid.places, grid.values = self.places[:pilots], self.values[:pilots]
+        grid.earlier, grid.likeness = self.earlier[:pilots], self.likeness[:pilots]
+        return grid

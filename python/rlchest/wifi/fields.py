@@ -10,10 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rlchest.arrays import Complex, Index, Mask
+from rlchest.arrays import Complex, Index, Mask, Real
+from rlchest.grid.trained_grid import TrainedGrid
 from rlchest.modulation.constellation import CONSTELLATIONS, Constellation
 from rlchest.wifi.headers import HT_SIGNAL_BITS, SIGNAL_BITS, encode_field, ht_signal_field, signal_field
-from rlchest.wifi.rates import FFT_SIZE, GUARD, SYMBOL_SAMPLES, TRAINING_SAMPLES, Packet
+from rlchest.wifi.rates import (
+    FFT_SIZE,
+    GUARD,
+    MOST_LEGACY_BYTES,
+    SYMBOL_SAMPLES,
+    TRAINING_SAMPLES,
+    Packet,
+    ht_preamble_samples,
+)
 from rlchest.wifi.scrambler import PERIOD, scrambler_bits
 
 
@@ -39,7 +48,9 @@ LEGACY_CYCLIC_SHIFTS, HT_CYCLIC_SHIFTS = (0, -4), (0, -8)
 
 QBPSK = Constellation(1j * CONSTELLATIONS["bpsk"].points, symmetry=2)  # of HT-SIG's data tones
 LONG_TRAINING_GUARD = 2 * GUARD
+SIGNAL_SYMBOL = 2  # its row in a legacy layout
 _CACHED_LAYOUTS = 32  # traffic repeats a few sizes, and the longest layout is 1.2 MB
+_CACHED_STOCKS, _LEAST_STOCK = 12, 512  # long layouts, and the data symbols in one: 1500 bytes at the lowest rate
 
 
 class Layout(NamedTuple):
@@ -80,41 +91,66 @@ def _fill(layout: Layout, first: int, values: Complex) -> None:
     layout.data[first : first + len(rows)] = False
 
 
-def _fill_signal(layout: Layout, packet: Packet) -> None:
-    _fill(layout, 2, CONSTELLATIONS["bpsk"].points[encode_field(signal_field(packet), SIGNAL_BITS)])
+@lru_cache(MOST_LEGACY_BYTES)
+def signal_signs(packet: Packet) -> Real:
+    """SIGNAL on its data tones, and 1 on the others."""
+    signs = np.ones(len(LEGACY_TONES), np.float32)
+    signs[LEGACY_DATA] = CONSTELLATIONS["bpsk"].points.real[encode_field(signal_field(packet), SIGNAL_BITS)]
+    return signs
 
 
 @lru_cache(2)
-def header_layout(symbols: int) -> Layout:
+def header_layout(symbols: int) -> tuple[Layout, TrainedGrid]:
     """The L-LTF, and as data SIGNAL alone or with the two symbols after it."""
-    return _frozen(_legacy_symbols(symbols))
+    layout = _frozen(_legacy_symbols(symbols))
+    return layout, TrainedGrid(layout.pilots, layout.data)
 
 
 @lru_cache(_CACHED_LAYOUTS)
 def legacy_layout(packet: Packet) -> Layout:
     """The L-LTF, SIGNAL as pilots, and the data; or for an HT packet, HT-SIG as pilots in place of the data."""
     layout = _legacy_symbols(3 if packet.rate.ht else 1 + packet.symbols)
-    _fill_signal(layout, packet)
+    _fill(layout, SIGNAL_SYMBOL, signal_signs(packet)[LEGACY_DATA])
     if packet.rate.ht:
         _fill(layout, 3, QBPSK.points[encode_field(ht_signal_field(packet), HT_SIGNAL_BITS)])
     return _frozen(layout)
 
 
-@lru_cache(_CACHED_LAYOUTS)
-def ht_layout(packet: Packet) -> Layout:
-    """The HT-LTFs and the data of an HT packet."""
-    streams, symbol = packet.rate.streams, np.arange(packet.symbols)
-    pilots = np.zeros((streams + packet.symbols, len(HT_TONES), streams), np.complex64)
+def _ht_symbols(streams: int, guard: int, count: int) -> Layout:
+    """The HT-LTFs, then ``count`` symbols with unknown data."""
+    symbol = np.arange(count)
+    pilots = np.zeros((streams + count, len(HT_TONES), streams), np.complex64)
     data = np.zeros(pilots.shape[:2], bool)
     pilots[:streams] = HT_LONG_TRAINING[:, None] * P_MATRIX[:streams, :streams].T[:, None]
     data[streams:] = HT_DATA
     # The pattern moves on by one pilot each symbol. SIGNAL and HT-SIG have used three polarities.
     pattern = _PILOT_VALUES[streams].T[(symbol[:, None] + np.arange(4)) % 4]
     pilots[streams:, PILOT_TONES - HT_TONES[0]] = PILOT_POLARITY[(symbol + 3) % PERIOD, None, None] * pattern
-    data_start = packet.preamble_samples - TRAINING_SAMPLES
+    data_start = ht_preamble_samples(streams) - TRAINING_SAMPLES
     training = data_start + GUARD + SYMBOL_SAMPLES * np.arange(-streams, 0)
-    starts = np.concatenate([training, data_start + packet.guard + (FFT_SIZE + packet.guard) * symbol])
-    return _frozen(Layout(pilots, data, starts, HT_TONES))
+    return Layout(pilots, data, np.concatenate([training, data_start + guard + (FFT_SIZE + guard) * symbol]), HT_TONES)
+
+
+@lru_cache(_CACHED_STOCKS)
+def _stock(ht_streams: int, guard: int, count: int) -> tuple[Layout, TrainedGrid]:
+    layout = _ht_symbols(ht_streams, guard, count) if ht_streams else _legacy_symbols(1 + count)
+    if not ht_streams:
+        _fill(layout, SIGNAL_SYMBOL, np.ones(LEGACY_DATA.sum()))
+    return _frozen(layout), TrainedGrid(layout.pilots, layout.data)
+
+
+@lru_cache(_CACHED_LAYOUTS)
+def plain_layout(packet: Packet) -> tuple[Layout, TrainedGrid]:
+    """As `data_layout`, but SIGNAL is all ones. Packets of any length then share the start of one long layout."""
+    count = max(1 << (packet.symbols - 1).bit_length(), _LEAST_STOCK)
+    layout, grid = _stock(packet.rate.streams * packet.rate.ht, packet.guard, count)
+    rows = grid.training + packet.symbols
+    return Layout(layout.pilots[:rows], layout.data[:rows], layout.starts[:rows], layout.tones), grid.first(rows)
+
+
+def ht_layout(packet: Packet) -> Layout:
+    """The HT-LTFs and the data of an HT packet."""
+    return plain_layout(packet)[0]
 
 
 def data_layout(packet: Packet) -> Layout:

@@ -3,7 +3,6 @@
 import math
 from collections import deque
 from collections.abc import Sequence
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,6 @@ import numpy as np
 from rlchest.arrays import Complex, Real
 from rlchest.errors import InputError
 from rlchest.grid.first_pass import FirstPass, first_pass
-from rlchest.grid.trained_grid import TrainedGrid
 from rlchest.modulation.constellation import CONSTELLATIONS
 from rlchest.waveform.resample import Resampler
 from rlchest.wifi.dc import variance
@@ -156,12 +154,7 @@ def _header_llr(samples: Complex, carrier_offset: float, symbols: int) -> tuple[
 
     QPSK's two bits are the two axes, on which BPSK and its rotation lie.
     """
-    layout = header_layout(symbols)
+    layout, grid = header_layout(symbols)
     received = to_tones(samples, layout, GUARD / 2, carrier_offset, packet_dc(samples, carrier_offset))
-    first = first_pass(received, _header_grid(symbols), CONSTELLATIONS["qpsk"], "max-log")
+    first = first_pass(received, grid, CONSTELLATIONS["qpsk"], "max-log")
     return first.llr.reshape(symbols, -1, 2), first
-
-
-@cache
-def _header_grid(symbols: int) -> TrainedGrid:
-    return TrainedGrid(*header_layout(symbols)[:2])

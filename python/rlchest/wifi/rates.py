@@ -87,6 +87,11 @@ def parse_rate(rate: Rate | str | int) -> Rate:
     return RATES[str(rate).lower()]
 
 
+def ht_preamble_samples(streams: int) -> int:
+    """HT adds two symbols of HT-SIG, the HT-STF and an HT-LTF for each stream."""
+    return LEGACY_PREAMBLE_SAMPLES + SYMBOL_SAMPLES * (3 + streams)
+
+
 @dataclass(frozen=True)
 class Packet:
     """What a packet's headers say about it."""
@@ -117,8 +122,8 @@ class Packet:
 
     @property
     def preamble_samples(self) -> int:
-        """Before the data. HT adds two symbols of HT-SIG, the HT-STF and an HT-LTF for each stream."""
-        return LEGACY_PREAMBLE_SAMPLES + SYMBOL_SAMPLES * (3 + self.rate.streams) * self.rate.ht
+        """Before the data."""
+        return ht_preamble_samples(self.rate.streams) if self.rate.ht else LEGACY_PREAMBLE_SAMPLES
 
     @cached_property
     def samples(self) -> int:

@@ -13,15 +13,21 @@ from rlchest.arrays import Complex
 from rlchest.errors import choose
 from rlchest.estimation.own import OwnEstimator
 from rlchest.grid.estimators import GRID_ESTIMATORS, GridEstimator, from_own
-from rlchest.grid.first_pass import first_pass
+from rlchest.grid.first_pass import FirstPass, first_pass
 from rlchest.grid.fit import Spectrum
 from rlchest.grid.frame import GridFrame, Settings
 from rlchest.grid.layout import Grid
 from rlchest.grid.loop import GridLoop
 from rlchest.grid.sta import spectral_temporal_averaging
-from rlchest.grid.trained_grid import TrainedGrid
 from rlchest.wifi.demodulation import Demodulated, demodulate
-from rlchest.wifi.fields import HT_CYCLIC_SHIFTS, LEGACY_CYCLIC_SHIFTS, data_layout
+from rlchest.wifi.fields import (
+    HT_CYCLIC_SHIFTS,
+    LEGACY_CYCLIC_SHIFTS,
+    SIGNAL_SYMBOL,
+    data_layout,
+    plain_layout,
+    signal_signs,
+)
 from rlchest.wifi.finder import RawPacket
 from rlchest.wifi.loop import LoopDecoder
 from rlchest.wifi.motion import only_fades
@@ -82,18 +88,27 @@ def decode_packet(
         outcome = "more streams than antennas" if rate.streams > len(raw.samples) else "two streams with sta"
         return PacketReport(time, outcome, packet, [], 0, raw.signal_db, carrier_offset * bandwidth)
 
-    layout, payload, late = data_layout(packet), PayloadDecoder(packet), monotonic() > raw.deadline
+    payload, late = PayloadDecoder(packet), monotonic() > raw.deadline
     received, carrier_offset, clock_offset, _ = demodulated = demodulate_packet(raw, packet)
     measured = raw.signal_db, carrier_offset * bandwidth, 1e6 * clock_offset
     if late or not rules.start:  # an estimator with a start of its own is judged by that
-        first = first_pass(received, _trained_grid(packet), rate.constellation, _detector(rate))
+        first = _first_pass(packet, received)
         done = payload.first_try(first.llr) and not (detailed or rules.start)
         if done or late:
-            frames, snr_db = payload.frames, 10 * math.log10(first.snr) + _spreading_db(rate.streams, len(layout.tones))
+            frames, snr_db = payload.frames, 10 * math.log10(first.snr) + _spreading_db(rate.streams, received.shape[2])
             found = DECODED if frames else FAILED, packet, frames, len(frames)
             return PacketReport(time, *found, *measured, snr_db, 1, channel=first.channel[None], shed=not done)
     report = PacketReport(time, FAILED, packet, [], 0, *measured)
     return _refined(report, raw, demodulated, payload, estimator, detailed)
+
+
+def _first_pass(packet: Packet, received: Complex) -> FirstPass:
+    if not packet.rate.ht:
+        received = received.copy()
+        received.view(np.float32)[:, SIGNAL_SYMBOL] *= signal_signs(packet).repeat(
+            2
+        )  # as reals, so inf gives no warning
+    return first_pass(received, plain_layout(packet)[1], packet.rate.constellation, _detector(packet.rate))
 
 
 def _refined(
@@ -143,7 +158,7 @@ def _refined(
 def demodulate_packet(raw: RawPacket, packet: Packet) -> Demodulated:
     # The detection lies amid the echoes, and amid the antennas' cyclic shifts, which do not move a symbol's edges.
     early = packet.guard / 2 + LEGACY_CYCLIC_SHIFTS[packet.rate.streams - 1] / 2
-    return demodulate(raw.samples, data_layout(packet), early, raw.detection.offset)
+    return demodulate(raw.samples, plain_layout(packet)[0], early, raw.detection.offset)
 
 
 def open_packet(raw: RawPacket, packet: Packet, received: Complex, *, common_phase: bool = True) -> GridFrame:
@@ -174,11 +189,6 @@ def _spreading_db(streams: int, subcarriers: int) -> float:
 
 def _detector(rate: Rate) -> str:
     return "map" if rate.streams * rate.constellation.bits <= _MOST_MAP_BITS else "mmse-pic"
-
-
-@lru_cache(32)
-def _trained_grid(packet: Packet) -> TrainedGrid:
-    return TrainedGrid(*data_layout(packet)[:2])
 
 
 @lru_cache(32)
