@@ -30,8 +30,8 @@ class ChannelMemory:
         )
         for part, value in zip(self.rows, known, strict=True):
             part[:, 0] = value
-        self.noise_ratio, precision = noise_to_channel(known)  # over the power of one entry of the channel
-        self.ridge: Real = 0 * self.noise_ratio if least_squares else self.noise_ratio
+        ridge, precision = noise_to_channel(known)
+        self.ridge: Real = 0 * ridge if least_squares else ridge
         self._time_weights = np.exp(-RATES[:, None, None] * abs(times[:, None] - times))
         self._choice = np.zeros(frames, np.int64)
         self._learner = RateLearner(times, self.ridge, precision, tx) if tracking and len(times) > 2 else None

@@ -169,9 +169,7 @@ class Link(ABC):
         A slot with a NaN or an infinity is an erasure. No frame's result depends on the others.
         Only the `ORACLES` see ``truth``.
         """
-        received = np.ascontiguousarray(received, np.complex64)
-        if received.ndim != 3 or not self._is_frame_length(received.shape[1]) or not received.size:
-            raise InputError(f"{self.name} receives (frames, {self.slots}, antennas), not {received.shape}")
+        received = self._checked(received)
         if self.estimator not in ORACLES:
             return self._receive(received, None)
         if truth is None:
@@ -179,8 +177,17 @@ class Link(ABC):
         return self._receive(received, truth)
 
     def receive_briefly(self, received: Complex) -> Reception:
-        """As `receive`, for a caller that wants the bits. The channels may hold only their first time."""
+        """As `receive`, for a caller that wants the bits.
+
+        A frame that passes on its pilots need not learn from its data, and the channels may hold only their first time.
+        """
         return self.receive(received)
+
+    def _checked(self, received: Complex) -> Complex:
+        received = np.ascontiguousarray(received, np.complex64)
+        if received.ndim != 3 or not self._is_frame_length(received.shape[1]) or not received.size:
+            raise InputError(f"{self.name} receives (frames, {self.slots}, antennas), not {received.shape}")
+        return received
 
     def _is_frame_length(self, slots: int) -> bool:
         return slots in (self.slots, self.waveform.slots)

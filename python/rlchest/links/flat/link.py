@@ -115,10 +115,14 @@ class FlatLink(Link):
         frames[:, self.pilot_slots :] = symbols.reshape(frames[:, self.pilot_slots :].shape)
         return frames
 
-    def _receive(self, received: Complex, truth: Truth | None) -> Reception:
+    def receive_briefly(self, received: Complex) -> Reception:
+        self.require_real_estimator()
+        return self._receive(self._checked(received), None, briefly=True)
+
+    def _receive(self, received: Complex, truth: Truth | None, *, briefly: bool = False) -> Reception:
         if self.own_estimator is not None:
             return receive_with(self.own_estimator, self.receiver_config, received)
         loop = FrameLoop(self.receiver_config, received, truth=truth)
-        loop.first_pass()
+        loop.first_pass(briefly=briefly)
         loop.revisit()
         return loop.reception()

@@ -13,6 +13,7 @@ Detect = Callable[[Complex, Estimate, Real | None], Posterior]
 
 _MOST_SLOTS = 32  # that share a noise covariance, since overlapping pulses come from different directions
 _EM_STEPS = 3
+_CLEAR_SNR = 4.0  # at one antenna
 _LEAST_SLOTS, _MOST_LEVEL = 64, 8.0  # to measure a block's own clean level; more than that is one long pulse
 
 
@@ -26,6 +27,12 @@ class WeightedPosterior(Posterior):
         made = cls(*posterior)
         made.reliability = reliability
         return made
+
+
+def shows_weak_pulses(estimate: Estimate) -> Mask:
+    """Whether each piece is clear enough for a pulse under the signal's level to stand out, and to do harm."""
+    channel = estimate.channel
+    return (channel.real**2 + channel.imag**2).sum(axis=(1, 2)) > _CLEAR_SNR * estimate.noise.trace(0, 1, 2).real
 
 
 def rough_reliability(received: Complex, estimate: Estimate, mean: Complex, blocks: int) -> Real:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from rlchest.arrays import Bits, Complex, Index, Mask, Real
+from rlchest.coding.code import Decoded
 from rlchest.detection.posterior import Estimate
 from rlchest.detection.table import ENUMERATING
 from rlchest.estimation.envelope import may_hold_pulses
@@ -15,13 +16,13 @@ from rlchest.estimation.rule import Detected, Rule
 from rlchest.estimation.sufficient import SufficientStatistics, from_pilots
 from rlchest.estimation.table import ESTIMATORS, Estimator
 from rlchest.links.flat.config import ReceiverConfig
+from rlchest.links.flat.pulses import shows_weak_pulses
 from rlchest.links.flat.stages import LocalStages, Request, Stages
 from rlchest.links.link import Reception, Truth
 
 FINEST_STEP = 16  # slots that share a channel: the detector's vector width
 _LEAST_KNOWN_SLOTS = 64
 _NOISY_BLOCK = 2.0  # a verified block with this many times the pilots' noise is searched for pulses
-_CLEAR_NOISE_RATIO = 0.25  # of the signal; in more noise, a pulse that passes the screen does little harm
 _EM_STEPS = 2  # before each new try at decoding; for equal work, more tries gain more than more steps
 _SYMBOLS_AT_ONCE = 1 << 17  # of blocks that do not wait for each other: enough to fill the lanes, within the cache
 
@@ -72,26 +73,44 @@ class FrameLoop:
         """Whether the data changes the estimate. ``genie`` has no rule, since it is given the symbols."""
         return self._estimator.rule is not None or self.config.estimator == "genie"
 
-    def first_pass(self) -> None:
-        """Decode every block once, with the estimate from the known symbols and the blocks before it."""
-        frames, rule = np.arange(len(self._data)), self._estimator.rule
-        if not self._learns:
-            for some in self._runs(np.ones_like(self.crc_ok)):
-                self._decode(*some, self._first_estimate(*some))
-            return
-        for block in range(self.config.blocks):
-            blocks = np.full_like(frames, block)
-            estimate = self._first_estimate(frames, blocks)
-            if rule is None:
-                self._decode(frames, blocks, estimate)
-                self._record_known(frames, blocks, self._true_symbols(block))
-            elif self._estimator.by_subblock:
-                self._decode(frames, blocks, self._learn_by_subblock(rule, frames, blocks))
-            else:
-                unverified = self._decode(frames, blocks, estimate)
-                self._learn(rule, frames[unverified], blocks[unverified])
+    def first_pass(self, *, briefly: bool = False) -> None:
+        """Decode every block once, with the estimate from the known symbols and the blocks before it.
+
+        ``briefly`` first tries all blocks with the known symbols' estimate, and learns only in frames where one fails.
+        """
+        rule, frames = self._estimator.rule, np.arange(len(self._data))
+        if briefly or not self._learns:
+            self._decode_with_pilots()
+            if not self._learns:
+                return
+            failed = ~self.crc_ok.all(axis=1)
+            frames = frames[failed]
+            for some in self._runs(self.crc_ok & failed[:, None]) if self.config.reconstruct else ():
+                self._record_known(*some, self._reconstructed(self.bits[some]))
+        for block in range(self.config.blocks if len(frames) else 0):
+            if len(due := frames[~(self.crc_ok[frames, block] & self.config.reconstruct)]):
+                self._decode_and_learn(rule, due, np.full_like(due, block))
             self.memory.learn_rate(frames, range(block, block + 1))
         self.selected = self.memory.rows.used[:, 1:].mean(axis=1) / self.config.block_slots
+
+    def _decode_with_pilots(self) -> None:
+        frames = np.arange(len(self._data))
+        same = None if self.config.estimator == "perfect" else self.memory.estimate(frames, 0 * frames)
+        if same:
+            self.first_channel[:] = same.channel[:, None]
+        for some in self._runs(np.ones_like(self.crc_ok)):
+            self._try(*some, Estimate(*(part[some[0]] for part in same)) if same else self._first_estimate(*some))
+
+    def _decode_and_learn(self, rule: Rule | None, frames: Index, blocks: Index) -> None:
+        estimate = self._first_estimate(frames, blocks)
+        if rule is None:
+            self._decode(frames, blocks, estimate)
+            self._record_known(frames, blocks, self._true_symbols(blocks[0]))
+        elif self._estimator.by_subblock:
+            self._decode(frames, blocks, self._learn_by_subblock(rule, frames, blocks))
+        else:
+            unverified = self._decode(frames, blocks, estimate)
+            self._learn(rule, frames[unverified], blocks[unverified])
 
     def revisit(self) -> None:
         """Try the failed blocks again with the whole frame's estimate.
@@ -112,9 +131,11 @@ class FrameLoop:
 
     def _retry_weak_pulses(self) -> None:
         """Pulses under the signal's level pass the screen, and show only in the residuals of the blocks they cost."""
-        clear = ~self._suspect & (self.memory.noise_ratio < _CLEAR_NOISE_RATIO * self._known.shape[2])
-        hit = np.zeros_like(self.crc_ok)
-        for request in self._requests(~self.crc_ok & clear[:, None], with_prior=False):
+        if not (failed := ~self.crc_ok & ~self._suspect[:, None]).any():
+            return
+        frames, hit = np.arange(len(failed)), np.zeros_like(failed)
+        failed &= shows_weak_pulses(self.memory.estimate(frames, 0 * frames))[:, None]
+        for request in self._requests(failed, with_prior=False):
             if (reliability := self._stages.posterior(request).reliability) is not None:
                 hit[request.frames, request.blocks] = reliability.reshape(len(request.frames), -1).min(axis=1) < 1
         for request in self._requests(hit, with_prior=False):
@@ -132,14 +153,11 @@ class FrameLoop:
             self._decode(*request[:4])
 
     def reception(self) -> Reception:
-        frames, blocks = np.nonzero(np.ones_like(self.crc_ok))
-        if not self._learns:
-            channel = self.first_channel
-            noise = self.memory.estimate(frames[:: self.config.blocks], blocks[:: self.config.blocks]).noise
-        else:
-            estimate = self.memory.estimate(frames, blocks)
-            channel = estimate.channel.reshape(self.first_channel.shape).astype(np.complex64)
-            noise = estimate.noise[:: self.config.blocks]
+        frames, channel = np.arange(len(self._data)), self.first_channel
+        noise = self.memory.estimate(frames, 0 * frames).noise
+        if (has_learned := self.memory.rows.used[:, 1:].any(axis=1, keepdims=True)).any():
+            channel, learned = channel.copy(), np.nonzero(np.broadcast_to(has_learned, self.crc_ok.shape))
+            channel[learned] = self.memory.estimate(*learned).channel
         noise_var = np.einsum("frr->fr", noise).real
         power = np.mean(abs(channel.astype(complex)) ** 2, axis=(1, 3))
         snr_db = 10 * np.log10(np.maximum(self.config.noise_var_at_0_db * np.mean(power / noise_var, axis=1), 1e-10))
@@ -172,14 +190,18 @@ class FrameLoop:
 
     def _decode(self, frames: Index, blocks: Index, estimate: Estimate, prior: Real | None = None) -> Mask:
         """Decode these blocks, and reconstruct those that pass. Returns which were not reconstructed."""
-        decoded = self._stages.decode(Request(frames, blocks, estimate, prior))
-        self.bits[frames, blocks], self.crc_ok[frames, blocks] = decoded.bits, decoded.crc_ok
-        if decoded.extrinsic is not None:
-            self.extrinsic[frames, blocks] = decoded.extrinsic
+        decoded = self._try(frames, blocks, estimate, prior)
         passed = decoded.crc_ok & (self.config.reconstruct and self._estimator.rule is not None)
         if passed.any():
             self._record_known(frames[passed], blocks[passed], self._reconstructed(decoded.bits[passed]))
         return ~passed
+
+    def _try(self, frames: Index, blocks: Index, estimate: Estimate, prior: Real | None = None) -> Decoded:
+        decoded = self._stages.decode(Request(frames, blocks, estimate, prior))
+        self.bits[frames, blocks], self.crc_ok[frames, blocks] = decoded.bits, decoded.crc_ok
+        if decoded.extrinsic is not None:
+            self.extrinsic[frames, blocks] = decoded.extrinsic
+        return decoded
 
     def _reconstructed(self, bits: Bits) -> Complex:
         """Shapes: (blocks, message bits) -> (blocks, block_slots, tx)."""

@@ -9,7 +9,7 @@ from rlchest.coding.code import Decoded
 from rlchest.detection.posterior import Estimate, Posterior
 from rlchest.detection.table import DETECTORS
 from rlchest.links.flat.config import ReceiverConfig
-from rlchest.links.flat.pulses import WeightedPosterior, detect_around, rough_reliability
+from rlchest.links.flat.pulses import WeightedPosterior, detect_around, rough_reliability, shows_weak_pulses
 
 
 class Request(NamedTuple):
@@ -35,7 +35,7 @@ class Stages(Protocol):
 class LocalStages:
     """`Stages` that run here, on ``data`` shaped (frames, blocks, block_slots, rx).
 
-    Pulses are looked for in the frames that are ``suspect``, and once in any other block whose moments are asked for.
+    Pulses are looked for in ``suspect`` frames, and once in any other clear block whose moments are asked for.
     Slots that are ``erased``, shaped (frames, blocks, block_slots), are not detected: their LLRs and symbols are 0.
     """
 
@@ -54,7 +54,9 @@ class LocalStages:
             self._suspect[blocks],
         )
         if moments and whole:
-            looked_at, self._inspected[blocks] = looked_at | ~self._inspected[blocks], True
+            if (new := ~self._inspected[blocks]).any():
+                looked_at = looked_at | (new & shows_weak_pulses(estimate)[:: len(received) // len(new)])
+            self._inspected[blocks] = True
         if self._erased is None and not looked_at.any():
             return WeightedPosterior(*self._detect(received, estimate, prior, moments))
 
