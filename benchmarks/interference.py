@@ -1,0 +1,99 @@
+"""The figures of docs/interference.md.
+
+.venv/bin/python benchmarks/interference.py [frames|steps|selection|noise] [--links NAME,...] [--frames N]
+"""
+
+import argparse
+
+import numpy as np
+
+import rlchest
+from rlchest.simulation.radio import Impairments, RadioChannel
+from rlchest.transfer.bursts import FrontEnd, decode_bursts
+from rlchest.transfer.framing import Framer
+
+# The SNR at one antenna, in dB.
+CASES = [
+    ("siso", "qpsk", 15),
+    ("siso", "16qam", 20),
+    ("siso", "64qam", 25),
+    ("mimo-2x2", "qpsk", 15),
+    ("alamouti-2x1", "8psk", 18),
+    ("ofdm-1x1", "qpsk", 15),
+    ("ofdm-2x2", "qpsk", 15),
+]
+LEVELS = (0, 3, 9, 16, 23)
+
+
+def on_the_air(link, frames, snr_db, **impairments):
+    rng, capacity = np.random.default_rng(0), Framer(link).capacity
+    sent = rlchest.modulate(link, [rlchest.Frame(rng.bytes(capacity), sequence=n) for n in range(frames)])
+    in_its_definition = snr_db + 10 * np.log10(link.noise_var(0) / link.tx_antennas)
+    channel = RadioChannel(link, Impairments(snr=in_its_definition, fading="none", cfo=5e3, **impairments))
+    return np.hstack([channel.push(sent), channel.finish()])
+
+
+def share_delivered(link, samples, frames):
+    return sum(report.frame is not None for report in rlchest.demodulate(link, samples)) / frames
+
+
+def frames_under_pulses(cases, frames):
+    print("Full frames delivered, by the pulses' level: the link's estimator / pilots alone")
+    for name, modulation, snr_db in cases:
+        link, row = rlchest.load_link(name, modulation=modulation), []
+        pilots = link.replace(estimator="psam-wiener" if link.family == "stbc" else "lmmse")
+        for level in LEVELS:
+            samples = on_the_air(link, frames, snr_db, pulses=f"{level}:0.1:20:3", seed=level)
+            own, alone = (share_delivered(each, samples, frames) for each in (link, pilots))
+            row.append(f"{level} dB: {own:.1%} / {alone:.1%}")
+        print(f"{name:13}{modulation:6}{snr_db} dB  " + "  ".join(row), flush=True)
+
+
+def frames_under_gain_steps(cases, frames):
+    print("Frames of 16-QAM delivered at 22 dB, with a step of 6 dB up or down at a random place in each")
+    for name in dict.fromkeys(case[0] for case in cases):
+        link, rng = rlchest.load_link(name, modulation="16qam"), np.random.default_rng(1)
+        samples = on_the_air(link, frames, 22)
+        for end in link.burst_samples * np.arange(1, frames + 1):
+            samples[:, end - rng.integers(link.burst_samples) : end - 20] *= rng.choice([0.5, 2])
+        print(f"{name:13}{share_delivered(link, samples, frames):.1%}", flush=True)
+
+
+def selection(_, frames):
+    print("Eb/N0 for 10% block errors on mimo-2x4 with 64 pilots, and the estimate's error at -2 dB")
+    estimators = ["lmmse", "hard", "rl", "em", "rl-em"]
+    for pulses in (None, "0:0.1:20:3", "20:0.1:20:3"):
+        results = rlchest.sweep("mimo-2x4", estimators, "-4:-1:1", frames=8 * frames, pulses=pulses, pilot_slots=64)
+        for name in estimators:
+            point, threshold = results.curve(name)[2], results.threshold(name).snr_db or np.nan
+            print(
+                f"{pulses!s:12}{name:6}{threshold:6.2f} dB{point.nmse_db:7.1f} dB, {point.selected:.0%} used",
+                flush=True,
+            )
+
+
+def noise(cases, _):
+    print("Bursts and frames in 1e8 samples with no signal")
+    for name in dict.fromkeys(case[0] for case in cases):
+        link = rlchest.load_link(name)
+        for pulses in ("", "10:0.1:20:3"):
+            channel = RadioChannel(link, Impairments(snr=10, pulses=pulses))
+            front, silence, reports = FrontEnd(link, link.rx_antennas), np.zeros((link.tx_antennas, 250_000)), []
+            for _ in range(400):
+                reports += decode_bursts(link, front.push(channel.push(silence)))
+            found = sum(report.frame is not None for report in reports)
+            print(f"{name:13}{pulses or 'no pulses':12}{len(reports)} bursts, {found} frames", flush=True)
+
+
+PARTS = {"frames": frames_under_pulses, "steps": frames_under_gain_steps, "selection": selection, "noise": noise}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", nargs="?", choices=PARTS)
+    parser.add_argument("--links", default=",".join(case[0] for case in CASES))
+    parser.add_argument("--frames", type=int, default=200)
+    args = parser.parse_args()
+    if args.frames < 1:
+        parser.error("--frames must be at least 1")
+    for part in [PARTS[args.part]] if args.part else PARTS.values():
+        part([case for case in CASES if case[0] in args.links.split(",")], args.frames)
