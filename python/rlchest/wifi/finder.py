@@ -64,6 +64,7 @@ class PacketFinder:
         # Silence before the stream lets a packet start at its very first sample, or before.
         self._buffer = np.zeros((antennas, 4 * _PIECE), np.complex64)
         self._origin, self._filled = -4 * LEAD, 4 * LEAD  # the first sample's position, and how many there are
+        self._shared = False  # with packets. It is then never written twice, so those that overlap need no copies.
         self._waiting: deque[Detection] = deque()
         self._first: RawPacket | None = None  # the first of those, once its headers have been read
 
@@ -99,11 +100,14 @@ class PacketFinder:
 
     def _append(self, rows: list[Complex]) -> Complex:
         count = len(rows[0])
-        if self._filled + count > self._buffer.shape[1]:
+        idle = not (self._shared or self._waiting) and self._filled > _PIECE // 2
+        if idle or self._filled + count > self._buffer.shape[1]:
             end = self.position
             keep_from = min(self._waiting[0].position if self._waiting else end, end - 2 * LATENCY) - LEAD
             kept = self._buffer[:, keep_from - self._origin : self._filled]
-            self._buffer = np.empty((len(rows), 2 * kept.shape[1] + 4 * _PIECE), np.complex64)
+            if not idle:  # idle air reuses the same memory, which is then in a cache
+                self._buffer = np.empty((len(rows), 2 * kept.shape[1] + 4 * _PIECE), np.complex64)
+                self._shared = False
             self._buffer[:, : kept.shape[1]], self._origin, self._filled = kept, keep_from, kept.shape[1]
         piece = self._buffer[:, self._filled : self._filled + count]
         for target, row in zip(piece, rows, strict=True):
@@ -123,8 +127,7 @@ class PacketFinder:
             length = int(packet.header.samples * (1 + MOST_CLOCK_OFFSET)) + 1
             if samples.shape[1] < length:
                 return None
-            # The buffer is never written twice, so packets that overlap can share it.
-            packet = packet._replace(samples=samples[:, :length])
+            packet, self._shared = RawPacket(samples[:, :length], *packet[1:]), True
         self._first = None
         return packet
 

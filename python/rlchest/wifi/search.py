@@ -18,7 +18,7 @@ from rlchest.runtime.simd import deinterleave, load, splat, store, sum_of_lanes,
 from rlchest.wifi.long_training import DFT, SIGNS, match_long_training
 
 _BLOCK, _LAGS, _FIELD = 16, 4, 10  # samples in a block; lags, in blocks; blocks in a training field
-_HISTORY, _CHUNK = 32, 512  # blocks kept from before a chunk, and blocks in one; together they fit a cache
+_HISTORY, _CHUNK = 32, 2048  # blocks kept from before a chunk, and blocks in one; a quarter of that was 20% slower
 _BACKGROUND_BLOCKS = 256  # the time constant for steady tones; an L-STF moves it by 4%
 _TONE_BALANCE = 0.7  # lag 16's background over lag 64's: 1 for a tone, and up to 0.5 for short packets
 _TINY = 1e-200  # keeps the averages from decaying into subnormal numbers, which are slow

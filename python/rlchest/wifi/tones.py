@@ -6,11 +6,13 @@ import numpy as np
 
 from rlchest.arrays import Complex
 from rlchest.runtime import fft
+from rlchest.runtime.jit import kernel
+from rlchest.runtime.scalars import power_of
 from rlchest.waveform.cleaning import cleaned
 
 _PROBE = 512  # samples; a tone must show in two such running, which a packet's training fields cannot
 _LEAST_RATIO = 40  # of a bin to the mean bin: a tone 11 dB under all the rest
-_PASSED = 1 << 16  # samples from one look to the next while there is no tone, which then costs under 1% of the search
+_PASSED = 1 << 17  # samples from one look to the next while there is no tone, which then costs 5% of the search
 _FITTED = 1 << 13  # samples over which a tone is taken as steady: 0.4 ms at 20 MS/s
 _PROBED_ANTENNAS = 4
 
@@ -34,7 +36,9 @@ class ToneRemover:
                 yield piece
             if not self._left:
                 yield from self.finish()
-                self._has_tone = _shows_tone(self._held[:_PROBED_ANTENNAS, -2 * _PROBE :])
+                self._has_tone = _shows_tone(
+                    fft.fft(self._held[:_PROBED_ANTENNAS, -2 * _PROBE :].reshape(-1, 2, _PROBE))
+                )
                 self._left = _FITTED if self._has_tone else _PASSED
 
     def finish(self) -> Iterator[Complex]:
@@ -44,7 +48,15 @@ class ToneRemover:
             yield cleaned(self._held[:, :count], _FITTED)[:, :count]
 
 
-def _shows_tone(samples: Complex) -> bool:
-    with np.errstate(all="ignore"):
-        power = abs(fft.fft(samples.reshape(len(samples), 2, _PROBE))[..., 1:]).astype(float) ** 2
-        return bool((power > _LEAST_RATIO * power.mean(axis=2, keepdims=True)).all(axis=1).any())
+@kernel
+def _shows_tone(spectra: Complex) -> bool:
+    """Whether a bin but DC stands out in both probes of (antennas, probe, bins)."""
+    for antenna in range(len(spectra)):
+        first, second, limit_1, limit_2 = spectra[antenna, 0], spectra[antenna, 1], 0.0, 0.0
+        for n in range(1, _PROBE):
+            limit_1 += power_of(first[n]) * (_LEAST_RATIO / _PROBE)
+            limit_2 += power_of(second[n]) * (_LEAST_RATIO / _PROBE)
+        for n in range(1, _PROBE):
+            if power_of(first[n]) > limit_1 and power_of(second[n]) > limit_2:
+                return True
+    return False
