@@ -62,6 +62,7 @@ class Beliefs(NamedTuple):
         return spreads + off_centre + PROFILES[prior.profile]
 
 
+@lru_cache(16)
 def beliefs_for(grid: Grid, doppler_spread: float | None, delay_spread: float | None) -> Beliefs:
     usual = min(_USUAL_DOPPLER, _USUAL_AGEING / max(grid.pilot_distance.max(), 1)), _USUAL_DELAY
     beliefs = []

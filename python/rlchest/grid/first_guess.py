@@ -44,13 +44,13 @@ class HeardPilots:
                 found.append(_Correlation(2 * math.pi * lag, total, max(variance, 1e-12 * power)))
 
 
-def first_guesses(pilots: HeardPilots, beliefs: Beliefs, pilot_power: float) -> list[Prior]:
+def first_guesses(pilots: HeardPilots, beliefs: Beliefs) -> list[Prior]:
     """From the pilots' correlation at a few lags. A belief stands, except where they clearly say otherwise.
 
     A spectrum that fills much of what the pilots sample passes for noise if the search begins too narrow. So where
     they may show one, there is a second guess.
     """
-    measured = pilots.correlations
+    measured, pilot_power = pilots.correlations, pilots.grid.pilot_power
     # The power of the signal without its noise, or less.
     power = max([0, *(abs(lags[0].value) - lags[0].variance ** 0.5 for lags in measured if lags)])
     sure, possible = [], []

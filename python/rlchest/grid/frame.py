@@ -1,8 +1,8 @@
 """One frame in the receiver: its channel estimate, and the steps that lead to and from the decoder."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +28,7 @@ from rlchest.grid.opening import open_frame
 from rlchest.grid.phase import track_phase
 from rlchest.grid.planes import at, planes_of, total
 from rlchest.grid.prior import LEAST_NOISE, checked_by_trial
-from rlchest.grid.prior_step import differs, improved
+from rlchest.grid.prior_step import differs, improved, widening
 from rlchest.grid.solver import Solution
 from rlchest.grid.symbols import SoftSymbols
 from rlchest.grid.trust import grown, pilots_only
@@ -57,6 +57,23 @@ class Settings:
     def joint_posterior(self) -> bool:
         """Whether the detector gives the streams' joint posterior, as only the MAP detector does for several."""
         return self.grid.streams == 1 or self.detector in ENUMERATING
+
+
+def unbiased_mmse(received: Complex, estimate: Estimate) -> Complex:
+    """Elements as a detector takes them, equalised: (elements, streams)."""
+    matched, precision = mmse_pic_equalise(received, estimate, None)
+    return (matched / np.maximum(precision, np.float32(1e-30)))[:, 0]
+
+
+class Snapshot(NamedTuple):
+    """An estimate, kept while the frame goes on."""
+
+    channel: Complex
+    whitening: Whitening
+
+    def __call__(self, streams: int) -> Complex:
+        """That of the first so many streams, as the antennas hear it."""
+        return self.whitening.undo(self.channel[:, :streams])
 
 
 class GridFrame:
@@ -157,8 +174,7 @@ class GridFrame:
         solution, cautious = solve_tiles(grid, prior, smooth), self.passes > 0 and not self.trust.all_in_reach
         self.prior = improved(self._beliefs, prior, solution, ones, cautious=cautious)
         # When nothing more will be detected, only a prior that was far too narrow is worth a second fit.
-        widened = max(self.prior.doppler.spread / prior.doppler.spread, self.prior.delay.spread / prior.delay.spread)
-        if widened > 1.5 if final else differs(self.prior, prior):
+        if widening(prior, self.prior) > 1.5 if final else differs(self.prior, prior):
             prior, solution = self.prior, solve_tiles(grid, self.prior, smooth)
         self._adopt_fit(prior, solution, observations)
         if detected and not final:
@@ -169,10 +185,8 @@ class GridFrame:
         self.estimate = self.left_out = estimate
         self._fitted: Real | None = None  # the gram that it came from
 
-    def snapshot(self) -> Callable[[int], Complex]:
-        """Gives the present estimate of the first so many streams, as the antennas hear it, at any later time."""
-        channel, whitening = self.estimate.channel, self.whitening
-        return lambda streams: whitening.undo(channel[:, :streams])
+    def snapshot(self) -> Snapshot:
+        return Snapshot(self.estimate.channel, self.whitening)
 
     def snr_db(self, streams: int) -> float:
         """What one of the first so many streams brings to one antenna on an element, over the noise."""
@@ -181,8 +195,7 @@ class GridFrame:
 
     def equalised(self) -> Complex:
         """The data after an unbiased MMSE equaliser: (data elements, streams)."""
-        matched, precision = mmse_pic_equalise(*self.data_elements(), None)
-        return (matched / np.maximum(precision, np.float32(1e-30)))[:, 0]
+        return unbiased_mmse(*self.data_elements())
 
     def _pilot_weight(self) -> Real | None:
         noise = at(self.noise, self.grid.pilot_index)

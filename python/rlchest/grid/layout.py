@@ -89,6 +89,11 @@ class Grid:
         return float(np.mean(abs(self.pilots.astype(complex)) ** 2))
 
     @cached_property
+    def pilot_power(self) -> float:
+        """Of all the streams together, as a mean over the pilots' elements."""
+        return self.pilot_energy * self.pilots.size / len(self.pilot_index)
+
+    @cached_property
     def pilot_distance(self) -> Index:
         """For each symbol, how many symbols away every stream has had a pilot."""
         time, distance = np.arange(self.symbols), np.zeros(self.symbols, int)

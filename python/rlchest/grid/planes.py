@@ -18,11 +18,11 @@ def planes_of(received: Complex) -> tuple[Complex, Mask, float]:
         scale = _peak(slots)
     scale = scale or 1.0
     if slots.dtype == np.complex64 and 1e-30 < scale < 1e30:
-        planes = _transposed(slots[0].view(np.float32), np.float32(1 / scale))
+        planes = transposed(slots[0], np.full(slots.shape[2], 1 / scale, np.float32))
     else:
-        planes = np.multiply(slots[0].T, 1 / scale, order="C", dtype=complex).astype(np.complex64).view(np.float32)
+        planes = np.multiply(slots[0].T, 1 / scale, order="C", dtype=complex).astype(np.complex64)
     valid = np.ones(shape, bool) if erased is None else ~erased.reshape(shape)
-    return planes.view(np.complex64).reshape(-1, *shape), valid, scale
+    return planes.reshape(-1, *shape), valid, scale
 
 
 def flat(planes: Complex, kind: type = np.complex64) -> Complex:
@@ -56,10 +56,11 @@ def _peak(slots: Complex) -> float:
 
 
 @kernel
-def _transposed(parts: Real, factor: float) -> Real:
-    count, antennas = len(parts), parts.shape[1] // 2
-    planes = np.empty((antennas, 2 * count), np.float32)
-    for r in range(antennas):
-        for n in range(count):
-            planes[r, 2 * n], planes[r, 2 * n + 1] = parts[n, 2 * r] * factor, parts[n, 2 * r + 1] * factor
+def transposed(slots: Complex, gains: Real) -> Complex:
+    """(elements, antennas) -> (antennas, elements), times each antenna's gain."""
+    planes, parts = np.empty((len(gains), len(slots)), np.complex64), slots.view(np.float32)
+    for r in range(len(gains)):
+        out, gain = planes[r].view(np.float32), gains[r]
+        for n in range(len(slots)):
+            out[2 * n], out[2 * n + 1] = parts[n, 2 * r] * gain, parts[n, 2 * r + 1] * gain
     return planes

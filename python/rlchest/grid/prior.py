@@ -35,8 +35,7 @@ def learn_from_pilots(
     grid: Grid, beliefs: Beliefs, pilots: HeardPilots, observations: Observations, start: Prior | None = None
 ) -> FromPilots:
     """Their noise is unknown. A ``start`` is taken to have the right profile."""
-    pilot_power = grid.pilot_energy * grid.pilots.size / len(grid.pilot_index)
-    energy, count = pilots.energy, pilots.count
+    energy, count, pilot_power = pilots.energy, pilots.count, grid.pilot_power
 
     def tried(prior: Prior, estimate: bool = True) -> FromPilots:
         solution = solve_tiles(grid, prior, observations, central=True, estimate=estimate)
@@ -58,7 +57,7 @@ def learn_from_pilots(
             best, setbacks = (learned, setbacks) if learned.cost < best.cost + WORTHWHILE else (best, setbacks + 1)
         return best
 
-    starts = [start] if start else first_guesses(pilots, beliefs, pilot_power)
+    starts = [start] if start else first_guesses(pilots, beliefs)
     learned = min((settled(tried(each)) for each in starts), key=lambda each: each.cost)
     # Echoes that lie well apart from the strongest pass for noise, and no step leads to them.
     for _ in range(_MOST_LEAPS):

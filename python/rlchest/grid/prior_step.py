@@ -44,6 +44,11 @@ def improved(beliefs: Beliefs, prior: Prior, solution: Solution, noise_var: Real
     return Prior(doppler, delay, prior.power * factors, prior.profile)
 
 
+def widening(prior: Prior, other: Prior) -> float:
+    """The most by which ``other`` widens a spread."""
+    return max(other.doppler.spread / prior.doppler.spread, other.delay.spread / prior.delay.spread)
+
+
 def differs(prior: Prior, other: Prior) -> bool:
     """Whether the two would give estimates that differ noticeably."""
     for (centre, spread), (other_centre, other_spread) in zip(prior[:2], other[:2], strict=True):

@@ -5,12 +5,14 @@ import math
 import numpy as np
 import scipy.fft
 
-from rlchest.arrays import Complex
-from rlchest.waveform.carrier import derotate
-from rlchest.waveform.cleaning import cleaned
+from rlchest.arrays import Complex, Index, Real
+from rlchest.runtime.jit import kernel, leaf
+from rlchest.runtime.scalars import phasor
+from rlchest.waveform.cleaning import cleaned, padded, remove_offset
 from rlchest.waveform.finder import FEWEST_SAMPLES_NEEDED
 from rlchest.waveform.interface import PreambleDetection, Synchronised
 from rlchest.waveform.ofdm_grid import ResourceGrid
+from rlchest.waveform.ofdm_offsets import coherence, fit_prefixes, levelled_tones, pilot_offsets, prefix_correlation
 from rlchest.waveform.preamble import LENGTH, PERIOD, preamble
 from rlchest.waveform.pulse import HALF_SPAN, PULSE
 from rlchest.waveform.timing import MOST_DRIFT
@@ -23,7 +25,6 @@ _WINDOW_ADVANCE = 0.3  # the share of the prefix kept for paths that come early
 _TIMING_MARGIN = PERIOD  # samples by which echoes may mislead the search for the preamble, either way
 _ALIAS = 1 / (2 * PERIOD)  # the ambiguity of the preamble's carrier offset, in cycles a sample
 _COHERENCE_THRESHOLD = 0.5  # above this pilot correlation, skip the search for a wrong carrier offset
-_CLOCK_STD = 40e-6
 _PROBE = 512
 
 
@@ -68,72 +69,95 @@ class Ofdm:
 
     def synchronise(self, samples: Complex, detection: PreambleDetection) -> Synchronised:
         """The carrier offset is narrowed down by the preamble, the prefixes and the pilots in turn."""
-        samples = cleaned(samples, _PROBE)
-        first, frequency = self._by_prefixes(
-            samples, detection.start - HALF_SPAN + _PREAMBLE_SAMPLES, detection.frequency
-        )
-        derotate(samples, frequency)
-        slots, residual, drift = self._demodulate(samples, first, 0.0), 0.0, 0.0
-        if (best := self._coherence(slots)) < _COHERENCE_THRESHOLD:
-            best, trials = 1.5 * best, [(alias, samples.copy()) for alias in (_ALIAS, -_ALIAS)]
-            usual = frequency
-            for alias, turned in trials:
-                derotate(turned, alias)
-                other = self._demodulate(turned, first, 0.0)
-                if (coherence := self._coherence(other)) > best:
-                    best, samples, slots, frequency = coherence, turned, other, usual + alias
-        if len(self._grid.pilot_times) > 1:
-            residual, drift = self._pilot_offsets(slots)
-            derotate(samples, residual)
-            slots = self._demodulate(samples, first, drift)
-        return Synchronised(slots, (frequency + residual) * self.sample_rate, 1e6 * drift)
+        if (missing := self.samples_needed - samples.shape[1]) > 0:
+            samples = np.pad(samples, [(0, 0), (0, missing)])
+        if detection.tones:
+            samples = cleaned(samples, _PROBE)
+        else:
+            remove_offset(samples := padded(samples))
+        grid, first = self._grid, detection.start - HALF_SPAN + _PREAMBLE_SAMPLES - _TIMING_MARGIN
+        width, rough = self._prefix + 2 * _TIMING_MARGIN, detection.frequency
+        correlation = prefix_correlation(samples, max(round(first), 0), width, self._size, self._period, grid.symbols)
+        shifts, turns, turn, apart = fit_prefixes(correlation, self._prefix, grid.symbols, rough * self._size)
+        firsts, frequencies, offset, drift = first + shifts, rough + turns / self._size, 0.0, 0.0
 
-    def _demodulate(self, samples: Complex, first: float, drift: float) -> Complex:
-        """The slots (slots, antennas) of the symbols from sample ``first`` on, for a clock fast by ``drift``."""
-        starts = first + self._prefix + (1 + drift) * self._period * np.arange(self._grid.symbols)
-        windows = np.rint(starts - _WINDOW_ADVANCE * self._prefix).astype(int)
-        time = np.arange(self._size)
-        symbols = samples.take(windows[:, None] + time, axis=1, mode="clip") * _turns(-self._cycles[0] * time)
-        tones = scipy.fft.fft(symbols, norm="ortho", overwrite_x=True)[..., : self._grid.tones]
-        tones = tones * _turns(np.outer(starts - windows, self._cycles))
-        return np.ascontiguousarray(tones.reshape(len(samples), -1).T)
+        pilots = self._pilots(samples, firsts, frequencies)
+        if (best := coherence(pilots)) < _COHERENCE_THRESHOLD:
+            best *= 1.5
+            for alias in (_ALIAS, -_ALIAS):
+                other = self._pilots(samples, firsts, frequencies + alias)
+                if (likeness := coherence(other)) > best:
+                    best, pilots, offset = likeness, other, alias
+            frequencies += offset
+        if len(grid.pilot_times) > 1:
+            lag = self._period * (grid.pilot_times[1] - grid.pilot_times[0])
+            residuals, residual, drift = pilot_offsets(pilots, self._cycles[grid.pilot_tones], lag, apart)
+            frequencies, offset, drift = (
+                frequencies + residuals,
+                offset + residual,
+                min(max(drift, -MOST_DRIFT), MOST_DRIFT),
+            )
+        slots = self._demodulate(samples, firsts, frequencies, drift, np.arange(grid.symbols))
+        return Synchronised(slots, (rough + turn / self._size + offset) * self.sample_rate, 1e6 * drift)
 
-    def _by_prefixes(self, samples: Complex, first: float, rough: float) -> tuple[float, float]:
-        """The first symbol's time and the carrier offset, near those given, from what each prefix repeats."""
-        near = round(first) + np.arange(-_TIMING_MARGIN, self._prefix + _TIMING_MARGIN)
-        places = self._period * np.arange(self._grid.symbols)[:, None] + near
-        early, late = (samples.take(places + lag, axis=1, mode="clip").astype(complex) for lag in (0, self._size))
-        power = np.maximum((abs(early) ** 2 + abs(late) ** 2).mean(axis=1) / 2, 1e-300)
-        correlation = -(late * early.conj()).mean(axis=1) / power  # the half spacing makes the prefix a negated copy
-        shift = int(abs(np.convolve(correlation.sum(axis=0), np.ones(self._prefix), "valid")).argmax())
-        # Each antenna and place in the prefix counts by its SNR, which the last symbol's echoes lower.
-        correlation = correlation[:, shift : shift + self._prefix]
-        turn = np.sum(correlation * abs(correlation) / (1.01 - abs(correlation) ** 2)) * _turns(-rough * self._size)
-        return first + shift - _TIMING_MARGIN, rough + float(np.angle(turn)) / (2 * np.pi * self._size)
+    def _pilots(self, samples: Complex, firsts: Real, frequencies: Real) -> Complex:
+        slots = self._demodulate(samples, firsts, frequencies, 0.0, self._grid.pilot_symbols)
+        return levelled_tones(self._grid.despread(slots))
 
-    def _coherence(self, slots: Complex) -> float:
-        """How alike neighbouring pilots' channels are: near 1 if the tones are where they are taken to be."""
-        lower, upper = self._grid.neighbours(self._grid.despread(slots).astype(complex))
-        return float(abs(np.vdot(lower, upper)) / (np.linalg.norm(lower) * np.linalg.norm(upper) + 1e-300))
+    def _demodulate(self, samples: Complex, firsts: Real, frequencies: Real, drift: float, symbols: Index) -> Complex:
+        """The slots (slots, antennas), of which those of these ``symbols`` are filled in.
 
-    def _pilot_offsets(self, slots: Complex) -> tuple[float, float]:
-        """The carrier offset that is left, and the clock's, from how each half of the band turns between pilots."""
-        grid = self._grid
-        channel = grid.despread(slots).astype(complex)
-        channel /= np.sqrt(np.maximum(np.mean(abs(channel) ** 2, axis=(0, 1, 2)), 1e-300))
-        lag = 2 * np.pi * self._period * (grid.pilot_times[1] - grid.pilot_times[0])
-        steps = channel[1:] * channel[:-1].conj()
-        by_tone = steps.sum(axis=(0, 2, 3))
-        turn, weight = np.angle(by_tone.sum()), abs(by_tone) + 1e-300
-        cycles = self._cycles[grid.pilot_tones]
-        centre = np.average(cycles, weights=weight)
-        # A weighted line through the phases, its slope shrunk by the scatter about it and the prior.
-        across = (by_tone * np.exp(-1j * turn)).imag
-        leverage = np.sum(weight * (cycles - centre) ** 2) + 1e-300
-        slope = np.sum(across * (cycles - centre)) / leverage
-        scatter = np.sum(((across - slope * weight * (cycles - centre)) * (cycles - centre) / leverage) ** 2)
-        slope /= 1 + scatter / (lag * _CLOCK_STD) ** 2
-        return float(turn - slope * centre) / lag, float(np.clip(-slope / lag, -MOST_DRIFT, MOST_DRIFT))
+        Each antenna has its first sample and its carrier offset. The clock is fast by ``drift``.
+        """
+        timing = self._prefix + (1 + drift) * self._period * symbols, firsts, _WINDOW_ADVANCE * self._prefix
+        windows, late = _windows(samples, *timing, frequencies, self._cycles[0], self._size)
+        slots = np.empty((self.slots, len(samples)), np.complex64)
+        _place_tones(scipy.fft.fft(windows, norm="ortho", overwrite_x=True), late, self._cycles, symbols, slots)
+        return slots
+
+
+@leaf
+def _fill_turns(first: float, step: float, turns: Complex) -> None:
+    """``exp(2 pi j (first + step n))``, by doubling the part that is done."""
+    turns[0], by, done = phasor(first), phasor(step), 1
+    while done < len(turns):
+        later, factor = turns[done:], np.complex64(by)
+        for n in range(min(done, len(later))):
+            later[n] = turns[n] * factor
+        by, done = by * by, 2 * done
+
+
+@kernel
+def _windows(
+    samples: Complex, starts: Real, firsts: Real, advance: float, frequencies: Real, lowest: float, size: int
+) -> tuple[Complex, Real]:
+    """What the FFT takes, with the ``lowest`` tone on bin 0, and the samples by which each symbol starts after that."""
+    windows, late = np.empty((len(samples), len(starts), size), np.complex64), np.empty((len(samples), len(starts)))
+    within = np.empty(size, np.complex64)
+    for r in range(len(samples)):
+        _fill_turns(0.0, -frequencies[r] - lowest, within)
+        for t in range(len(starts)):
+            first = min(max(round(firsts[r] + starts[t] - advance), 0), samples.shape[1] - size)
+            late[r, t], turn = firsts[r] + starts[t] - first, np.complex64(phasor(-frequencies[r] * first))
+            some, out = samples[r, first:], windows[r, t]
+            for n in range(size):
+                out[n] = some[n] * within[n] * turn
+    return windows, late
+
+
+@kernel
+def _place_tones(spectra: Complex, late: Real, cycles: Real, symbols: Index, slots: Complex) -> None:
+    turns = np.empty(len(cycles), np.complex64)
+    for t in range(len(symbols)):
+        out = slots[symbols[t] * len(cycles) :]
+        for r in range(len(spectra)):
+            if r == 0 or late[r, t] != late[r - 1, t]:
+                _fill_turns(late[r, t] * cycles[0], late[r, t] / spectra.shape[2], turns)
+            tones = spectra[r, t]
+            for k in range(len(turns)):
+                tones[k] *= turns[k]
+            for k in range(len(turns)):
+                out[k, r] = tones[k]
 
 
 def _turns(cycles: Complex | float) -> Complex:

@@ -38,18 +38,13 @@ class ResourceGrid:
             self.pilots[slots, layer] = sequence[slots] * np.tile(_COVERS[row], subframes)[:, None]
             places.append(slots.reshape(-1, self.cover, len(self.pilot_tones)).swapaxes(0, 1))
         self.is_data = ~self.pilots.any(axis=1)
+        self.pilot_symbols = np.flatnonzero(~self.is_data.reshape(self.symbols, -1).all(axis=1))
         self._places = np.stack(places, axis=-1)
         self._weights = self.pilots[self._places, np.arange(layers)].conj()[..., None] / self.cover
 
     def despread(self, received: Complex) -> Complex:
         """Least-squares channels, in noise of ``noise_var / cover``: (slots, rx) -> (times, tones, layers, rx)."""
         return (received.take(self._places, axis=0) * self._weights).sum(axis=0)
-
-    @staticmethod
-    def neighbours(despread: Complex) -> tuple[Complex, Complex]:
-        """The pairs `PILOT_SPACING` apart within a resource block, since beams may change from one to the next."""
-        triples = despread.reshape(len(despread), -1, 3, despread[0, 0].size)
-        return triples[:, :, :-1], triples[:, :, 1:]
 
 
 def _repeated(pattern: Index | tuple[int, ...], period: int, count: int) -> Index:

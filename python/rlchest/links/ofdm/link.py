@@ -159,5 +159,8 @@ class OfdmLink(Link):
         by_block = layers.reshape(-1, self.resource_blocks, BLOCK_TONES, self.users)
         return (by_block @ matrices.swapaxes(1, 2)).reshape(layers.shape)
 
+    def receive_briefly(self, received: Complex) -> Reception:
+        return self.receiver.receive(np.ascontiguousarray(received, np.complex64), None, brief=True)
+
     def _receive(self, received: Complex, truth: Truth | None) -> Reception:
         return self.receiver.receive(received, truth and Oracle(self.estimator, truth))

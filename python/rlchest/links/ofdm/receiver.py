@@ -1,8 +1,9 @@
 """The OFDM links on the grid receiver: their codewords' places on the grid, and their decoder."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from rlchest.arrays import Complex, Index, Mask, Real
 from rlchest.grid.estimators import GridEstimator
 from rlchest.grid.frame import GridFrame, Settings
 from rlchest.grid.loop import Decoder, GridLoop
+from rlchest.grid.quick_pass import quick_pass
 from rlchest.grid.symbols import CERTAIN, unverified
 from rlchest.links.link import Reception
 from rlchest.links.ofdm.multi_user import SingleUserFrame, with_measured_interference
@@ -34,21 +36,23 @@ class OfdmReceiver:
 
     def runs(self, count: int) -> list[slice]:
         """A batch of ``count`` frames, in runs that stay within the cache."""
-        step = -(-_CODEWORDS_AT_ONCE // (self.users * self.blocks * self.code.count))
+        step = max(_CODEWORDS_AT_ONCE // (self.users * self.blocks * self.code.count), 1)
         return [slice(first, first + step) for first in range(0, count, step)]
 
-    def receive(self, received: Complex, oracle: Oracle | None) -> Reception:
-        parts = [self.decode(received[run], oracle, run.start).reception() for run in self.runs(len(received))]
+    def receive(self, received: Complex, oracle: Oracle | None, *, brief: bool = False) -> Reception:
+        """`DecodedFrames` explains ``brief``."""
+        parts = [
+            DecodedFrames(self, received[run], brief, oracle, run.start).reception() for run in self.runs(len(received))
+        ]
         return Reception(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def decode(self, received: Complex, oracle: Oracle | None = None, first: int = 0) -> "DecodedFrames":
-        """``first`` is the first frame's number in the oracle's batch."""
-        return DecodedFrames(self, self._frames(received, oracle, first))
+    def decode(self, received: Complex) -> "DecodedFrames":
+        return DecodedFrames(self, np.ascontiguousarray(received, np.complex64), brief=True)
 
     def detect_with_priors(self, received: Complex, prior: Real, oracle: Oracle | None) -> Real:
         """The detector's LLRs by user, once it and the estimator have learned from these in place of a decoder's."""
         extrinsic, undone = self.in_grid_order(prior), np.zeros(len(received), bool)
-        frames = self._frames(received, oracle, 0)
+        frames = self.open(received, oracle, 0)
         return self.by_user(self.loop(frames, lambda _, some: (extrinsic[some], undone[some]), 2).llr)
 
     def loop(self, frames: list[GridFrame], decoder: Decoder, passes: int) -> GridLoop:
@@ -57,15 +61,18 @@ class OfdmReceiver:
             estimator = GridEstimator(partial(with_measured_interference, estimator.update))
         return GridLoop(frames, estimator, decoder, passes)
 
+    @property
+    def own_layers(self) -> int:
+        return self.settings.grid.streams // self.users
+
     def by_user(self, llr: Real) -> Real:
-        width = self.settings.grid.streams // self.users * self.settings.constellation.bits
-        return llr.reshape(len(llr), -1, self.users, width).swapaxes(1, 2).reshape(len(llr), self.users, -1)
+        return self._swapped(llr, (-1, self.users)).reshape(len(llr), self.users, -1)
 
     def in_grid_order(self, llr: Real) -> Real:
-        width = self.settings.grid.streams // self.users * self.settings.constellation.bits
-        return llr.reshape(len(llr), self.users, -1, width).swapaxes(1, 2).reshape(len(llr), -1)
+        return self._swapped(llr, (self.users, -1)).reshape(len(llr), -1)
 
-    def _frames(self, received: Complex, oracle: Oracle | None, first: int) -> list[GridFrame]:
+    def open(self, received: Complex, oracle: Oracle | None, first: int) -> list[GridFrame]:
+        """``first`` is the first frame's number in the oracle's batch."""
         settings = replace(self.settings, noise_var=oracle.noise_var) if oracle else self.settings
         kind = SingleUserFrame if self.ignores_others else GridFrame
         frames = [kind(settings, slots.reshape(*settings.grid.data.shape, -1)) for slots in received]
@@ -74,17 +81,44 @@ class OfdmReceiver:
                 oracle.start(frame, first + n)
         return frames
 
+    def _swapped(self, llr: Real, shape: tuple[int, int]) -> Real:
+        """A user's LLRs of one element move as one item, which is many times faster."""
+        item = f"V{4 * self.own_layers * self.settings.constellation.bits}"
+        items = np.ascontiguousarray(llr, np.float32).reshape(len(llr), -1).view(item).reshape(len(llr), *shape)
+        return np.ascontiguousarray(items.swapaxes(1, 2)).view(np.float32)
+
+
+class _Outcome(NamedTuple):
+    """One frame's part of a `Reception`."""
+
+    channel: Complex
+    first_channel: Complex
+    selected: float
+    snr_db: float
+
 
 class DecodedFrames:
-    """Runs the loop, with every user's codewords in its decoder. A frame is done once the user's own have passed."""
+    """Runs the loop, with every user's codewords in its decoder. A frame is done once the user's own have passed.
 
-    def __init__(self, receiver: OfdmReceiver, frames: list[GridFrame]) -> None:
+    If it is ``brief``, each frame first gets a `quick_pass`, and the loop only if that fails. A frame that is done then
+    keeps the estimate with which it was detected, and reports that for its first slot alone.
+    """
+
+    def __init__(
+        self, receiver: OfdmReceiver, received: Complex, brief: bool, oracle: Oracle | None = None, first: int = 0
+    ) -> None:
         self._receiver, self._code, self._own = receiver, receiver.code.word, receiver.blocks * receiver.code.count
-        codewords = (len(frames), receiver.users * self._own)
+        self._received, self._brief, self._outcomes = received, brief, dict[int, _Outcome]()
+        codewords = (len(received), receiver.users * self._own)
         self._bits, self._passed = np.zeros((*codewords, self._code.message_bits), np.uint8), np.zeros(codewords, bool)
-        self._llr, self._extrinsic = np.zeros((2, *codewords, self._code.coded_bits), np.float32)
-        self._wanted = np.arange(codewords[1]) < (self._own if receiver.ignores_others else codewords[1])
-        self._loop = receiver.loop(frames, self._decode, receiver.passes)
+        self._llr = np.empty((len(received), self._own, self._code.coded_bits), np.float32)
+        # An estimator with a start of its own is judged by that.
+        if brief and not (receiver.estimator.start or receiver.ignores_others):
+            self._try_quickly()
+        self._rest = np.flatnonzero(~self._passed[:, : self._own].all(axis=1))
+        self._frames: dict[int, GridFrame] = {}
+        if len(self._rest):
+            self._run_loop(receiver.open(received[self._rest], oracle, first))
 
     @property
     def llr(self) -> Real:
@@ -93,36 +127,68 @@ class DecodedFrames:
 
     def equalised(self) -> list[Complex]:
         """Each frame's symbols of the user, in the order sent."""
-        return [frame.equalised()[:, : self._own_layers].ravel() for frame in self._loop.final_frames()]
+        return [self._equalised(n)[:, : self._receiver.own_layers].ravel() for n in range(len(self._received))]
 
     def reception(self) -> Reception:
-        frames = self._loop.final_frames()
-        return Reception(
-            self._by_block(self._bits),
-            self._by_block(self._passed).all(axis=2),
-            self._by_slot([frame.snapshot() for frame in frames]),
-            self._by_slot(self._loop.first_estimates),
-            np.array([frame.used for frame in frames]),
-            np.array([frame.snr_db(self._own_layers) for frame in frames]),
+        outcomes = map(np.array, zip(*(self._outcomes[n] for n in range(len(self._received))), strict=True))
+        return Reception(self._by_block(self._bits), self._by_block(self._passed).all(axis=2), *outcomes)
+
+    def _equalised(self, n: int) -> Complex:
+        if n in self._frames:
+            return self._frames[n].equalised()
+        quick = quick_pass(self._receiver.settings, self._received[n])  # keeping them all would overflow the cache
+        assert quick
+        return quick.equalised(self._receiver.settings.grid)
+
+    def _try_quickly(self) -> None:
+        receiver, own = self._receiver, self._receiver.own_layers
+        for n, slots in enumerate(self._received):
+            if quick := quick_pass(receiver.settings, slots):
+                self._llr[n] = receiver.by_user(quick.llr[None])[0, 0].reshape(self._own, -1)
+                channel, snr = quick.first_channel[None, :, :own], sum(quick.snr[:own].tolist()) / own
+                self._outcomes[n] = _Outcome(channel, channel, 0.0, 10 * math.log10(max(snr, 1e-10)))
+        if tried := list(self._outcomes):
+            llr = self._llr if len(tried) == len(self._llr) else self._llr[tried]
+            bits, passed, _ = self._code.decode(llr.reshape(-1, llr.shape[2]))
+            self._bits[tried, : self._own] = bits.reshape(len(tried), self._own, -1)
+            self._passed[tried, : self._own] = passed.reshape(len(tried), -1)
+
+    def _run_loop(self, frames: list[GridFrame]) -> None:
+        self._extrinsic = np.zeros((len(frames), self._passed.shape[1], self._code.coded_bits), np.float32)
+        self._certain = np.zeros(self._extrinsic.shape[:2], bool)  # where those are the codeword's own bits
+        loop, own = self._receiver.loop(frames, self._decode, self._receiver.passes), self._receiver.own_layers
+        self._frames = dict(zip(self._rest.tolist(), frames if self._brief else loop.final_frames(), strict=True))
+        part = np.s_[:, :own, :1, :1] if self._brief else np.s_[:, :own]
+        for (n, frame), first in zip(self._frames.items(), loop.first_estimates, strict=True):
+            channels = (whitening.undo(planes[part]) for planes, whitening in (frame.snapshot(), first))
+            channel, first_channel = (each.reshape(-1, *each.shape[2:]) for each in channels)
+            self._outcomes[n] = _Outcome(channel, first_channel, frame.used, frame.snr_db(own))
+
+    def _decode(self, llr: Real, in_loop: Index) -> tuple[Real, Mask]:
+        frames, is_own = self._rest[in_loop], np.arange(self._passed.shape[1]) < self._own
+        by_word = self._receiver.by_user(llr).reshape(len(frames), len(is_own), -1)
+        due = is_own & ~self._passed[frames]
+        rows, words = np.nonzero(due)
+        self._llr[frames[rows], words] = tried = by_word[due]
+        self._try(tried, in_loop[rows], words)
+        done = self._passed[frames, : self._own].all(axis=1)
+        learning = ~(done & self._brief)[:, None]  # only these frames need extrinsic LLRs, and the others' codewords
+        if not self._receiver.ignores_others and (due := ~is_own & ~self._passed[frames] & learning).any():
+            rows, words = np.nonzero(due)
+            self._try(by_word[due], in_loop[rows], words)
+        rows, words = np.nonzero(self._passed[frames] & ~self._certain[in_loop] & learning)
+        self._extrinsic[in_loop[rows], words] = (
+            self._code.encode(self._bits[frames[rows], words]) * (2 * CERTAIN) - CERTAIN
         )
+        self._certain[in_loop[rows], words] = True
+        return self._receiver.in_grid_order(self._extrinsic[in_loop]), done
 
-    @property
-    def _own_layers(self) -> int:
-        return self._receiver.settings.grid.streams // self._receiver.users
-
-    def _decode(self, llr: Real, frames: Index) -> tuple[Real, Mask]:
-        due = np.zeros_like(self._passed)
-        due[frames] = self._wanted & ~self._passed[frames]
-        self._llr[due] = tried = self._receiver.by_user(llr).reshape(len(frames), *self._llr.shape[1:])[due[frames]]
-        self._bits[due], self._passed[due], extrinsic = self._code.decode(tried, soft=True)
+    def _try(self, llr: Real, in_loop: Index, words: Index) -> None:
+        places = self._rest[in_loop], words
+        self._bits[places], self._passed[places], extrinsic = self._code.decode(llr, soft=True)
         assert extrinsic is not None
-        self._extrinsic[due], verified = unverified(_EXTRINSIC_SCALE * extrinsic), due & self._passed
-        self._extrinsic[verified] = self._code.encode(self._bits[verified]) * (2 * CERTAIN) - CERTAIN
-        return self._receiver.in_grid_order(self._extrinsic[frames]), self._passed[frames, : self._own].all(axis=1)
+        failed = ~self._passed[places]
+        self._extrinsic[in_loop[failed], words[failed]] = unverified(_EXTRINSIC_SCALE * extrinsic[failed])
 
     def _by_block(self, codewords: Any) -> Any:
         return codewords[:, : self._own].reshape(len(codewords), self._receiver.blocks, -1)
-
-    def _by_slot(self, snapshots: list[Any]) -> Complex:
-        channel = np.stack([snapshot(self._own_layers) for snapshot in snapshots])
-        return channel.reshape(len(channel), -1, *channel.shape[3:])

@@ -1,0 +1,86 @@
+"""One fit of the pilots with the first guess at the prior, and one detection. Most frames need no more.
+
+It leaves out what the loop starts with: the search for the prior, the antennas' noise correlation, and each element's
+own error. That costs about a third as much, and a decibel. A frame that fails its check goes to the loop as it came.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rlchest.arrays import Complex, Real
+from rlchest.detection.posterior import Estimate
+from rlchest.detection.table import DETECTORS
+from rlchest.grid.beliefs import beliefs_for
+from rlchest.grid.first_guess import HeardPilots, first_guesses
+from rlchest.grid.fit import Observations, channel_from, observe_pilots, solve_tiles
+from rlchest.grid.frame import Settings, unbiased_mmse
+from rlchest.grid.layout import Grid
+from rlchest.grid.planes import at, flat, transposed
+from rlchest.grid.prior import LEAST_NOISE
+from rlchest.grid.prior_step import improved, widening
+from rlchest.grid.screen import pilots_show_interference
+from rlchest.grid.solver import Solution
+
+# The first guess reads no SNR above about 20 dB, and a fit for too low a one would measure its own bias as noise. So
+# the guess is raised to this power.
+_SNR_EXPONENT = 1.5
+_FAR_WIDER, _MOST_FITS = 1.9, 3  # the fit is repeated only for a spread two rungs above the guess
+
+
+class QuickPass(NamedTuple):
+    llr: Real  # as `GridFrame.detect`'s
+    first_channel: Complex  # (antennas, streams): on the first element, as the antennas hear it
+    snr: Real  # (streams,): what each brings to one antenna on an element, over the noise
+    elements: tuple[Complex, Estimate]  # as a detector takes them, pilots included
+
+    def equalised(self, grid: Grid) -> Complex:
+        """As `GridFrame.equalised`."""
+        return unbiased_mmse(*self.elements)[grid.data_index]
+
+
+def quick_pass(settings: Settings, slots: Complex) -> QuickPass | None:
+    """Takes complex64 (elements, antennas). None if the pilots show that this would not suit the frame."""
+    grid = settings.grid
+    heard = np.ascontiguousarray(slots.take(grid.pilot_index, axis=0).T)
+    level = np.sqrt(np.square(heard.view(np.float32), dtype=float).sum(axis=1) / heard.shape[1])
+    if not all(1e-15 < each < 1e15 for each in level.tolist()):
+        return None
+    heard *= (1 / level).astype(np.float32)[:, None]
+    pilots = HeardPilots(grid, heard, heard.shape[1])
+    if not (fitted := _fit(settings, pilots, observe_pilots(grid, heard, None))):
+        return None
+    solution, noise_var, determined = fitted
+    white, coefficients = (noise_var**-0.5).astype(np.float32), solution.coefficients
+    by_antenna = coefficients.reshape(len(coefficients), len(white), -1)
+    by_antenna *= white[:, None]
+    channel = channel_from(grid, solution, grid.every_symbol)
+    on_pilots = at(channel, grid.pilot_index)
+    if pilots_show_interference(grid, heard * white[:, None], on_pilots):
+        return None
+    error = determined / (grid.pilot_energy * len(slots))  # its mean, over all the streams
+    received = transposed(slots, (white / level).astype(np.float32))
+    noise = np.full(len(slots), 1 + error, np.float32)
+    elements = received.T[:, None], Estimate(flat(channel).transpose(2, 0, 1), noise)
+    detector = DETECTORS["max-log" if settings.detector == "map" else settings.detector]
+    llr = detector(*elements, settings.constellation, moments=False).llr[:, 0].take(grid.data_index, axis=0)
+    power = np.square(on_pilots.view(np.float32)).sum(axis=(0, 2)) / heard.size - error / grid.streams
+    return QuickPass(llr.ravel(), channel[:, :, 0, 0] * (level / white).astype(np.float32)[:, None], power, elements)
+
+
+def _fit(settings: Settings, pilots: HeardPilots, observations: Observations) -> tuple[Solution, Real, float] | None:
+    """The solution, each antenna's noise variance, and the degrees of freedom that the fit has taken."""
+    grid, beliefs = settings.grid, beliefs_for(settings.grid, settings.doppler_spread, settings.delay_spread)
+    prior = first_guesses(pilots, beliefs)[0]
+    prior = prior._replace(power=(prior.power * grid.pilot_power) ** _SNR_EXPONENT / grid.pilot_power)
+    for _ in range(_MOST_FITS):
+        solution = solve_tiles(grid, prior, observations, central=True)
+        determined = float(solution.determined.sum())
+        residual = pilots.energy - solution.explained - solution.found.sum(axis=(1, 2))
+        noise_var = np.maximum(residual / max(pilots.count - determined, 1), LEAST_NOISE)
+        better = improved(beliefs, prior, solution, noise_var)
+        if widening(prior, better) < _FAR_WIDER:
+            suits = sum(noise_var.tolist()) / len(noise_var) <= max(pilots.most_noise, 3 * LEAST_NOISE)
+            return (solution, noise_var, determined) if suits else None
+        prior = better._replace(power=prior.power)
+    return None
