@@ -105,7 +105,9 @@ def test_the_refiner_block_decodes_what_the_library_does():
     pdus, telemetry = Tap(flowgraph, stages[2], "pdus"), Tap(flowgraph, stages[2], "telemetry")
     run_to_end(flowgraph)
     assert pdus.frames() == [report.frame for report in wanted if report.frame]
-    np.testing.assert_allclose(telemetry.column("snr_db"), [report.snr_db for report in wanted])
+    front = FrontEnd(link, 1)
+    slots = np.stack([burst.synchronised(link.waveform).slots for burst in front.push(samples) + front.finish()])
+    np.testing.assert_allclose(telemetry.column("snr_db"), link.receive_briefly(slots).snr_db)
 
     n, report = max(enumerate(wanted), key=lambda pair: (bool(pair[1].frame), pair[1].snr_db))
     sent = link.data_symbols(Framer(link).pack([report.frame]))[0]

@@ -4,6 +4,7 @@ from scipy.special import j0
 
 from rlchest import load_link
 from rlchest.grid.frame import GridFrame
+from rlchest.links.ofdm.receiver import DecodedFrames
 from rlchest.simulation.draws import draw
 from rlchest.simulation.fading import complex_normal
 from rlchest.simulation.profiles import parse_multipath
@@ -87,7 +88,8 @@ def test_with_one_pass_em_decodes_with_an_estimate_from_the_data(rng):
     drawn = draw(link, 6, rng, "etu:300")
     received, sent = drawn.received(link.noise_var(8)), link.block_code.encode(drawn.messages.reshape(12, -1))
     lmmse, em = (
-        link.replace(estimator=name).receiver.decode(received).llr.reshape(sent.shape) for name in ("lmmse", "em")
+        DecodedFrames(link.replace(estimator=name).receiver, received, brief=False).llr.reshape(sent.shape)
+        for name in ("lmmse", "em")
     )
     assert np.sum((em > 0) != sent) < 0.85 * np.sum((lmmse > 0) != sent)
 
@@ -111,3 +113,18 @@ def test_an_own_estimator_runs_on_an_ofdm_link(rng):
     reception = link.replace(estimator=lambda observation: true).receive(drawn.received(1e-3))
     np.testing.assert_allclose(reception.channel, drawn.channel, atol=1e-4)
     np.testing.assert_array_equal(reception.bits, drawn.messages)
+
+
+@pytest.mark.parametrize(("preset", "snr_db"), [("ofdm-2x2", 2), ("mu-ofdm-4", 3)])
+def test_receiving_briefly_loses_no_block_and_spares_most_frames_the_loop(preset, snr_db, rng):
+    link = load_link(preset, blocks=1)
+    drawn = draw(link, 16, rng)
+    received = drawn.received(link.noise_var(snr_db))
+    received[8:] = drawn.received(link.noise_var(20))[8:]
+    full, brief = link.receive(received), link.receive_briefly(received)
+    assert (brief.crc_ok >= full.crc_ok).all()
+    np.testing.assert_array_equal(brief.bits[brief.crc_ok], drawn.messages[brief.crc_ok])
+    assert brief.selected[:8].any()
+    assert np.mean(brief.selected[8:] == 0) > 0.5
+    assert np.mean(brief.snr_db - full.snr_db) == pytest.approx(0, abs=0.7)
+    assert np.mean(abs(brief.channel[8:, 0] - drawn.reference[8:, 0]) ** 2) < 0.05 * np.mean(abs(drawn.reference) ** 2)

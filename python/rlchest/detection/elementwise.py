@@ -105,14 +105,14 @@ def _load_system(received: Real, channel: Real, first: int, system: Real) -> Non
 @leaf
 def _subtract_energies(coupling: Real, products: Real, metric: Real) -> Any:
     """Take ``x^H A x`` from the metric of every hypothesis. Returns the best."""
+    for i in range(len(coupling)):
+        for j in range(len(coupling)):
+            entry = load(coupling, (i, j))
+            for k in range(len(metric)):
+                store(metric, k, load(metric, k) - entry * products[i, j, k])
     best = splat(NEVER, 1)
     for k in range(len(metric)):
-        value = load(metric, k)
-        for i in range(len(coupling)):
-            for j in range(len(coupling)):
-                value -= load(coupling, (i, j)) * products[i, j, k]
-        store(metric, k, value)
-        best = maximum(value, best)
+        best = maximum(load(metric, k), best)
     return best
 
 

@@ -14,30 +14,32 @@ def every_decision(frame: GridFrame) -> None:
 
 
 def by_policy(frame: GridFrame) -> None:
-    """The flat links' policy, whose state at an element is the error of the estimate there."""
+    """The flat links' policy, whose state at an element is the error of the estimate there, and its noise."""
     decisions, chosen = frame.symbols.decisions(), frame.trust.verified.copy()
     if (judged := frame.trust.reliable & ~chosen).any():
         # The policy is written for channels of unit power.
         share = (frame.prior.power / frame.prior.power.mean()).astype(np.float32)
         mean, variance, error = (each[:, judged].T for each in (*frame.symbols.posterior, frame.left_out.error))
-        scaled = decisions[:, judged].T * np.sqrt(share), mean * np.sqrt(share), variance * share, error / share
-        chosen[judged] = _gains(*map(np.ascontiguousarray, scaled), 1 / float(frame.prior.power.mean())) >= 0
+        noise = frame.noise[judged]
+        error = error / share / noise[:, None]
+        scaled = decisions[:, judged].T * np.sqrt(share), mean * np.sqrt(share), variance * share, error
+        chosen[judged] = _gains(*map(np.ascontiguousarray, scaled), noise / float(frame.prior.power.mean())) >= 0
     _use(frame, decisions, chosen)
 
 
 def _use(frame: GridFrame, symbols: Complex, chosen: Mask) -> None:
-    frame.used = float(np.mean(chosen[frame.grid.data]))
-    frame.refit(observe(frame.received, symbols, chosen))
+    frame.used = frame.grid.share_of_data(chosen)
+    frame.refit(observe(frame.received, symbols, chosen / frame.noise))
 
 
 @kernel
-def _gains(decision: Complex, mean: Complex, variance: Real, error: Real, noise_var: float) -> Real:
-    """Shapes: (elements, streams) -> (elements,). ``error`` is in units of the noise, which makes it the policy's Q."""
+def _gains(decision: Complex, mean: Complex, variance: Real, error: Real, noise_var: Real) -> Real:
+    """Shapes: (elements, streams) -> (elements,). ``error`` is over each one's noise, so it is the policy's Q."""
     count, streams = decision.shape
     gains = np.empty(count)
     q, work = np.zeros((streams, streams), np.complex128), np.empty((2, streams), np.complex128)
     for n in range(count):
         for s in range(streams):
             q[s, s] = max(error[n, s], 1e-9)
-        gains[n] = gain(q, noise_var, decision[n], mean[n], variance[n], work)
+        gains[n] = gain(q, float(noise_var[n]), decision[n], mean[n], variance[n], work)
     return gains

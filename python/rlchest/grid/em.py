@@ -5,6 +5,7 @@ import numpy as np
 from rlchest.arrays import Complex, Real
 from rlchest.grid.fit import observe, residual_power, symbol_noise
 from rlchest.grid.frame import GridFrame
+from rlchest.grid.planes import total
 
 # EM's M-step adds all of a symbol's variance to G, and is slow; a Newton step would add none, and can diverge. They
 # have the same fixed point. Half was as fast as none on sparse pilots, and did not diverge.
@@ -24,19 +25,19 @@ def expectation_maximisation(frame: GridFrame) -> None:
     """
     estimate, symbols, trust = frame.left_out, frame.symbols, frame.trust
     if symbols.llr is None:  # the data has no extrinsic mean, so only the pilots count
-        mean, weight = frame.grid.pilot_planes, trust.verified
+        mean, weight = frame.grid.pilot_planes, trust.verified / frame.noise
     else:
         mean, variance = symbols.extrinsic
-        weight = trust.in_reach / (1 + symbol_noise(estimate, variance).sum(axis=0))
+        weight = trust.in_reach / (frame.noise + total(symbol_noise(estimate, variance)))
         if not symbols.all_verified:
             weight /= _excess_noise(frame, mean, weight)
-    frame.used = float(np.mean((trust.reliable if symbols.llr is None else trust.in_reach)[frame.grid.data]))
+    frame.used = frame.grid.share_of_data(trust.reliable if symbols.llr is None else trust.in_reach)
     if not _needs_detector(frame):
         return frame.refit(observe(frame.received, mean, weight), detected=False)
 
     reliable = trust.reliable & ~trust.verified
     mean, variance = np.where(reliable, symbols.posterior.mean, mean), symbols.posterior.variance
-    step = reliable / (1 + estimate.error.sum(axis=0) * variance.sum(axis=0))
+    step = reliable / (frame.noise + total(estimate.error) * total(variance))
     gram, cross, *_ = observations = observe(frame.received, mean, np.where(reliable, step, weight))
     np.einsum("sstf->stf", gram)[...] += _DAMPING * step * variance
     cross += step * (_DAMPING * variance * estimate.channel - symbols.covariance_through(estimate.channel))
@@ -48,9 +49,10 @@ def _needs_detector(frame: GridFrame) -> bool:
         return False  # with too few antennas, the streams' errors are far from independent
     if frame.symbols.llr is None:
         return True
-    variance = frame.symbols.extrinsic.variance.mean(axis=0)[frame.grid.data & ~frame.symbols.verified]
-    runs = variance[: len(variance) // _RUN * _RUN].reshape(-1, _RUN) if len(variance) >= _RUN else variance[None]
-    return bool(runs.mean(axis=1).min() > _DECODED_VARIANCE)
+    variance = total(frame.symbols.extrinsic.variance)[frame.grid.data & ~frame.symbols.verified]
+    run = min(_RUN, len(variance))
+    sums = variance[: len(variance) // run * run].reshape(-1, run) @ np.ones(run, np.float32)
+    return bool(min(sums.tolist()) > _DECODED_VARIANCE * run * frame.grid.streams)
 
 
 def _excess_noise(frame: GridFrame, mean: Complex, weight: Real) -> Real:
@@ -59,7 +61,7 @@ def _excess_noise(frame: GridFrame, mean: Complex, weight: Real) -> Real:
     A decoder that is fed a wrong estimate can be sure of a wrong codeword. This is what shows it.
     """
     (channel, error), counted = frame.left_out, frame.trust.in_reach & ~frame.trust.verified
-    ratio = residual_power(frame.received, channel, mean) * weight / (1 + weight * error.sum(axis=0))
+    ratio = residual_power(frame.received, channel, mean) * weight / (1 + weight * total(error))
     count = np.maximum(counted.sum(axis=1), 1)
     excess = (ratio * counted).sum(axis=1) / count / (1 + _MARGIN / np.sqrt(count * len(channel)))
     return np.where(counted, np.maximum(excess, 1).astype(np.float32)[:, None], np.float32(1))

@@ -1,6 +1,5 @@
 """The grid estimators by name. Every frame starts from the pilots' LMMSE estimate."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -9,11 +8,11 @@ import numpy as np
 from rlchest.estimation.own import Observation, OwnEstimator, own_estimate
 from rlchest.grid.decisions import by_policy, every_decision
 from rlchest.grid.em import expectation_maximisation
-from rlchest.grid.frame import GridFrame
+from rlchest.grid.frame import GridFrame, Rule
 from rlchest.grid.least_squares import least_squares
 from rlchest.grid.select import greedily, with_virtual_pilots
 
-Rule = Callable[[GridFrame], None]  # it gives the frame a new estimate
+_MOST_SHOWN_NOISE = 4  # an own estimator weights no element, so one that is hit harder is shown to it as unused
 
 
 class GridEstimator(NamedTuple):
@@ -41,11 +40,12 @@ def from_own(estimator: OwnEstimator, amplitude: float = 1.0) -> GridEstimator:
 
     def call(frame: GridFrame) -> None:
         grid = frame.grid
-        mean, variance = frame.symbols.posterior
+        shown = ~((frame.noise > _MOST_SHOWN_NOISE) & frame.valid)
+        mean, variance = (each * shown for each in frame.symbols.posterior)
         observation = Observation(
             received=frame.whitening.undo(frame.received),
-            pilots=grid.pilots * amplitude,
-            data=grid.data,
+            pilots=grid.pilots * shown[..., None] * amplitude,
+            data=grid.data & shown,
             symbols=np.moveaxis(mean, 0, 2) * amplitude,
             variance=np.moveaxis(variance, 0, 2) * amplitude**2,
             channel=frame.whitening.undo(frame.estimate.channel) / amplitude,

@@ -1,5 +1,6 @@
 """One frame in the receiver: its channel estimate, and the steps that lead to and from the decoder."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -22,8 +23,9 @@ from rlchest.grid.fit import (
     solve_tiles,
     through,
 )
+from rlchest.grid.gain_steps import is_interference, stepped_gain
 from rlchest.grid.layout import Grid
-from rlchest.grid.noise import Whitening, mixed, noise_factor, residual_sums
+from rlchest.grid.noise import Whitening, inverted, mixed, noise_factor, residual_sums
 from rlchest.grid.opening import open_frame
 from rlchest.grid.phase import track_phase
 from rlchest.grid.planes import at, planes_of, total
@@ -36,7 +38,7 @@ from rlchest.modulation.constellation import Constellation
 
 _TRIAL_PASSES = (2, 4, 8)  # after which other priors are tried
 _ENOUGH_PILOTS = 200  # they measure the noise to 7%
-_ERASED = np.float32(1e30)  # the noise with which a detector ignores an element
+ERASED = np.float32(1e30)  # the noise with which a detector ignores an element
 _NOISE_TOLERANCE = 0.03  # a smaller change of the noise is not worth whitening again
 
 
@@ -84,48 +86,69 @@ class GridFrame:
     """
 
     valid: Mask  # False where a sample was NaN or infinite
-    received: Complex  # whitened, and rid of the amplifiers' distortion
+    received: Complex  # whitened, and rid of pulses and of the amplifiers' distortion
     prior: Prior
     noise: Real  # each element's variance, where the usual one is 1
     turns: Complex | None  # of the common phase, if it is tracked
     estimate: ChannelEstimate
     left_out: ChannelEstimate  # what the data is detected with: the same, less each element's own detected symbols
+    fitted: Real | None  # the `Observations.gram` behind `estimate`, unless that was made elsewhere
     passes = 0  # of the detector, that the estimator has been shown
     used = 0.0  # the share of the data that served as pilots
+    pulsed: Mask | None = None  # (symbols,): those that pulses have hit; None until interference is suspected
+    first_rule: "Rule | None" = None
 
     def __init__(self, settings: Settings, received: Complex, start: Prior | None = None) -> None:
-        self.settings, self.grid, shape = settings, settings.grid, settings.grid.data.shape
-        heard, self.valid, scale = planes_of(received)
-        self.noise = np.ones(shape, np.float32)
-        self.noise[~self.valid] = np.inf
-
+        self.settings, self.grid, self._start = settings, settings.grid, start
         self._beliefs = beliefs_for(self.grid, settings.doppler_spread, settings.delay_spread)
-        pilots = at(heard, self.grid.pilot_index), self._pilot_weight()
-        opening = open_frame(self.grid, *pilots, self._beliefs, settings.phase_tracking, start)
-        self.turns, self._most_wander = opening.turns, opening.most_wander
-        self._noise_floor = LEAST_NOISE * opening.level**2
-        if settings.noise_var is None:
-            factor = noise_factor(opening.residual, float(opening.degrees_of_freedom), self._noise_floor)
-        else:
-            factor = np.diag(np.sqrt(np.maximum(settings.noise_var / scale / scale, self._noise_floor) + 0j))
-        self.whitening, inverse = Whitening(factor, scale), 1 / factor if len(factor) == 1 else np.linalg.inv(factor)
-        self._heard = self.received = mixed(inverse, heard)
-        # The opening's powers are in units of the noise that it measured.
-        measured = np.vdot(inverse, inverse @ opening.residual).real / (opening.degrees_of_freedom * len(inverse))
-        self.prior = opening.prior._replace(power=opening.prior.power * measured)
-
+        heard, self.valid, scale = planes_of(received)
+        self.noise = np.ones(self.valid.shape, np.float32)
+        self.noise[~self.valid] = np.inf
         self.symbols = SoftSymbols(self.grid, settings.constellation, None, None)
         self.trust = pilots_only(self.grid, self.symbols.verified & self.valid)
-        observations = self.pilot_observations()._replace(turns=self.turns)
-        self._adopt_fit(self.prior, solve_tiles(self.grid, self.prior, observations), observations)
+        if (gain := stepped_gain(self.grid, heard, self.valid)) is not None:
+            self._given = heard / gain[..., None]
+            self._open(self._given, scale, gain)
+            fitted = mixed(self.whitening.factor, through(self.estimate.channel, self.grid.pilot_planes))
+            if not is_interference(self.grid, gain, self._given, (self._given - fitted) * self.valid):
+                return
+        self._given = heard
+        self._open(heard, scale, None)
+
+    @property
+    def interfered(self) -> bool:
+        return self.pulsed is not None
+
+    @property
+    def hit(self) -> float:
+        """The share of the data that interference has hit."""
+        if self.pulsed is None:
+            return 0.0
+        return self.grid.share_of_data((self.pulsed[:, None] | (self.noise > 1)) & self.valid)
+
+    def begin(self, rule: "Rule") -> None:
+        """Replace the pilots' estimate by this rule's. Whoever calls `open_again` must apply it again."""
+        self.first_rule = rule
+        rule(self)
+
+    def open_again(self) -> None:
+        """Start from the pilots' LMMSE estimate once more, with the present `noise`."""
+        self._open(mixed(self.whitening.factor, self._heard), *self.whitening[1:])
+
+    def as_given(self) -> Complex:
+        """What was received, whitened, with nothing taken out."""
+        return mixed(inverted(self.whitening.factor), self._given)
+
+    def take_out_pulses(self, cleaned: Complex) -> None:
+        self._heard = self.received = cleaned
 
     def pilot_observations(self) -> Observations:
         return observe_pilots(self.grid, at(self.received, self.grid.pilot_index), self._pilot_weight())
 
-    def data_elements(self) -> tuple[Complex, Estimate]:
-        """The data as a detector takes it. The estimate's error counts as noise."""
+    def data_elements(self, noise: Real | None = None) -> tuple[Complex, Estimate]:
+        """The data as a detector takes it. The estimate's error is added to the ``noise``, by default its own."""
         channel, error = self.left_out
-        noise = np.minimum(self.noise + total(error), _ERASED)
+        noise = np.minimum((self.noise if noise is None else noise) + total(error), ERASED)
         received, channel, noise = (at(each, self.grid.data_index) for each in (self.received, channel, noise))
         return received.T[:, None], Estimate(channel.transpose(2, 0, 1), noise)
 
@@ -147,14 +170,20 @@ class GridFrame:
         else:
             llr = extrinsic.reshape(len(grid.data_index), -1)
             self.symbols = SoftSymbols(grid, constellation, llr, partial(self._detector, llr[:, None]))
-        quality = total(self.left_out.error), self.prior.power.sum(), constellation.least_distance
+        quality = (
+            total(self.left_out.error),
+            self.noise if self.interfered else None,
+            self.prior.power.sum(),
+            constellation.least_distance,
+        )
         self.trust = grown(self.trust, grid, self.valid, self.symbols.verified & self.valid, *quality)
         self.passes += 1
 
     def remeasure(self) -> None:
         """Learn the amplifiers' distortion and the noise again, with the help of the data."""
         if self.settings.amplifier:
-            added = distortion(self._heard, self.estimate.channel, self.symbols.posterior.mean, self.trust.reliable)
+            weight = self.trust.reliable / np.sqrt(self.noise)
+            added = distortion(self._heard, self.estimate.channel, self.symbols.posterior.mean, weight)
             self.received = self._heard - through(self.estimate.channel, added)
         if self.settings.noise_var is None:
             self._whiten_again(*self._residual())
@@ -183,7 +212,7 @@ class GridFrame:
     def adopt(self, estimate: ChannelEstimate) -> None:
         """Take an estimate that was made elsewhere."""
         self.estimate = self.left_out = estimate
-        self._fitted: Real | None = None  # the gram that it came from
+        self.fitted = None
 
     def snapshot(self) -> Snapshot:
         return Snapshot(self.estimate.channel, self.whitening)
@@ -197,30 +226,47 @@ class GridFrame:
         """The data after an unbiased MMSE equaliser: (data elements, streams)."""
         return unbiased_mmse(*self.data_elements())
 
+    def _open(self, heard: Complex, scale: float, gain: Real | None) -> None:
+        settings, pilots = self.settings, (at(heard, self.grid.pilot_index), self._pilot_weight())
+        opening = open_frame(self.grid, *pilots, self._beliefs, settings.phase_tracking, self._start)
+        self.turns, self._most_wander = opening.turns, opening.most_wander
+        self._noise_floor = LEAST_NOISE * opening.level**2
+        if settings.noise_var is None:
+            factor = noise_factor(opening.residual, float(opening.degrees_of_freedom), self._noise_floor)
+        else:
+            factor = np.diag(np.sqrt(np.maximum(settings.noise_var / scale / scale, self._noise_floor) + 0j))
+        inverse = inverted(factor)
+        self.whitening = Whitening(factor, scale, gain)
+        self._heard = self.received = mixed(inverse, heard)
+        # The opening's powers are in units of the noise that it measured.
+        measured = np.vdot(inverse, inverse @ opening.residual).real / (opening.degrees_of_freedom * len(inverse))
+        self.prior = opening.prior._replace(power=opening.prior.power * measured)
+        observations = self.pilot_observations()._replace(turns=self.turns)
+        self._adopt_fit(self.prior, solve_tiles(self.grid, self.prior, observations), observations)
+
     def _pilot_weight(self) -> Real | None:
         noise = at(self.noise, self.grid.pilot_index)
         return None if noise.max() == 1 else 1 / noise
 
     def _adopt_fit(self, prior: Prior, solution: Solution, observations: Observations) -> None:
         self.adopt(estimate_from(self.grid, prior, solution))
-        self._fitted = observations.gram
+        self.fitted = observations.gram
 
     def _residual(self) -> tuple[Complex, float]:
         """Of the pilots; if those are few, also the expected one of the detected data."""
-        grid, channel, fit = self.grid, self.estimate.channel, (self.received, self.estimate, self._fitted)
+        grid, channel, fit = self.grid, self.estimate.channel, (self.received, self.estimate, self.fitted, self.noise)
         if len(grid.pilot_index) >= _ENOUGH_PILOTS or not self.settings.joint_posterior:
             return residual_sums(*fit, grid.pilot_planes, grid.pilot_index[self.valid.ravel()[grid.pilot_index]])
         places = np.flatnonzero(self.trust.reliable)
         residual, degrees_of_freedom = residual_sums(*fit, self.symbols.posterior.mean, places)
-        left, right = (
-            at(each, places).reshape(len(channel), -1) for each in (self.symbols.covariance_through(channel), channel)
-        )
+        pair = self.symbols.covariance_through(channel), channel * self.noise**-2 if self.interfered else channel
+        left, right = (at(each, places).reshape(len(channel), -1) for each in pair)
         return residual + left @ right.conj().T, degrees_of_freedom
 
     def _whiten_again(self, residual: Complex, degrees_of_freedom: float) -> None:
         old, identity = self.whitening.factor, np.eye(len(residual))
         new = noise_factor(old @ (residual + identity) @ old.conj().T, degrees_of_freedom + 1, self._noise_floor)
-        change = np.linalg.solve(new, old)
+        change = inverted(new) @ old
         if abs(change.conj().T @ change - identity).max() < _NOISE_TOLERANCE:
             return
         estimates = self.estimate, self.left_out
@@ -231,4 +277,7 @@ class GridFrame:
         self._heard, self.received, *channels = (changed[id(array)] for array in arrays)
         self.estimate, self.left_out = map(ChannelEstimate, channels, (each.error for each in estimates))
         self.whitening = self.whitening._replace(factor=new)
-        self.prior = self.prior._replace(power=self.prior.power * np.sum(abs(change) ** 2) / len(change))
+        self.prior = self.prior._replace(power=self.prior.power * np.vdot(change, change).real / len(change))
+
+
+Rule = Callable[[GridFrame], None]  # it gives the frame a new estimate

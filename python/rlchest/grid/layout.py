@@ -56,6 +56,9 @@ class Grid:
         grid.stream_ramps = ramps.astype(np.complex64)[:, None]
         return grid
 
+    def share_of_data(self, chosen: Mask) -> float:
+        return np.count_nonzero(chosen & self.data) / len(self.data_index)
+
     @cached_property
     def data_index(self) -> Index:
         """The data's places among all the elements, in C order."""
@@ -64,6 +67,10 @@ class Grid:
     @cached_property
     def pilot_index(self) -> Index:
         return np.flatnonzero(self.has_pilot)
+
+    @cached_property
+    def used_index(self) -> Index:
+        return np.flatnonzero(self.has_pilot | self.data)
 
     @cached_property
     def pilot_planes(self) -> Complex:

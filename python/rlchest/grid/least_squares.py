@@ -13,6 +13,7 @@ from rlchest.grid.phase import with_phase, without_phase
 
 # Weights fall exponentially: by this many nepers from one pilot to the next.
 _IN_TIME, _IN_FREQUENCY = 2.0, 5.0
+_SHUNNING = 3  # a hit pilot counts by this further power of its reliability, so that clean ones further off come first
 _MOST_NEPERS = 300  # over an axis, so that no weight underflows
 
 
@@ -22,6 +23,8 @@ def least_squares(frame: GridFrame) -> None:
     carriers = max(np.count_nonzero(has_pilot.any(axis=0)), 1)
     symbols, subcarriers = grid.precoding_block
     planes = np.concatenate([has_pilot[None], *unpacked(gram), *cross]).astype(complex)
+    if frame.interfered:
+        planes[1:] *= frame.noise.astype(float) ** -_SHUNNING
     planes = planes.reshape(len(planes), -1, symbols, grid.subcarriers // subcarriers, subcarriers)
 
     planes = _smoothed(planes, 2, _IN_TIME * np.count_nonzero(has_pilot) / (carriers * grid.symbols))

@@ -6,7 +6,8 @@ import numpy as np
 
 from rlchest.arrays import Index, Mask, Real
 from rlchest.grid.estimators import GridEstimator
-from rlchest.grid.frame import GridFrame
+from rlchest.grid.frame import GridFrame, Rule, Snapshot
+from rlchest.grid.interference import infer_interference, load_kernels, open_under_interference, suspects
 from rlchest.grid.symbols import CERTAIN
 
 # From some frames' LLRs (frames, bits) and those frames' numbers, to the extrinsic LLRs and which frames are done.
@@ -15,6 +16,7 @@ Decoder = Callable[[Real, Index], tuple[Real, Mask]]
 
 UNCODED_PASSES = 24  # the most; they end when the LLRs settle
 _SETTLED = 0.004  # the LLRs' mean change in a pass, over their mean size
+_SCREENED_PASSES = (2, 6)  # after which the cheap test for interference is repeated
 
 
 class GridLoop:
@@ -26,21 +28,17 @@ class GridLoop:
     def __init__(
         self, frames: Sequence[GridFrame], estimator: GridEstimator, decoder: Decoder | None, passes: int
     ) -> None:
+        load_kernels()
         self._frames, self._update = frames, estimator.update
         self._unused: dict[int, Real] = {}  # by frame: extrinsic LLRs that it has not yet learned from
         self.ok, self.passes = np.zeros(len(frames), bool), np.zeros(len(frames), int)
-        for frame in frames:
-            if estimator.start:
-                estimator.start(frame)
-        self.first_estimates = [frame.snapshot() for frame in frames]
+        # A single pass leaves no decoder to learn from, so the estimator first learns from the detector.
+        alone = passes if decoder is None else UNCODED_PASSES if passes == 1 else 1
+        self.first_estimates: list[Snapshot] = []
+        self.llr = np.stack([self._without_decoder(frame, estimator.start, alone) for frame in frames])
         if decoder is None:
-            self.llr = np.stack([self._without_decoder(frame, passes) for frame in frames])
             self.passes += [frame.passes + 1 for frame in frames]
         else:
-            # A single pass leaves no decoder to learn from, so the estimator first learns from the detector.
-            self.llr = np.stack(
-                [self._without_decoder(frame, UNCODED_PASSES if passes == 1 else 1) for frame in frames]
-            )
             self._with_decoder(decoder, passes)
 
     def final_frames(self) -> Sequence[GridFrame]:
@@ -49,16 +47,31 @@ class GridLoop:
             self._learn(self._frames[n], extrinsic)
         return self._frames
 
-    def _without_decoder(self, frame: GridFrame, passes: int) -> Real:
-        if not self._update or passes == 1:
-            return frame.detect()
-        llr = frame.detect(moments=True)
-        for _ in range(passes - 1):
+    def _without_decoder(self, frame: GridFrame, start: Rule | None, passes: int) -> Real:
+        learns = bool(self._update) and passes > 1
+        llr = frame.detect(moments=learns)
+        if interfered := suspects(frame, llr):
+            open_under_interference(frame)
+        if start:
+            frame.begin(start)
+        if start or interfered:
+            llr = frame.detect(moments=learns)
+        self.first_estimates.append(frame.snapshot())
+        for _ in range(passes - 1 if learns else 0):
             self._learn(frame, None)
-            before, llr = llr, frame.detect(moments=True)
+            before, llr = llr, self._detect(frame, moments=True)
             if _settled(frame, before, llr):
                 break
         return llr
+
+    @staticmethod
+    def _detect(frame: GridFrame, *, moments: bool) -> Real:
+        """A better estimate, or the decoder's help, may show interference that the first pass could not."""
+        llr = frame.detect(moments=moments)
+        if frame.interfered or frame.passes not in _SCREENED_PASSES or not suspects(frame, llr):
+            return llr
+        infer_interference(frame)
+        return frame.detect(moments=moments)
 
     def _with_decoder(self, decoder: Decoder, passes: int) -> None:
         active = np.arange(len(self._frames))
@@ -74,7 +87,7 @@ class GridLoop:
         """Returns whether the LLRs are worth another try at decoding."""
         frame = self._frames[n]
         self._learn(frame, self._unused.pop(n))
-        llr = frame.detect()
+        llr = self._detect(frame, moments=False)
         if _settled(frame, self.llr[n], llr) if self._update else _unchanged(self.llr[n], llr):
             return False
         self.llr[n] = llr
@@ -83,8 +96,12 @@ class GridLoop:
     def _learn(self, frame: GridFrame, extrinsic: Real | None) -> None:
         frame.feed_back(extrinsic)
         if self._update:
+            if frame.interfered:
+                infer_interference(frame)
             frame.remeasure()
             self._update(frame)
+        elif frame.interfered:
+            open_under_interference(frame, 1)
 
 
 def _unchanged(before: Real, after: Real) -> bool:

@@ -48,7 +48,7 @@ def open_frame(
     residual, degrees_of_freedom = np.ones((1, 1), complex), max(count - learned.solution.determined.sum(), 1)
     if len(heard) > 1:
         channel = at(channel_from(grid, learned.solution, grid.symbol_has_pilot), grid.pilot_index)
-        errors = (heard - through(channel, grid.pilot_values)) * root
+        errors = (heard - through(channel, grid.pilot_values)) * root**2  # as `residual_sums` weights them
         residual = errors @ errors.conj().T + 1e-12 * np.eye(len(heard))
     # The residual gives the antennas' correlation, and the likelihood their variances.
     scale = level * np.sqrt(learned.noise_var * degrees_of_freedom / residual.diagonal().real)

@@ -8,10 +8,10 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
 from rlchest.arrays import Complex, Real
 from rlchest.grid.fit import Observations, turned_gram
+from rlchest.runtime import fft
 from rlchest.runtime.jit import kernel
 from rlchest.waveform.phase_line import add_wander
 
@@ -125,7 +125,7 @@ def _slopes(size: int) -> tuple[Real, Real]:
 def _follow(gains: Complex, precision: Real, wanders: Real) -> PhaseTrack:
     terms = _terms(gains, precision)
     slopes, weights = _slopes(_OVERSAMPLING << (len(terms) - 1).bit_length())
-    spectrum = scipy.fft.fft(terms.astype(np.complex64), len(slopes))
+    spectrum = fft.fft(terms.astype(np.complex64), len(slopes))
     phase = slopes[((spectrum.real**2 + spectrum.imag**2) * weights).argmax()] * np.arange(len(terms))
     likelihood = add_wander(terms * np.exp(-1j * phase), 0.0, wanders, phase)
     turns = np.exp(1j * phase)

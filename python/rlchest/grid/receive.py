@@ -63,6 +63,11 @@ class GridResult:
         """(frames,): the share of the data that served as pilots."""
         return self._each(lambda frame: frame.used)
 
+    @cached_property
+    def hit(self) -> Real:
+        """(frames,): the share of the data that interference has hit."""
+        return self._each(lambda frame: frame.hit)
+
     def _each(self, read: Callable[[GridFrame], Any]) -> Any:
         return np.array([read(frame) for frame in self._loop.final_frames()])
 

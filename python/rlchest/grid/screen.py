@@ -8,40 +8,59 @@ import numpy as np
 from rlchest.arrays import Complex, Index, Real
 from rlchest.grid.fit import residual_power
 from rlchest.grid.layout import Grid
+from rlchest.grid.planes import at
 from rlchest.runtime.jit import kernel, leaf
 
 _DEVIATIONS = 5.0  # of a jump; noise alone then shows one in about a frame of a thousand
 _LEAST_SAMPLES = 16  # short symbols are taken together, up to so many
+_LEAST_ON_PILOTS = 0.1  # of the noise; a lower residual is the fit's own
 _LEAST_JUMP_ACROSS = 3.0  # between subcarriers, where a fade or a pilot moves the residual too
 
 
 def pilots_show_interference(grid: Grid, heard: Complex, channel: Complex) -> bool:
     """On the pilots' elements, in noise of unit variance: (antennas, pilots) and (antennas, streams, pilots)."""
     power = residual_power(heard[:, None], channel[:, :, None], grid.pilot_values[:, None])
-    return has_jump(power[0], grid.pilot_index, grid.data.shape, len(heard))
+    return _has_jump(power[0], grid.pilot_index, grid.data.shape, len(heard), _LEAST_ON_PILOTS)
+
+
+def shows_interference(grid: Grid, ratio: Real, antennas: int) -> bool:
+    """From the residual's power over the most that is expected of it: (symbols, subcarriers).
+
+    Detected data leaves less than that by any amount. Pilots do not, so on them a low residual tells too: it shows
+    that the noise which was measured is the interferer's.
+    """
+    return any(
+        _has_jump(at(ratio, places), places, ratio.shape, antennas, least)
+        for places, least in ((grid.used_index, 1.0), (grid.pilot_index, _LEAST_ON_PILOTS))
+    )
 
 
 @kernel
-def has_jump(ratio: Real, places: Index, shape: tuple[int, int], antennas: int) -> bool:
-    """``ratio`` is the residual's power at these rising ``places``, over the most that is expected of it."""
-    rows, columns, row, first = np.zeros((shape[0], 2)), np.zeros((shape[1], 2)), 0, 0
-    for n in range(len(places)):
-        while places[n] >= first + shape[1]:
-            row, first = row + 1, first + shape[1]
-        column = np.uintp(places[n] - first)
-        rows[row, 0], rows[row, 1] = rows[row, 0] + ratio[n], rows[row, 1] + 1
-        columns[column, 0], columns[column, 1] = columns[column, 0] + ratio[n], columns[column, 1] + 1
-    return _jumps(rows, antennas, 1.0) or _jumps(columns, antennas, _LEAST_JUMP_ACROSS)
+def _has_jump(ratio: Real, places: Index, shape: tuple[int, int], antennas: int, floor: float) -> bool:
+    """``ratio`` is given at these rising ``places``. A line's mean counts as at least ``floor``."""
+    rows, columns, first, last = np.zeros((shape[0], 2)), np.zeros((shape[1], 2)), 0, 0
+    for row in range(shape[0]):
+        first, total = last, np.float32(0)
+        while last < len(places) and places[last] < (row + 1) * shape[1]:
+            total, last = total + ratio[last], last + 1
+        rows[row, 0], rows[row, 1] = total, last - first
+        scale = 1 / max(
+            float(total) / max(last - first, 1), floor
+        )  # far from the pilots every data subcarrier's is high
+        for n in range(first, last):
+            column = np.uintp(places[n] - row * shape[1])
+            columns[column, 0], columns[column, 1] = columns[column, 0] + scale * ratio[n], columns[column, 1] + 1
+    return _jumps(rows, antennas, floor, 1.0) or _jumps(columns, antennas, 1.0, _LEAST_JUMP_ACROSS)
 
 
 @leaf
-def _jumps(lines: Real, antennas: int, least: float) -> bool:
+def _jumps(lines: Real, antennas: int, floor: float, least: float) -> bool:
     """Each line has its sum and its count."""
     total, count, level, variance = 0.0, 0.0, 0.0, 0.0
     for n in range(len(lines)):
         total, count = total + lines[n, 0], count + lines[n, 1]
         if count * antennas >= _LEAST_SAMPLES or (n == len(lines) - 1 and count > 0):
-            own, own_variance = max(total / count, 1.0), 1 / (count * antennas)
+            own, own_variance = max(total / count, floor), 1 / (count * antennas)
             jump = max(own / level, level / own) if level else 1.0
             if jump > least and np.log(jump) ** 2 > _DEVIATIONS**2 * (variance + own_variance):
                 return True

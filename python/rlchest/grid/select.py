@@ -35,7 +35,7 @@ def with_virtual_pilots(frame: GridFrame, select: Selector, count: int = VIRTUAL
     # What each stream leaves on a data element once it is cancelled (eq. 25).
     own_noise = symbol_noise(frame.estimate, variance)
     left = (own_noise + energy * error) * grid.data
-    noise, used = 1 + left.sum(axis=0), []
+    noise, used = frame.noise + left.sum(axis=0), []
     width = min(RESOURCE_BLOCK[1], grid.precoding_block[1])
     block = min(math.prod(RESOURCE_BLOCK) // width, grid.precoding_block[0]), width  # longer, on a narrow grid
     count = -(-count * math.prod(block) // math.prod(RESOURCE_BLOCK))
@@ -43,15 +43,15 @@ def with_virtual_pilots(frame: GridFrame, select: Selector, count: int = VIRTUAL
     for s in range(grid.streams):
         prior, own = frame.prior._replace(power=frame.prior.power[s : s + 1]), slice(s, s + 1)
         residual += channel[:, s] * mean[s]
-        others = np.maximum(noise - left[s], 1)
+        others = np.maximum(noise - left[s], frame.noise)
         weight = 1 / (others + own_noise[s] * coded)
-        is_pilot = (grid.pilot_planes[s] != 0) & frame.valid
-        pilots, worth = _cut(energy[s] * is_pilot, block), _cut(energy[s] * weight * usable, block)
+        pilot_weight = (grid.pilot_planes[s] != 0) / frame.noise
+        pilots, worth = _cut(energy[s] * pilot_weight, block), _cut(energy[s] * weight * usable, block)
         selected = select(_functions(block, prior), pilots, worth, _cut(others, block), count)
         chosen = _join(selected, block, grid.data.shape) & usable
-        used.append(np.mean(chosen[grid.data]))
+        used.append(grid.share_of_data(chosen))
 
-        observations = observe(residual, mean[own], is_pilot + weight * chosen)
+        observations = observe(residual, mean[own], pilot_weight + weight * chosen)
         observations.gram[0] += variance[own] * weight * (chosen & (not coded))
         turn = _turn(frame, s)
         new = fit(plain, prior, observations._replace(cross=observations.cross * turn.conj()))

@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rlchest.arrays import Complex, Mask, Real
+from rlchest.arrays import Complex, Index, Mask, Real
 from rlchest.detection.posterior import Posterior
 from rlchest.grid.layout import Grid
+from rlchest.grid.planes import flat
 from rlchest.modulation.constellation import Constellation
+from rlchest.runtime.jit import kernel
 
 CERTAIN = np.float32(30)  # the size of a verified bit's LLR
 
@@ -38,10 +40,9 @@ class SoftSymbols:
         self, grid: Grid, constellation: Constellation, llr: Real | None, detect: Callable[[], Posterior] | None
     ) -> None:
         self._grid, self._constellation, self.llr, self._detect = grid, constellation, llr, detect
-        self.verified: Mask = np.zeros(grid.data.shape, bool)  # the pilots, and data whose every bit is `CERTAIN`
-        self.verified.ravel()[grid.pilot_index] = True
+        self.verified: Mask = grid.has_pilot.copy()  # the pilots, and data whose every bit is `CERTAIN`
         self.all_verified = False
-        if llr is not None:
+        if llr is not None and max(llr.max(), -llr.min()) >= CERTAIN:
             # A product, since any(axis=1) is slow on short rows.
             certain = (abs(llr) < CERTAIN).astype(np.float32) @ np.ones(llr.shape[1], np.float32) == 0
             self.verified.ravel()[grid.data_index], self.all_verified = certain, bool(certain.all())
@@ -50,16 +51,20 @@ class SoftSymbols:
     def extrinsic(self) -> Moments:
         """From the decoder alone, so free of each element's own noise."""
         bits = len(self._grid.data_index), self._grid.streams * self._constellation.bits
-        return self._on_grid(*self._constellation.moments(np.zeros(bits) if self.llr is None else self.llr))
+        return on_grid(self._grid, *self._constellation.moments(np.zeros(bits) if self.llr is None else self.llr))
 
     @cached_property
     def posterior(self) -> Moments:
         """From the decoder and the detector together."""
-        return self._on_grid(self._detected.mean, self._detected.variance) if self._detected else self.extrinsic
+        return on_grid(self._grid, self._detected.mean, self._detected.variance) if self._detected else self.extrinsic
 
     def decisions(self) -> Complex:
         """The pilots and the most probable data."""
-        return self._on_grid(self._detected.decision, None).mean if self._detected else self.extrinsic.mean
+        return (
+            on_grid(self._grid, self._detected.decision, self._detected.variance).mean
+            if self._detected
+            else self.extrinsic.mean
+        )
 
     def covariance_through(self, channel: Complex) -> Complex:
         """``H Cov(x)`` a posteriori, in the shape of ``channel``. Only the MAP detector relates the streams."""
@@ -77,11 +82,17 @@ class SoftSymbols:
     def _detected(self) -> Posterior | None:
         return self._detect() if self._detect and not self.all_verified else None
 
-    def _on_grid(self, mean: Complex, variance: Real | None) -> Moments:
-        pilots = self._grid.pilot_planes
-        moments = Moments(pilots.copy(), np.zeros(pilots.shape, np.float32))
-        for planes, values in zip(moments, (mean, variance), strict=True):
-            if values is not None:
-                for plane, column in zip(planes, values.reshape(-1, len(planes)).T, strict=True):
-                    plane.ravel()[self._grid.data_index] = column
-        return moments
+
+def on_grid(grid: Grid, mean: Complex, variance: Real) -> Moments:
+    """The data's moments, in the order of its elements and then streams, among the pilots."""
+    moments = Moments(grid.pilot_planes.copy(), np.zeros(grid.pilot_planes.shape, np.float32))
+    by_element = (np.ascontiguousarray(each).reshape(-1, grid.streams) for each in (mean, variance))
+    _scatter(*by_element, grid.data_index, flat(moments.mean), flat(moments.variance, np.float32))
+    return moments
+
+
+@kernel
+def _scatter(mean: Complex, variance: Real, places: Index, means: Complex, variances: Real) -> None:
+    for s in range(len(means)):
+        for n in range(len(places)):
+            means[s, np.uintp(places[n])], variances[s, np.uintp(places[n])] = mean[n, s], variance[n, s]

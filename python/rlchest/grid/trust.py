@@ -11,6 +11,9 @@ _FIRST_HORIZON = 6  # symbols from a pilot, or as many as have pilots
 # Detected symbols are relied on where the estimate's error is below the noise, or below this share of the channel's
 # power times the squared distance between points: on QPSK, a phase error of 9 degrees. Twice that lost frames.
 _RELIABLE = 0.025
+# Nor where interference, unless it is mild, passes this share of the same for one stream: on QPSK, 7 dB under it.
+# Decisions on little but noise are biased, and many of them would outweigh the pilots.
+_DECIDABLE, _MILD = 0.1, 2.0
 _RELAXATION = 1.5  # that limit is raised by this after each pass that has added under a fiftieth
 
 
@@ -31,12 +34,27 @@ def pilots_only(grid: Grid, verified: Mask) -> Trust:
     return Trust(verified, verified, verified, False, False, horizon, 1.0)
 
 
-def grown(trust: Trust, grid: Grid, valid: Mask, verified: Mask, error: Real, power: float, distance: float) -> Trust:
-    """From the estimate's ``error`` and ``power``, each over all streams, and the points' least ``distance``."""
+def grown(
+    trust: Trust,
+    grid: Grid,
+    valid: Mask,
+    verified: Mask,
+    error: Real,
+    noise: Real | None,
+    power: float,
+    distance: float,
+) -> Trust:
+    """From the estimate's ``error`` and ``power``, each over all streams, and the points' least ``distance``.
+
+    ``noise`` is each element's own, under interference.
+    """
     horizon, data = 2 * trust.horizon, grid.data & valid
     in_reach = verified | (data & (grid.pilot_distance <= horizon)[:, None])
-    reliable = verified | (in_reach & (error < trust.relaxation * max(_RELIABLE * distance**2 * power, 1)))
-    all_reliable, all_in_reach = (not (data & ~mask).any() for mask in (reliable, in_reach))
+    all_in_reach = not (data & ~in_reach).any()
+    if noise is not None:
+        data &= noise <= max(_DECIDABLE * distance**2 * power / grid.streams, _MILD)
+    reliable = verified | (in_reach & data & (error < trust.relaxation * max(_RELIABLE * distance**2 * power, 1)))
+    all_reliable = not (data & ~reliable).any()
     stalled = not all_reliable and np.count_nonzero(reliable) < 1.02 * np.count_nonzero(trust.reliable)
     relaxation = min(trust.relaxation * _RELAXATION**stalled, 1e6)
     return Trust(verified, reliable, in_reach, all_reliable, all_in_reach, horizon, relaxation)

@@ -1,5 +1,6 @@
 """``perfect`` and ``genie`` on the grid receiver."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +20,12 @@ class Oracle(NamedTuple):
 
     def start(self, frame: GridFrame, number: int) -> None:
         """Give this frame of the batch its estimate."""
+        frame.begin(partial(self._estimate, number))
+
+    def _estimate(self, number: int, frame: GridFrame) -> None:
         shape = frame.grid.data.shape
         if self.name == "genie":
-            frame.refit(observe(frame.received, self.truth.symbols[number].T.reshape(-1, *shape), frame.valid))
+            frame.refit(observe(frame.received, self.truth.symbols[number].T.reshape(-1, *shape), 1 / frame.noise))
             frame.used = 1.0
         else:
             matrix = self.truth.channel.shape[2:]

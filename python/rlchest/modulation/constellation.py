@@ -1,13 +1,15 @@
 """Gray-labelled constellations of unit mean energy."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from rlchest.arrays import Bits, Complex, Real
 from rlchest.runtime.jit import kernel, leaf
-from rlchest.runtime.simd import FLOAT_LANES, load, maximum, splat, store, zeroed
+from rlchest.runtime.simd import FLOAT_LANES, exp2, if_greater, interleave, load, maximum, minimum, splat, store, zeroed
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +49,9 @@ class Constellation:
         Shapes: (..., n * self.bits) -> (..., n), (..., n).
         """
         shape = (*llr.shape[:-1], llr.shape[-1] // self.bits)
-        mean, variance = np.empty(shape, np.complex64), np.empty(shape, np.float32)
-        one = 0.5 + 0.5 * np.tanh(0.5 * np.ascontiguousarray(llr, np.float32))
-        _moments(one.reshape(mean.size, self.bits), self.points, mean.reshape(-1, 1), variance.reshape(-1, 1))
-        return mean, variance
+        count = math.prod(shape)
+        mean, variance = _moments(np.ascontiguousarray(llr, np.float32).reshape(count, self.bits), self.points)
+        return mean[: 2 * count].view(np.complex64).reshape(shape), variance[:count].reshape(shape)
 
 
 @kernel
@@ -64,39 +65,49 @@ def _map(bits: Bits, width: int, points: Complex, symbols: Complex) -> None:
 
 
 @kernel
-def _moments(one: Real, points: Complex, mean: Complex, variance: Real) -> None:
-    """From each bit's probability of being 1, shaped (symbols, bits), for 16 symbols at a time."""
-    bits = one.shape[1]
-    lanes, probability = zeroed((bits + 3, FLOAT_LANES), np.float32), zeroed((len(points), FLOAT_LANES), np.float32)
-    for first in range(0, len(one), FLOAT_LANES):
-        count = min(FLOAT_LANES, len(one) - first)
-        for n in range(count):
-            for bit in range(bits):
-                lanes[3 + bit, n] = one[first + n, bit]
+def _moments(llr: Real, points: Complex) -> tuple[Real, Real]:
+    """From (symbols, bits), for 16 symbols at a time. The means are pairs of float32, and both are padded."""
+    count, bits = llr.shape
+    mean, variance = np.empty(2 * (count + FLOAT_LANES), np.float32), np.empty(count + FLOAT_LANES, np.float32)
+    lanes, probability = zeroed((bits, FLOAT_LANES), np.float32), zeroed((len(points), FLOAT_LANES), np.float32)
+    for first in range(0, count, FLOAT_LANES):
+        for bit in range(bits):
+            for n in range(min(FLOAT_LANES, count - first)):
+                lanes[bit, n] = llr[np.uintp(first + n), bit]
         store(probability, 0, splat(1.0, 1))
         for bit in range(bits):  # each label so far becomes two
+            value = load(lanes, bit) * np.log2(np.e)
+            likelier = 1.0 / (1.0 + exp2(minimum(value, 0.0 - value)))  # it reaches 1, so no product is subnormal
+            one = if_greater(value, 0.0, likelier, 1.0 - likelier)
             for label in range((1 << bit) - 1, -1, -1):
                 so_far = load(probability, label)
-                store(probability, 2 * label + 1, so_far * load(lanes, 3 + bit))
-                store(probability, 2 * label, so_far * (1.0 - load(lanes, 3 + bit)))
-        write_moments(
-            probability.reshape(1, -1, FLOAT_LANES), points, lanes, mean[first:][:count], variance[first:][:count]
-        )
+                store(probability, 2 * label + 1, so_far * one)
+                store(probability, 2 * label, so_far * (1.0 - one))
+        real, imag, spread = _mean_and_variance(probability, points)
+        store(mean, 2 * first, interleave(real, imag))
+        store(variance, first, spread)
+    return mean, variance
+
+
+@leaf
+def _mean_and_variance(probability: Real, points: Complex) -> tuple[Any, Any, Any]:
+    real = imag = power = splat(0.0, 1)
+    for label in range(len(points)):
+        weight, point = load(probability, label), points[label]
+        real += weight * point.real
+        imag += weight * point.imag
+        power += weight * (point.real**2 + point.imag**2)
+    return real, imag, maximum(power - real * real - imag * imag, 0.0)
 
 
 @leaf
 def write_moments(marginal: Real, points: Complex, lanes: Real, mean: Complex, variance: Real) -> None:
     """From the points' probabilities (antennas, points, 16), to the means and variances (slots, antennas)."""
     for t in range(len(marginal)):
-        real = imag = power = splat(0.0, 1)
-        for label in range(len(points)):
-            probability, point = load(marginal, (t, label)), points[label]
-            real += probability * point.real
-            imag += probability * point.imag
-            power += probability * (point.real**2 + point.imag**2)
+        real, imag, spread = _mean_and_variance(marginal[t], points)
         store(lanes, 0, real)
         store(lanes, 1, imag)
-        store(lanes, 2, maximum(power - real * real - imag * imag, 0.0))
+        store(lanes, 2, spread)
         for slot in range(len(mean)):
             mean[slot, t], variance[slot, t] = complex(lanes[0, slot], lanes[1, slot]), lanes[2, slot]
 

@@ -3,11 +3,12 @@
 import math
 
 import numpy as np
-import scipy.fft
 
 from rlchest.arrays import Complex, Index, Real
+from rlchest.runtime import fft
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.scalars import phasor
+from rlchest.waveform.blanking import blank_pulses
 from rlchest.waveform.cleaning import cleaned, padded, remove_offset
 from rlchest.waveform.finder import FEWEST_SAMPLES_NEEDED
 from rlchest.waveform.interface import PreambleDetection, Synchronised
@@ -26,6 +27,7 @@ _TIMING_MARGIN = PERIOD  # samples by which echoes may mislead the search for th
 _ALIAS = 1 / (2 * PERIOD)  # the ambiguity of the preamble's carrier offset, in cycles a sample
 _COHERENCE_THRESHOLD = 0.5  # above this pilot correlation, skip the search for a wrong carrier offset
 _PROBE = 512
+_PULSE_RATIO = 7.0  # over the background, for blanking; clean samples pass it in about one burst of a few hundred
 
 
 def _fft_size(tones: int) -> int:
@@ -56,7 +58,7 @@ class Ofdm:
     def shape(self, symbols: Complex) -> Complex:
         frames, time = len(symbols), np.arange(-self._prefix, self._size)
         tones = np.moveaxis(np.asarray(symbols, np.complex64), 2, 0).reshape(-1, self._grid.tones)
-        body = scipy.fft.ifft(tones, self._size, norm="ortho").take(time, axis=1)
+        body = fft.ifft(tones, self._size, norm="ortho").take(time, axis=1)
         body *= self.gain * _turns(self._cycles[0] * time)
         peaks = abs(body) > _HEADROOM
         body[peaks] *= _HEADROOM / abs(body[peaks])
@@ -75,6 +77,7 @@ class Ofdm:
             samples = cleaned(samples, _PROBE)
         else:
             remove_offset(samples := padded(samples))
+        blank_pulses(samples, _PULSE_RATIO)  # the grid receiver fills the gaps
         grid, first = self._grid, detection.start - HALF_SPAN + _PREAMBLE_SAMPLES - _TIMING_MARGIN
         width, rough = self._prefix + 2 * _TIMING_MARGIN, detection.frequency
         correlation = prefix_correlation(samples, max(round(first), 0), width, self._size, self._period, grid.symbols)
@@ -112,7 +115,7 @@ class Ofdm:
         timing = self._prefix + (1 + drift) * self._period * symbols, firsts, _WINDOW_ADVANCE * self._prefix
         windows, late = _windows(samples, *timing, frequencies, self._cycles[0], self._size)
         slots = np.empty((self.slots, len(samples)), np.complex64)
-        _place_tones(scipy.fft.fft(windows, norm="ortho", overwrite_x=True), late, self._cycles, symbols, slots)
+        _place_tones(fft.fft(windows, norm="ortho", overwrite_x=True), late, self._cycles, symbols, slots)
         return slots
 
 

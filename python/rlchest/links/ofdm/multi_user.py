@@ -4,10 +4,8 @@ import numpy as np
 
 from rlchest.arrays import Complex, Real
 from rlchest.detection.posterior import Estimate
-from rlchest.grid.estimators import Rule
 from rlchest.grid.fit import ChannelEstimate, fit, observe, symbol_noise, through
-from rlchest.grid.frame import GridFrame
-from rlchest.grid.layout import Grid
+from rlchest.grid.frame import GridFrame, Rule
 
 _LEAST_SCALE = 0.05
 
@@ -15,10 +13,10 @@ _LEAST_SCALE = 0.05
 class SingleUserFrame(GridFrame):
     """Its detector takes the other layers as white noise."""
 
-    def data_elements(self) -> tuple[Complex, Estimate]:
-        received, (channel, noise) = super().data_elements()
+    def data_elements(self, noise: Real | None = None) -> tuple[Complex, Estimate]:
+        received, (channel, with_error) = super().data_elements(noise)
         others = np.mean(abs(channel[..., 1:]) ** 2) * (self.grid.streams - 1)
-        return received, Estimate(channel * (np.arange(self.grid.streams) == 0), noise + others)
+        return received, Estimate(channel * (np.arange(self.grid.streams) == 0), with_error + others)
 
 
 def single_user_em(frame: GridFrame) -> None:
@@ -30,7 +28,7 @@ def single_user_em(frame: GridFrame) -> None:
     own = ChannelEstimate(frame.estimate.channel[:, :1], frame.estimate.error[:1])
     noise = np.maximum(_left_by_user(frame, own.channel, 0), 1)
     mean, variance = frame.symbols.extrinsic
-    weight = np.where(grid.data, 1 / (noise + symbol_noise(own, variance[:1])[0]), 1) * frame.trust.in_reach
+    weight = frame.trust.in_reach / (frame.noise + grid.data * (noise - 1 + symbol_noise(own, variance[:1])[0]))
     symbols = mean * ((np.arange(layers) == 0)[:, None, None] | ~grid.data)
     channel, error = fit(grid, frame.prior, observe(frame.received, symbols, weight))
     channel[:, 1:], error[1:] = 0, (noise - 1) / (layers - 1)
@@ -49,9 +47,9 @@ def with_measured_interference(update: Rule, frame: GridFrame) -> None:
     measured = _left_by_user(frame, before.channel[:, :1], through(before.channel[:, 1:], mean[1:]))
     update(frame)
 
-    power = _block_means(grid, symbol_noise(frame.estimate, variance)[1:])
-    uncertain = _block_means(grid, (variance * frame.estimate.error)[1:])
-    expected = 1 + power.sum(axis=0) + _block_means(grid, np.sum(before.error * (1 - variance), axis=0))
+    power = _block_means(frame, symbol_noise(frame.estimate, variance)[1:])
+    uncertain = _block_means(frame, (variance * frame.estimate.error)[1:])
+    expected = 1 + power.sum(axis=0) + _block_means(frame, np.sum(before.error * (1 - variance), axis=0))
     power_variance = np.sum(uncertain * (2 * power - uncertain), axis=0)  # of |h|^2, given its estimate
     elements = grid.data.mean() * np.prod(grid.precoding_block)
     change = (measured - expected) * power_variance / (power_variance + expected**2 / elements)
@@ -62,16 +60,20 @@ def with_measured_interference(update: Rule, frame: GridFrame) -> None:
 
 
 def _left_by_user(frame: GridFrame, channel: Complex, others: Complex | float) -> Real:
-    """The mean power on each block's data, less the user's a-posteriori symbols through ``channel`` and ``others``."""
+    """The mean power on each block's data, less the user's a-posteriori symbols through ``channel`` and ``others``.
+
+    Interference from outside the link is taken off.
+    """
     mean, variance = frame.symbols.posterior
     left = abs(frame.received - others - channel[:, 0] * mean[0]) ** 2 + variance[0] * abs(channel[:, 0]) ** 2
-    return _block_means(frame.grid, left.mean(axis=0))
+    return _block_means(frame, left.mean(axis=0) - np.where(frame.valid, frame.noise - 1, 0))
 
 
-def _block_means(grid: Grid, planes: Real) -> Real:
-    """On each element, the mean over its precoding block's data."""
+def _block_means(frame: GridFrame, planes: Real) -> Real:
+    """On each element, the mean over its precoding block's data, in which hit elements count little."""
+    grid, weight = frame.grid, frame.grid.data / frame.noise**2
     symbols, subcarriers = grid.precoding_block
     split = (grid.symbols // symbols, symbols, grid.subcarriers // subcarriers, subcarriers)
-    sums = (planes * grid.data).reshape(*planes.shape[:-2], *split).sum(axis=-3).sum(axis=-1)
-    means = sums / grid.data.reshape(split).sum(axis=(1, 3), dtype=np.float32)
+    sums = (planes * weight).reshape(*planes.shape[:-2], *split).sum(axis=-3).sum(axis=-1)
+    means = sums / (weight.reshape(split).sum(axis=(1, 3)) + np.float32(1e-20))
     return means.repeat(symbols, axis=-2).repeat(subcarriers, axis=-1)

@@ -44,7 +44,7 @@ class OfdmReceiver:
         parts = [
             DecodedFrames(self, received[run], brief, oracle, run.start).reception() for run in self.runs(len(received))
         ]
-        return Reception(*map(np.concatenate, zip(*parts, strict=True)))
+        return Reception.joined(parts)
 
     def decode(self, received: Complex) -> "DecodedFrames":
         return DecodedFrames(self, np.ascontiguousarray(received, np.complex64), brief=True)
@@ -95,6 +95,7 @@ class _Outcome(NamedTuple):
     first_channel: Complex
     selected: float
     snr_db: float
+    hit: float = 0.0
 
 
 class DecodedFrames:
@@ -130,8 +131,8 @@ class DecodedFrames:
         return [self._equalised(n)[:, : self._receiver.own_layers].ravel() for n in range(len(self._received))]
 
     def reception(self) -> Reception:
-        outcomes = map(np.array, zip(*(self._outcomes[n] for n in range(len(self._received))), strict=True))
-        return Reception(self._by_block(self._bits), self._by_block(self._passed).all(axis=2), *outcomes)
+        *outcomes, hit = map(np.array, zip(*(self._outcomes[n] for n in range(len(self._received))), strict=True))
+        return Reception(self._by_block(self._bits), self._by_block(self._passed).all(axis=2), *outcomes).with_hit(hit)
 
     def _equalised(self, n: int) -> Complex:
         if n in self._frames:
@@ -162,7 +163,7 @@ class DecodedFrames:
         for (n, frame), first in zip(self._frames.items(), loop.first_estimates, strict=True):
             channels = (whitening.undo(planes[part]) for planes, whitening in (frame.snapshot(), first))
             channel, first_channel = (each.reshape(-1, *each.shape[2:]) for each in channels)
-            self._outcomes[n] = _Outcome(channel, first_channel, frame.used, frame.snr_db(own))
+            self._outcomes[n] = _Outcome(channel, first_channel, frame.used, frame.snr_db(own), frame.hit)
 
     def _decode(self, llr: Real, in_loop: Index) -> tuple[Real, Mask]:
         frames, is_own = self._rest[in_loop], np.arange(self._passed.shape[1]) < self._own

@@ -1,0 +1,117 @@
+"""The steps that a radio's automatic gain control makes inside a frame, from the power of each symbol's data.
+
+A step is abrupt, and level on both sides. Fading is neither, and a pulse soon ends.
+"""
+
+import numpy as np
+
+from rlchest.arrays import Complex, Index, Mask, Real
+from rlchest.estimation.envelope import background, relative_deviation
+from rlchest.grid.layout import Grid
+from rlchest.grid.planes import at
+from rlchest.runtime.jit import kernel
+from rlchest.runtime.scalars import power_of
+
+_LEAST_ELEMENTS = 40  # short symbols are taken together, up to so many
+_SIDE = 5  # symbols on each side of a step, that measure it; a rise for fewer is a pulse
+_LEAST_RATIO, _MOST_RATIO = 1.6, 100.0  # in power: the estimators follow less, and more is a frame cut short
+_DEVIATIONS = 6.0
+_LEVEL, _SUDDEN = 0.3, 0.7  # shares of a step: the most change on one side, and the least over its own symbol
+
+
+def stepped_gain(grid: Grid, heard: Complex, valid: Mask) -> Real | None:
+    """Each antenna's gain on each symbol, over that on the first: (antennas, symbols). None if there is no step."""
+    data, gain = grid.data & valid, None
+    power, ends = _data_power(heard, data)
+    for antenna in (n for n, own in enumerate(power) if _may_step(own)):
+        edges = np.r_[0, ends]
+        for place, ratio, share in _steps(power[antenna]):
+            sides = edges[[max(place - _SIDE, 0), place]], edges[[place + 1, min(place + 1 + _SIDE, len(ends))]]
+            if _is_wide(heard[antenna], data, [slice(*side) for side in sides], ratio):
+                gain = np.ones((len(heard), grid.symbols), np.float32) if gain is None else gain
+                gain[antenna, edges[place] : edges[place + 1]] *= 1 + (ratio**0.5 - 1) * share
+                gain[antenna, edges[place + 1] :] *= ratio**0.5
+    return gain
+
+
+def _is_wide(heard: Complex, data: Mask, sides: list[slice], ratio: float) -> bool:
+    """Whether most subcarriers take the step, as they do not when a narrow-band interferer starts."""
+    before, after = (
+        np.sum(abs(heard[side]) ** 2 * data[side], axis=0) / np.maximum(data[side].sum(axis=0), 1) for side in sides
+    )
+    both = (before > 0) & (after > 0)
+    return bool(both.any() and np.median(np.log(after[both] / before[both])) / np.log(ratio) > _SUDDEN)
+
+
+def is_interference(grid: Grid, gain: Real, heard: Complex, errors: Complex) -> bool:
+    """Whether what made some symbols louder was no gain, since their pilots fit badly or are no louder.
+
+    ``heard`` and its ``errors`` are shaped (antennas, symbols, subcarriers), and have had the ``gain`` taken out.
+    """
+    rows, sent = grid.pilot_index // grid.subcarriers, np.sum(abs(grid.pilot_values) ** 2, axis=0)
+    for own, *pilots in zip(gain, at(heard, grid.pilot_index), at(errors, grid.pilot_index), strict=True):
+        ratio, louder = own.max() / own.min(), own > np.sqrt(own.min() * own.max())
+        if ratio == 1:
+            continue
+        if not louder[rows].any() and np.count_nonzero(louder) < _SIDE:
+            return True
+        (loud, loud_error), (quiet, quiet_error) = (
+            [np.sum(abs(each[side]) ** 2) / (sent[side].sum() + 1e-30) for each in pilots]
+            for side in (louder[rows], ~louder[rows])
+        )
+        if loud and (loud * ratio < quiet or loud_error / loud - quiet_error / (quiet + 1e-30) > 0.4 * (1 - ratio**-2)):
+            return True
+    return False
+
+
+@kernel
+def _data_power(heard: Complex, data: Mask) -> tuple[Real, Index]:
+    """The mean power of each run of symbols (antennas, runs), and the symbol after each run."""
+    antennas, symbols, subcarriers = heard.shape
+    power, ends, runs, count = np.zeros((symbols + 1, antennas), np.float32), np.empty(symbols, np.int64), 0, 0
+    for t in range(symbols):
+        counted = data[t]
+        for r in range(antennas):
+            row, total = heard[r, t], np.float32(0)
+            for f in range(subcarriers):
+                total += power_of(row[f]) * np.float32(counted[f])
+            power[runs, r] += total
+        for f in range(subcarriers):
+            count += counted[f]
+        if count >= _LEAST_ELEMENTS:
+            ends[runs], runs, count, size = t + 1, runs + 1, 0, count
+            for r in range(antennas):
+                power[runs - 1, r] = power[runs - 1, r] / size + 1e-30
+    return power[:runs].T.copy(), ends[:runs]
+
+
+@kernel
+def _may_step(power: Real) -> bool:
+    """A cheap first test."""
+    most = 1.0
+    for n in range(len(power) - 2):
+        most = max(most, power[n] / power[n + 2], power[n + 2] / power[n])
+    return most > max(_LEAST_RATIO**_SUDDEN, np.exp(0.7 * _DEVIATIONS * relative_deviation(power, 1)))
+
+
+def _steps(power: Real) -> list[tuple[int, float, float]]:
+    """For each: the run that holds it, the power after it over that before, and the share of that run after it."""
+    smooth = background(power, _SIDE)
+    level, deviation = np.log(smooth), np.median(abs(np.diff(np.log(power))))
+    unhit, found = power < smooth * np.exp(4 * deviation + 0.05), list[tuple[int, float, float]]()
+    for place in (1 + np.argsort(-abs(level[2:] - level[:-2]), kind="stable")).tolist():
+        if abs(level[place + 1] - level[place - 1]) < _SUDDEN * np.log(_LEAST_RATIO):
+            break
+        sides = slice(max(place - _SIDE, 0), place), slice(place + 1, place + 1 + _SIDE)
+        before, after = (
+            float(np.mean(power[side], where=unhit[side] | (power[side] == power[side].min()))) for side in sides
+        )
+        jump, error = np.log(after / before), deviation * np.sqrt(sum(1 / len(power[side]) for side in sides))
+        if (
+            max(np.log(_LEAST_RATIO), _DEVIATIONS * error) < abs(jump) < np.log(_MOST_RATIO)
+            and max(np.ptp(level[side]) for side in sides) < _LEVEL * abs(jump)
+            and (level[place + 1] - level[place - 1]) / jump > _SUDDEN
+            and all(abs(place - other) > _SIDE for other, *_ in found)
+        ):
+            found.append((place, after / before, min(max((power[place] - before) / (after - before), 0), 1)))
+    return found
