@@ -86,6 +86,11 @@ def clean_level(energy: Real) -> float:
     return total / max(kept, 1)
 
 
+def hit_share(reliability: Real) -> Real:
+    """The share of each row's slots that are neither clean nor erased."""
+    return ((reliability > 0) & (reliability < 1)).mean(axis=1)
+
+
 def weighted(values: Complex, reliability: Real | None) -> Complex:
     """(..., width) times the root of each slot's reliability, which gives all slots the clean noise variance."""
     if reliability is None:

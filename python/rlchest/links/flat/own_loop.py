@@ -83,6 +83,7 @@ class _OwnLoop(FrameLoop):
             self._measure_noise()
 
     def _note_reliability(self, frames: Index, blocks: Index, reliability: Real | None) -> None:
+        super()._note_reliability(frames, blocks, reliability)
         self._by_block(self._present)[blocks] = reliability is None or reliability.reshape(len(blocks), -1) == 1
 
     def _call_estimator(self) -> None:

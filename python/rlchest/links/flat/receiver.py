@@ -11,7 +11,7 @@ from rlchest.detection.table import ENUMERATING
 from rlchest.estimation.envelope import may_hold_pulses
 from rlchest.estimation.erasures import erase_non_finite
 from rlchest.estimation.memory import ChannelMemory
-from rlchest.estimation.reliability import known_reliability, weighted
+from rlchest.estimation.reliability import hit_share, known_reliability, weighted
 from rlchest.estimation.rule import Detected, Rule
 from rlchest.estimation.sufficient import SufficientStatistics, from_pilots
 from rlchest.estimation.table import ESTIMATORS, Estimator
@@ -63,7 +63,7 @@ class FrameLoop:
         )
         grid = (count, config.blocks)
         self.bits = np.zeros((*grid, config.code.message_bits), np.uint8)
-        self.crc_ok = np.zeros(grid, bool)
+        self.crc_ok, self._hit = np.zeros(grid, bool), np.zeros(grid)
         self.extrinsic = np.zeros((*grid, config.code.coded_bits * (config.passes > 1)), np.float32)
         self.first_channel = np.zeros((*grid, rx, known.shape[1]), np.complex64)
         self.selected = np.zeros(count)
@@ -162,7 +162,8 @@ class FrameLoop:
         power = np.mean(abs(channel.astype(complex)) ** 2, axis=(1, 3))
         snr_db = 10 * np.log10(np.maximum(self.config.noise_var_at_0_db * np.mean(power / noise_var, axis=1), 1e-10))
         reception = Reception(self.bits, self.crc_ok, channel, self.first_channel, self.selected, snr_db)
-        return reception.with_hit(self._stages.hit.mean(axis=1)) if isinstance(self._stages, LocalStages) else reception
+        detected = self._stages.hit if isinstance(self._stages, LocalStages) else 0.0
+        return reception.with_hit(np.where(self._hit > 0, self._hit, detected).mean(axis=1))
 
     def _runs(self, chosen: Mask) -> list[tuple[Index, Index]]:
         """The frames and blocks where ``chosen`` is set, a cache-sized run at a time."""
@@ -218,7 +219,8 @@ class FrameLoop:
         self._note_reliability(frames, blocks, reliability)
 
     def _note_reliability(self, frames: Index, blocks: Index, reliability: Real | None) -> None:
-        """For a subclass that shows its estimator which slots of these verified blocks were hit."""
+        if reliability is not None:
+            self._hit[frames, blocks] = hit_share(reliability.reshape(len(frames), -1))
 
     def _statistics(self, rule: Rule, request: Request) -> SufficientStatistics:
         frames, blocks, posterior = request.frames, request.blocks, self._stages.posterior(request)

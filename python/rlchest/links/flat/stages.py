@@ -8,6 +8,7 @@ from rlchest.arrays import Complex, Index, Mask, Real
 from rlchest.coding.code import Decoded
 from rlchest.detection.posterior import Estimate, Posterior
 from rlchest.detection.table import DETECTORS
+from rlchest.estimation.reliability import hit_share
 from rlchest.links.flat.config import ReceiverConfig
 from rlchest.links.flat.pulses import WeightedPosterior, detect_around, rough_reliability, shows_weak_pulses
 
@@ -68,7 +69,7 @@ class LocalStages:
             mean = posterior.mean[some] * reliability[some, :, None]
             reliability[some] *= rough_reliability(received[some], _pieces(estimate, some), mean, looked_at.sum())
             if whole:
-                self.hit[blocks] = ((reliability > 0) & (reliability < 1)).reshape(len(looked_at), -1).mean(axis=1)
+                self.hit[blocks] = hit_share(reliability.reshape(len(looked_at), -1))
                 self._suspect[blocks] |= self.hit[blocks] > 0
         if not (some := (reliability < 1).any(axis=1)).any():
             return WeightedPosterior(*posterior)

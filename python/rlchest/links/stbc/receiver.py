@@ -11,6 +11,7 @@ from rlchest.detection.posterior import Posterior
 from rlchest.detection.scalar import demap
 from rlchest.estimation.envelope import may_hold_pulses
 from rlchest.estimation.erasures import erase_non_finite
+from rlchest.estimation.reliability import hit_share
 from rlchest.links.link import Reception, Truth
 from rlchest.links.stbc.layout import Layout
 from rlchest.links.stbc.pulses import slot_reliability
@@ -78,7 +79,7 @@ def estimate(
     reliability, hit = None, np.zeros(count)
     if by_slot is not None:
         of_data = layout.data_of(by_slot[:, -layout.slots :])
-        reliability, hit = of_data.min(axis=2), ((of_data > 0) & (of_data < 1)).mean(axis=(1, 2))
+        reliability, hit = of_data.min(axis=2), hit_share(of_data.reshape(count, -1))
     if truth and config.estimator == "perfect":
         data, channel = layout.data_of(received[:, -layout.slots :]), layout.mean_channel(truth.channel)
         first = track = Track(data, channel, np.full(count, truth.noise_var))
