@@ -285,3 +285,19 @@ def test_the_common_phase_is_left_out_only_where_fading_alone_moves_the_pilots(f
         verdicts.append(only_fades((1 + echo) * np.exp(1j * phase) + 0.15 * normal(rng, 4, len(time))))
     assert np.mean(verdicts) == pytest.approx(share, abs=0.08)
     assert not only_fades(np.zeros((4, 87), complex))
+
+
+@pytest.mark.parametrize(("rate", "damage"), [(6, "pulse"), (24, "gain step")])
+def test_a_short_pulse_or_a_gain_step_falls_through_to_the_loop(rate, damage, rng):
+    sent = [frame(rng, 200) for _ in range(8)]
+    packets = [transmit(each, rate) for each in sent]
+    for packet in packets:
+        at = 80 * rng.integers(6, 12) + 30
+        if damage == "pulse":
+            packet[:, at : at + 4] += 30 * normal(rng, 4)
+        else:
+            packet[:, at:] *= 0.5
+    samples = air(rng, packets, 22)
+    assert frames_in(samples) == sent
+    late = [each._replace(deadline=0.0) for each in stream.packets_in(samples, 20e6, None)]
+    assert sum(len(receiver.decode_packet(each).frames) for each in late) <= 2  # the first pass alone

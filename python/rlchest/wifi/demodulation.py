@@ -10,6 +10,7 @@ from rlchest.errors import InputError
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.scalars import phasor, power_of
 from rlchest.runtime.simd import FLOAT_LANES, deinterleave, interleave, load, store, zeroed
+from rlchest.waveform.blanking import blank_pulses
 from rlchest.waveform.phase_line import sums_by_slope, vertex
 from rlchest.wifi.dc import estimate_dc
 from rlchest.wifi.fields import PILOT_TONES, Layout
@@ -18,6 +19,7 @@ from rlchest.wifi.rates import FFT_SIZE, TRAINING_SAMPLES
 LEAD = TRAINING_SAMPLES  # samples that are kept before the L-LTF
 MOST_CLOCK_OFFSET = 200e-6
 _CLOCK_DEVIATION = 40e-6  # two radios at the standard's limit differ by this much
+_PULSE_RATIO = 7.0  # over the background, as on our OFDM links; a lower one blanks the peaks of clean packets
 _RUN = 4  # symbols that are summed, over which the largest clock offset turns the widest pair by a twentieth of a cycle
 _OVERSAMPLING = 3  # of the pilots' spectra; a parabola then finds their peak to a fiftieth of its width
 # That peak is sought over so many runs of symbols, within so many cycles a run. The first runs are pairs, and each
@@ -32,6 +34,12 @@ class Demodulated(NamedTuple):
     carrier_offset: float  # in cycles a sample
     clock_offset: float  # positive when the receiver's clock is fast
     turns: Complex  # (pilot tones, symbols): each pilot against what the training predicts, without those offsets
+
+
+def without_pulses(samples: Complex) -> Complex | None:
+    """A copy of (antennas, n) with its pulses turned down, or None if it has none. The grid receiver fills the gaps."""
+    blanked = np.array(samples, np.complex64, order="C")
+    return blanked if blank_pulses(blanked, _PULSE_RATIO) else None
 
 
 def packet_dc(samples: Complex, carrier_offset: float) -> Complex:

@@ -13,7 +13,7 @@ from rlchest.grid.first_pass import FirstPass, first_pass
 from rlchest.modulation.constellation import CONSTELLATIONS
 from rlchest.waveform.resample import Resampler
 from rlchest.wifi.dc import variance
-from rlchest.wifi.demodulation import LEAD, MOST_CLOCK_OFFSET, packet_dc, to_tones
+from rlchest.wifi.demodulation import LEAD, MOST_CLOCK_OFFSET, packet_dc, to_tones, without_pulses
 from rlchest.wifi.fields import header_layout
 from rlchest.wifi.headers import Unsupported, decode_ht_signal, decode_signal, may_be_ht
 from rlchest.wifi.rates import GUARD, LEGACY_PREAMBLE_SAMPLES, SYMBOL_SAMPLES, TRAINING_SAMPLES, Packet, check_bandwidth
@@ -121,7 +121,10 @@ class PacketFinder:
             if samples.shape[1] < HEADER_SAMPLES:
                 return None
             opening = samples[:, :HEADER_SAMPLES].copy()
-            self._first = RawPacket(opening, detection, *read_headers(opening, detection.offset))
+            header, first = read_headers(opening, detection.offset)
+            if header is None and (blanked := without_pulses(opening)) is not None:
+                header, first = read_headers(blanked, detection.offset)
+            self._first = RawPacket(opening, detection, header, first)
         packet = self._first
         if isinstance(packet.header, Packet):
             length = int(packet.header.samples * (1 + MOST_CLOCK_OFFSET)) + 1

@@ -19,7 +19,7 @@ from rlchest.grid.frame import GridFrame, Settings
 from rlchest.grid.layout import Grid
 from rlchest.grid.loop import GridLoop
 from rlchest.grid.sta import spectral_temporal_averaging
-from rlchest.wifi.demodulation import Demodulated, demodulate
+from rlchest.wifi.demodulation import Demodulated, demodulate, without_pulses
 from rlchest.wifi.fields import (
     HT_CYCLIC_SHIFTS,
     LEGACY_CYCLIC_SHIFTS,
@@ -121,6 +121,8 @@ def _refined(
 ) -> PacketReport:
     """The loop, on what the first pass has left in ``payload``."""
     packet, rules, deadline = payload.packet, grid_estimator(estimator), raw.deadline + PATIENCE
+    if (blanked := without_pulses(raw.samples)) is not None:
+        demodulated = demodulate_packet(raw._replace(samples=blanked), packet)
     smooth = packet.rate.streams == 1 and only_fades(demodulated.turns)
     frame = open_packet(raw, packet, demodulated.received, common_phase=not smooth)
     with_pilots = copy.copy(frame)
