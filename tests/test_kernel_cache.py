@@ -23,7 +23,7 @@ def run(tmp_path, monkeypatch, capsys):
         monkeypatch.setitem(sys.modules, "doubling", module := importlib.util.module_from_spec(spec))
         spec.loader.exec_module(module)
         assert (module.double(21), module.double(0.25)) == (42, 0.5)
-        return not module.double.stats.cache_misses, capsys.readouterr().err
+        return not module.double.dispatcher.stats.cache_misses, capsys.readouterr().err
 
     return run
 
@@ -61,3 +61,27 @@ def test_with_nowhere_to_write_it_reads_what_is_there_or_compiles(filled, run, m
     monkeypatch.setattr(numba.core.caching.tempfile, "TemporaryFile", refuse)  # how Numba tries a folder
     cached, said = run()
     assert (cached, said.count("NUMBA_CACHE_DIR")) == (filled, not filled)
+
+
+def test_an_edit_to_a_callee_or_to_the_kernel_counts_from_the_next_import(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def write(factor, term):
+        start = "from rlchest.runtime.jit import kernel\n"
+        (tmp_path / "callee.py").write_text(f"{start}@kernel\ndef scale(x):\n    return {factor} * x\n")
+        caller = f"{start}from callee import scale\n@kernel\ndef line(x):\n    return scale(x) + {term}\n"
+        (tmp_path / "caller.py").write_text(caller)
+
+    def imported():
+        for name in ("callee", "caller"):
+            monkeypatch.delitem(sys.modules, name, raising=False)
+        importlib.invalidate_caches()
+        return importlib.import_module("caller").line
+
+    write(2, 1)
+    old = imported()
+    write(2, 5)  # before its first call, which must not store the old code as that of the new file
+    assert (old(10), imported()(10)) == (21, 25)
+    write(3, 5)
+    assert imported()(10) == 35

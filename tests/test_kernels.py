@@ -5,12 +5,13 @@ import sys
 
 import numba
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from helpers import covariance, generators, hermitian, normal
 from rlchest.runtime.linalg import correlate, invert
-from rlchest.runtime.simd import exp2, load, log2, store
+from rlchest.runtime.simd import exp2, load, log2, store, zeroed
 
 
 @numba.njit
@@ -18,6 +19,38 @@ def exp2_and_log2(x, powers, logarithms):
     for n in range(0, len(x), 16):
         store(powers, n, exp2(0.0 - load(x, n)))
         store(logarithms, n, log2(load(x, n)))
+
+
+@numba.njit
+def zeros_in_a_kernel(rows, columns):
+    return zeroed((rows, 3, columns), np.int16)
+
+
+@given(st.integers(0, 9), st.integers(0, 70))
+def test_zeroed_arrays_start_on_a_cache_line_in_a_kernel_and_outside(rows, columns):
+    for array in (zeros_in_a_kernel(rows, columns), zeroed((rows, 3, columns), np.int16)):
+        np.testing.assert_array_equal(array, np.zeros((rows, 3, columns), np.int16), strict=True)
+        assert array.flags.c_contiguous
+        assert array.ctypes.data % 64 == 0 or not array.size
+        array += 1  # whatever gets this memory next must clear it
+
+
+def test_zeroed_refuses_a_negative_length():
+    with pytest.raises(ValueError, match="negative"):
+        zeros_in_a_kernel(-1, -1)
+
+
+def test_links_and_help_import_neither_numba_nor_scipy():
+    script = """
+import contextlib, sys
+from rlchest.cli.main import main
+main(["links"])
+for command in ("tx", "channel", "rx", "wifi", "info"):
+    with contextlib.suppress(SystemExit):
+        main([command, "--help"])
+print(sorted({"numba", "llvmlite", "gnuradio"} & sys.modules.keys()))
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).splitlines()[-1] == "[]"
 
 
 def test_exp2_and_log2_are_as_accurate_as_they_say():
@@ -45,15 +78,3 @@ def inverse(matrix, loading):
 def test_invert(rng, size, loading):
     (matrix,) = covariance(rng, 1, size)
     np.testing.assert_allclose(inverse(matrix, loading), np.linalg.inv(matrix + loading * np.eye(size)), atol=1e-10)
-
-
-def test_a_kernel_is_compiled_again_when_one_that_it_imports_changes(tmp_path):
-    (tmp_path / "outer.py").write_text(
-        "from rlchest.runtime.jit import kernel\nfrom inner import inner\n@kernel\ndef outer():\n    return inner()\n"
-    )
-    for value in (1, 22):
-        (tmp_path / "inner.py").write_text(
-            f"from rlchest.runtime.jit import leaf\n@leaf\ndef inner():\n    return {value}\n"
-        )
-        command = [sys.executable, "-c", "import outer; print(outer.outer())"]
-        assert int(subprocess.check_output(command, cwd=tmp_path)) == value

@@ -90,7 +90,7 @@ def run_kernel() -> None:
     level = resample.Resampler(2, np.zeros(1)).push(np.ones((1, 256), np.complex64))[0, -1]
     if not abs(level - 1) < 1e-3:
         raise ArithmeticError(f"it gave {level} in place of 1")
-    print(resample._resample.stats.cache_path)
+    print(resample._resample.dispatcher.stats.cache_path)
 
 
 def _gnuradio(python: str | None) -> Iterator[Finding]:

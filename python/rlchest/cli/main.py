@@ -4,7 +4,9 @@ A command is a module of this package with ``configure(parser)`` and ``run(args)
 """
 
 import argparse
+import atexit
 import errno
+import gc
 import importlib
 import io
 import os
@@ -20,6 +22,7 @@ from rlchest.cli.imports import one_line_if_broken
 from rlchest.errors import InputError, unknown
 from rlchest.flowgraphs.signals import interrupt_on_signal
 from rlchest.runtime.allocator import keep_freed_memory
+from rlchest.runtime.collector import collector_paused
 
 COMMANDS = {
     "demo": "send a file through a fading channel and compare the estimators",
@@ -66,7 +69,8 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
 def _run(words: Sequence[str]) -> int:
     if words and not words[0].startswith("-") and words[0] not in COMMANDS:
         raise unknown("command", words[0], COMMANDS)
-    args = _parser(words[0] if words else None).parse_args(words)
+    with collector_paused():
+        args = _parser(words[0] if words else None).parse_args(words)
     status = int(args.run(args))
     sys.stdout.flush()
     return status
@@ -76,6 +80,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     # The work is spread over frames. BLAS threads under that would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     keep_freed_memory()
+    if argv is None:
+        atexit.register(gc.freeze)  # or Python would look for cycles among all of Numba's objects as it exits
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name need not fit the locale
     try:

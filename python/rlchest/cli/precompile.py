@@ -1,5 +1,7 @@
 """Compiles the kernels of the main job ahead of its first run: ``python -m rlchest.cli.precompile``."""
 
+import atexit
+import gc
 import os
 
 import numpy as np
@@ -20,6 +22,7 @@ def _waveform() -> None:
 
 
 def _receivers() -> None:
+    gc.disable()
     link = load_link("mimo-4x4")
     noise = np.random.default_rng(0).standard_normal((1, link.slots, link.rx_antennas))
     for estimator in link.estimators:
@@ -28,6 +31,8 @@ def _receivers() -> None:
 
 if __name__ == "__main__":
     os.environ[QUIET_COMPILE] = "1"  # the launcher has said so
+    gc.disable()  # nearly all that compiling makes is kept in any case
+    atexit.register(gc.freeze)
     with ProcessPool[None, None](lambda _: _receivers(), 1, cure="free some, and run this again") as pool:
         receivers = pool.submit(None)
         _waveform()

@@ -1,5 +1,6 @@
 """The rate-1/2 recursive systematic (13,15) code, in short terminated codewords."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,8 +33,20 @@ class ConvolutionalCode:
         self.message_bits, self.coded_bits = codewords * self._length - CRC_BITS, coded_bits
         if self.message_bits < 1:
             raise InputError(f"a block of {coded_bits} coded bits has no room after its CRC and tail; make it longer")
-        self._size, shuffle = 2 * codewords * steps, permutation("rlchest bits", coded_bits)
-        self._sent, self._unshuffle = shuffle % self._size, np.argsort(shuffle)
+        self._size = 2 * codewords * steps
+
+    @cached_property
+    def _shuffle(self) -> Index:
+        """Left until it is needed, since every link that is loaded makes its code, and these are long."""
+        return permutation("rlchest bits", self.coded_bits)
+
+    @cached_property
+    def _sent(self) -> Index:
+        return self._shuffle % self._size
+
+    @cached_property
+    def _unshuffle(self) -> Index:
+        return np.argsort(self._shuffle)
 
     def encode(self, messages: Bits) -> Bits:
         codewords = append_crc(messages).reshape(-1, self._length)

@@ -1,56 +1,94 @@
-"""How kernels are compiled and cached."""
+"""Marks functions as kernels. Numba takes half a second to import, so it is left until one is called."""
 
+import functools
 import hashlib
 import sys
 from collections.abc import Callable
-from functools import cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-import numba
-from numba.core import codegen
-from numba.core.dispatcher import Dispatcher
-
-from rlchest.runtime.kernel_cache import KernelCache
+from rlchest.runtime.collector import collector_paused
 
 _INSTRUCTION_SETS = {"avx512bw": "AVX-512", "avx2": "AVX2", "sse2": "SSE2", "neon": "NEON"}
+_TOOLS = ("jit.py", "compiler.py", "simd.py", "intrinsics.py")  # an edit to one of these recompiles every kernel
 
 
-def kernel(function: Callable[..., Any], **options: Any) -> Any:
+class Kernel:
+    """A function that is compiled, or loaded from the disk cache, when Python or another kernel first calls it."""
+
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        functools.update_wrapper(self, function)
+        self._function, self._options = function, options
+        # Numba renews its cache when a kernel's own file changes, but not when code that it calls does. It names
+        # the cache after the function, so the name carries a digest of that code.
+        module = sys.modules[function.__module__]
+        self._name = f"{function.__qualname__}_{_digest_of_callees(module)}"
+        self._source = _digest_of_source(module)  # taken now, in case the file changes before the first call
+
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        return self.dispatcher(*arguments, **named)
+
+    def __reduce__(self) -> str:
+        return self._function.__qualname__
+
+    @functools.cached_property
+    def dispatcher(self) -> Any:
+        """Numba's dispatcher for calls from Python."""
+        return self._dispatcher(self._source)
+
+    @functools.cached_property
+    def _numba_type_(self) -> Any:
+        """What other kernels see: a version with no entry from Python, which costs far less to compile."""
+        import numba
+
+        self._callee = self._dispatcher(None)  # the type holds it weakly
+        return numba.typeof(self._callee)
+
+    def _dispatcher(self, source: bytes | None) -> Any:
+        with collector_paused():
+            from rlchest.runtime.compiler import dispatcher_of
+
+            return dispatcher_of(self._function, self._name, source, **self._options)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
     """Compile a hot loop. It releases the GIL, is cached on disk, and does not check its indices."""
-    # Numba renews its cache when a kernel's own file changes, but not when code that it calls does. It names
-    # the cache after the function, so the name carries a digest of that code.
-    function.__qualname__ += "_" + _digest_of_callees(sys.modules[function.__module__])
-    # Reassociation lets sums vectorise. NaN keeps its meaning, since recordings may hold it.
-    fastmath = {"contract", "reassoc", "nsz", "arcp"}
-    dispatcher = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath, **options)(function)
-    dispatcher._cache = KernelCache(function)  # in place of cache=True, which has no hook for another class
-    return dispatcher
+    return Kernel(function)
 
 
 def leaf(function: Callable[..., Any]) -> Any:
     """A `kernel` that only other kernels call, and that makes no array.
 
-    It skips reference counting, which would cost more than its arithmetic, and compiles sooner.
+    It skips reference counting, which would cost more than its arithmetic, and is always inlined.
     """
-    return kernel(function, _nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    return Kernel(function, _nrt=False, forceinline=True)
 
 
-@cache
+@functools.cache
+def _digest_of_source(module: ModuleType) -> bytes:
+    return hashlib.sha256(Path(str(module.__file__)).read_bytes()).digest()
+
+
+@functools.cache
+def _digest_of_tools() -> bytes:
+    return hashlib.sha256(b"".join(Path(__file__).with_name(name).read_bytes() for name in _TOOLS)).digest()
+
+
+@functools.cache
 def _digest_of_callees(module: ModuleType) -> str:
-    """A digest of the vector type, and of every file from which ``module`` has imported a kernel."""
-    here = Path(__file__)
-    digest = hashlib.sha256(here.read_bytes() + here.with_name("simd.py").read_bytes())
-    homes = {item.py_func.__module__ for item in vars(module).values() if isinstance(item, Dispatcher)}
+    """A digest of the tools, and of every file from which ``module`` has imported a kernel."""
+    digest = hashlib.sha256(_digest_of_tools())
+    homes = {item.__module__ for item in vars(module).values() if isinstance(item, Kernel)}
     for name in sorted(homes - {module.__name__}):
-        home = sys.modules[name]
-        digest.update(Path(str(home.__file__)).read_bytes() + _digest_of_callees(home).encode())
+        digest.update(_digest_of_source(sys.modules[name]) + _digest_of_callees(sys.modules[name]).encode())
     return digest.hexdigest()[:8]
 
 
 def instruction_set() -> str:
     """The widest vector instruction set that kernels are compiled for."""
-    features = numba.config.CPU_FEATURES
+    from numba.core import codegen, config
+
+    features = config.CPU_FEATURES
     enabled = (codegen.get_host_cpu_features() if features is None else features).split(",")
     return next((name for flag, name in _INSTRUCTION_SETS.items() if f"+{flag}" in enabled), "generic")

@@ -9,6 +9,7 @@ from functools import cache
 from typing import Any
 
 from numba.core import caching, serialize
+from numba.core.runtime import rtsys
 
 from rlchest.runtime import QUIET_COMPILE
 
@@ -45,9 +46,16 @@ class KernelCache(caching.FunctionCache):
 
     _impl_class = _ChecksummedEntries
 
+    def __init__(self, function: Any, source: bytes) -> None:
+        """It holds while the digest ``source`` stays the same, whatever the file's date."""
+        super().__init__(function)
+        self._cache_file = caching.IndexDataCacheFile(self.cache_path, self._impl.filename_base, source)
+
     def load_overload(self, signature: Any, context: Any) -> Any:
+        # Numba's own would first import all that it can compile, SciPy included. Machine code needs only the allocator.
+        rtsys.initialize(context)
         try:
-            compiled = super().load_overload(signature, context)
+            compiled = self._load_overload(signature, context)
         except Exception:  # a damaged pickle can raise anything
             compiled = None
             with suppress(OSError):

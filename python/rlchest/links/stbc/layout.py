@@ -58,7 +58,7 @@ class Layout:
     def pilots(self) -> Complex:
         """(PERIODS + 1, slots, tx): the codeword of ones, with random signs so that it makes no spectral lines."""
         signs = 1 - 2.0 * random_bits("rlchest stbc pilots", PERIODS + 1)
-        return self.code.encode(np.outer(signs, np.ones(self.antennas)))
+        return (signs[:, None, None] * self.code.sign).astype(np.complex64)
 
     def frame(self, symbols: Complex) -> Complex:
         """Encode symbols and set them among the pilots: (frames, data_symbols) -> (frames, slots, tx)."""

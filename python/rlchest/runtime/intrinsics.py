@@ -1,0 +1,382 @@
+"""The operations of `simd.py`'s vector type, in LLVM's terms. Kernels import them from there."""
+
+import functools
+import itertools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.registry import cpu_target
+from numba.extending import NativeValue, intrinsic, lower_builtin, models, overload, register_model, unbox
+
+from rlchest.runtime import CACHE_LINE
+
+_I32 = ir.IntType(32)
+_FUSE = ("contract",)
+
+
+class _Vector(types.Type):
+    def __init__(self, dtype: Any, rows: int = 1) -> None:
+        self.dtype, self.rows = dtype, rows
+        element = {types.float32: ir.FloatType(), types.int16: ir.IntType(16)}[dtype]
+        self.row = ir.VectorType(element, 8 * CACHE_LINE // dtype.bitwidth)
+        super().__init__(f"Vector({dtype}, {rows})")
+
+
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: _Vector) -> None:
+        super().__init__(manager, vector, ir.ArrayType(vector.row, vector.rows))
+
+
+class OrdersType(types.Opaque):
+    def __init__(self, orders: dict[str, tuple[int, ...]]) -> None:
+        self.orders = orders
+        super().__init__(f"Orders({orders})")
+
+
+register_model(OrdersType)(models.OpaqueModel)
+
+
+@unbox(OrdersType)
+def _unbox_orders(kind: OrdersType, value: Any, unboxer: Any) -> Any:
+    return NativeValue(unboxer.context.get_dummy_value())  # the type says it all
+
+
+def type_of(name: str) -> Any:
+    """Numba's type for one of the operations below."""
+    cpu_target.typing_context.refresh()
+    return cpu_target.typing_context.resolve_value_type(globals()[name])
+
+
+def _rows(builder: Any, value: Any) -> list[Any]:
+    return [builder.extract_value(value, row) for row in range(value.type.count)]
+
+
+def _shuffle(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.VectorType(_I32, len(lanes))(list(lanes)))
+
+
+def _fitted(context: Any, builder: Any, value: Any, given: Any, wanted: _Vector) -> list[Any]:
+    """The rows of ``value``, with a number or a single row repeated to fill ``wanted``."""
+    if isinstance(given, _Vector):
+        return _rows(builder, value) * (wanted.rows // given.rows)
+    lane = builder.insert_element(wanted.row(None), context.cast(builder, value, given, wanted.dtype), _I32(0))
+    return [_shuffle(builder, lane, lane, [0] * wanted.row.count)] * wanted.rows
+
+
+def _lanewise(emit: Callable[..., Any], *operands: Any) -> Any:
+    result = max((each for each in operands if isinstance(each, _Vector)), key=lambda each: each.rows)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        fitted = [_fitted(context, builder, *pair, result) for pair in zip(values, signature.args, strict=True)]
+        return cgutils.pack_array(builder, [emit(builder, *row) for row in zip(*fitted, strict=True)])
+
+    return result(*operands), generate
+
+
+def _is_float(row: Any) -> bool:
+    return isinstance(row.type.element, ir.FloatType)
+
+
+def _if_greater(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    compare = builder.fcmp_ordered if _is_float(a) else builder.icmp_signed
+    return builder.select(compare(">", a, b), then, otherwise)
+
+
+def _define_operator(symbols: Sequence[Any], for_floats: str, for_integers: str) -> None:
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        if _is_float(a):
+            return getattr(builder, for_floats)(a, b, flags=_FUSE)
+        return getattr(builder, for_integers)(a, b)
+
+    apply = intrinsic(lambda _, a, b: _lanewise(emit, a, b))
+    for symbol in symbols:
+        overload(symbol)(lambda a, b: (lambda a, b: apply(a, b)) if _Vector in (type(a), type(b)) else None)
+
+
+_define_operator((operator.add, operator.iadd), "fadd", "add")
+_define_operator((operator.sub, operator.isub), "fsub", "sub")
+_define_operator((operator.mul, operator.imul), "fmul", "mul")
+_define_operator((operator.truediv,), "fdiv", "")
+_define_operator((operator.and_, operator.iand), "", "and_")
+_define_operator((operator.or_, operator.ior), "", "or_")
+_define_operator((operator.xor, operator.ixor), "", "xor")
+_define_operator((operator.rshift,), "", "ashr")
+
+
+def _complex_product(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """NumPy's formula. Numba's own is a compiled function that brings 800 instructions of cases for infinities."""
+    a, b = (context.make_complex(builder, signature.return_type, each) for each in values)
+    product = context.make_complex(builder, signature.return_type)
+    product.real = builder.fsub(builder.fmul(a.real, b.real), builder.fmul(a.imag, b.imag))
+    product.imag = builder.fadd(builder.fmul(a.real, b.imag), builder.fmul(a.imag, b.real))
+    return product._getvalue()
+
+
+for _symbol, _kind in itertools.product((operator.mul, operator.imul), (types.complex64, types.complex128)):
+    lower_builtin(_symbol, _kind, _kind)(_complex_product)
+
+
+@intrinsic
+def if_greater(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """``then`` in the lanes where ``a > b``, and ``otherwise`` in the rest."""
+    return _lanewise(_if_greater, a, b, then, otherwise)
+
+
+@intrinsic
+def maximum(_: Any, a: Any, b: Any) -> Any:
+    """The larger in each lane; ``b`` where either is NaN."""
+    return _lanewise(lambda builder, a, b: _if_greater(builder, a, b, a, b), a, b)
+
+
+@intrinsic
+def minimum(_: Any, a: Any, b: Any) -> Any:
+    """The smaller in each lane; ``b`` where either is NaN."""
+    return _lanewise(lambda builder, a, b: _if_greater(builder, b, a, a, b), a, b)
+
+
+@intrinsic(prefer_literal=True)
+def splat(_: Any, number: Any, rows: Any) -> Any:
+    """``rows`` rows with ``number`` in every lane: int16 for an integer, else float32."""
+    if not isinstance(rows, types.IntegerLiteral):
+        return None
+    result = _Vector(types.int16 if isinstance(number, types.Integer) else types.float32, rows.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return cgutils.pack_array(builder, _fitted(context, builder, values[0], number, result))
+
+    return result(number, rows), generate
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any, vector: _Vector) -> list[Any]:
+    """Pointers to the rows of a vector that starts at ``array[index]``, the first two arguments."""
+    array_type, index_type = signature.args[:2]
+    if isinstance(index_type, types.BaseTuple):
+        given = list(zip(cgutils.unpack_tuple(builder, values[1]), index_type, strict=True))
+    else:
+        given = [(values[1], index_type)]
+    index = [context.cast(builder, *each, types.intp) for each in given]
+    index += [context.get_constant(types.intp, 0)] * (array_type.ndim - len(index))
+    array = context.make_array(array_type)(context, builder, values[0])
+    start = cgutils.get_item_pointer(context, builder, array_type, array, index)
+    start = builder.bitcast(start, vector.row.as_pointer())
+    return [builder.gep(start, [_I32(row)]) for row in range(vector.rows)]
+
+
+def _load(result: _Vector, *operands: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointers = _address(context, builder, signature, values, result)
+        return cgutils.pack_array(builder, [builder.load(pointer, align=1) for pointer in pointers])
+
+    return result(*operands), generate
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """The row that starts at ``array[index]``. The array's last axis must be contiguous."""
+    return _load(_Vector(array.dtype), array, index)
+
+
+@intrinsic
+def load_like(_: Any, array: Any, index: Any, like: Any) -> Any:
+    """As `load`, with as many rows as ``like``."""
+    return _load(like, array, index, like)
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Write every row of ``vector``, starting at ``array[index]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointers = _address(context, builder, signature, values, vector)
+        for row, pointer in zip(_rows(builder, values[2]), pointers, strict=True):
+            builder.store(row, pointer, align=1)
+
+    return (types.void(array, index, vector), generate) if vector.dtype == array.dtype else None
+
+
+def _rearranged(result: Any, emit: Callable[..., Any], *operands: Any) -> Any:
+    """An operation on whole rows: ``emit`` gets the rows of each vector operand and returns a list of rows."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vectors = [value for value, kind in zip(values, operands, strict=True) if isinstance(kind, _Vector)]
+        return cgutils.pack_array(builder, emit(builder, *(_rows(builder, each) for each in vectors)))
+
+    return result(*operands), generate
+
+
+@intrinsic
+def stack(_: Any, a: Any, b: Any) -> Any:
+    """The rows of ``a``, then those of ``b``."""
+    return _rearranged(_Vector(a.dtype, a.rows + b.rows), lambda _, a, b: a + b, a, b)
+
+
+@intrinsic(prefer_literal=True)
+def take(_: Any, vector: Any, orders: Any, name: Any) -> Any:
+    """The rows of ``vector`` that the list ``name`` of an `Orders` picks."""
+    if not isinstance(name, types.StringLiteral):
+        return None
+    order = orders.orders[name.literal_value]
+    result = _Vector(vector.dtype, len(order))
+    return _rearranged(result, lambda _, rows: [rows[row] for row in order], vector, orders, name)
+
+
+@intrinsic
+def max_of_rows(_: Any, vector: Any) -> Any:
+    """One row: the largest over the rows, in each lane."""
+
+    def emit(builder: Any, rows: list[Any]) -> list[Any]:
+        while len(rows) > 1:
+            rows = [*rows[2:], _if_greater(builder, rows[0], rows[1], rows[0], rows[1])]
+        return rows
+
+    return _rearranged(_Vector(vector.dtype), emit, vector)
+
+
+@intrinsic
+def interleave(_: Any, a: Any, b: Any) -> Any:
+    """Two rows that hold ``a[0], b[0], a[1], b[1], ...``."""
+    count = a.row.count
+    lanes = [lane // 2 + count * (lane % 2) for lane in range(2 * count)]
+
+    def emit(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
+        return [_shuffle(builder, a[0], b[0], half) for half in (lanes[:count], lanes[count:])]
+
+    return _rearranged(_Vector(a.dtype, 2), emit, a, b)
+
+
+@intrinsic
+def deinterleave(_: Any, a: Any, b: Any) -> Any:
+    """The even lanes of two rows, and the odd ones: for example real and imaginary parts."""
+    result = types.UniTuple(_Vector(a.dtype), 2)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first, second = (_rows(builder, each)[0] for each in values)
+        halves = (_shuffle(builder, first, second, range(start, 2 * a.row.count, 2)) for start in (0, 1))
+        return context.make_tuple(builder, result, [cgutils.pack_array(builder, [half]) for half in halves])
+
+    return result(a, b), generate
+
+
+@intrinsic
+def sum_of_lanes(_: Any, vector: Any) -> Any:
+    """The sum over the lanes of one row."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (row,) = _rows(builder, values[0])
+        while (half := row.type.count // 2) > 0:
+            low, high = (_shuffle(builder, row, row, range(start, start + half)) for start in (0, half))
+            row = builder.fadd(low, high) if _is_float(row) else builder.add(low, high)
+        return builder.extract_element(row, _I32(0))
+
+    return vector.dtype(vector), generate
+
+
+@intrinsic
+def times_power_of_two(_: Any, value: Any, exponent: Any) -> Any:
+    """``value * 2**exponent`` for a whole exponent, while the result is a normal float32."""
+
+    def emit(builder: Any, value: Any, exponent: Any) -> Any:
+        bits = ir.VectorType(_I32, value.type.count)
+        shifted = builder.shl(builder.fptosi(exponent, bits), bits([23] * bits.count))
+        return builder.bitcast(builder.add(builder.bitcast(value, bits), shifted), value.type)
+
+    return _lanewise(emit, value, exponent)
+
+
+@intrinsic
+def nearest_exponent(_: Any, value: Any) -> Any:
+    """``log2(value)`` rounded to a whole number, read from the bits of a positive float32."""
+
+    def emit(builder: Any, value: Any) -> Any:
+        bits = ir.VectorType(_I32, value.type.count)
+        root_half = bits([int(np.float32(0.5**0.5).view(np.int32))] * bits.count)
+        above = builder.sub(builder.bitcast(value, bits), root_half)
+        return builder.sitofp(builder.ashr(above, bits([23] * bits.count)), value.type)
+
+    return _lanewise(emit, value)
+
+
+@intrinsic
+def zeroed(_: Any, shape: Any, dtype: Any) -> Any:
+    """``np.zeros`` that starts on a cache line, so that no row of it straddles two. ``shape`` is a tuple."""
+    result = types.Array(dtype.dtype, len(shape), "C")
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        given = zip(cgutils.unpack_tuple(builder, values[0]), shape, strict=True)
+        lengths = [context.cast(builder, *each, types.intp) for each in given]
+        element = context.get_data_type(result.dtype)
+        strides = [context.get_constant(types.intp, context.get_abi_sizeof(element))]
+        for length in reversed(lengths):
+            strides.insert(0, builder.mul(strides[0], length))
+        size = strides.pop(0)
+        if_negative = builder.icmp_signed("<", functools.reduce(builder.or_, lengths, size), size.type(0))
+        with builder.if_then(if_negative, likely=False):
+            context.call_conv.return_user_exc(builder, ValueError, ("negative dimensions not allowed",))
+        memory = context.nrt.meminfo_alloc_aligned(builder, size, CACHE_LINE)
+        start = builder.bitcast(context.nrt.meminfo_data(builder, memory), element.as_pointer())
+        cgutils.memset(builder, start, size, 0)
+        array = context.make_array(result)(context, builder)
+        context.populate_array(array, data=start, shape=lengths, strides=strides, itemsize=strides[-1], meminfo=memory)
+        return array._getvalue()
+
+    return result(shape, dtype), generate
+
+
+def _call_llvm(builder: Any, name: str, result: Any, *rows: Any) -> Any:
+    """Call one of LLVM's own functions on rows of int16."""
+    kind = ir.FunctionType(result, [row.type for row in rows])
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{rows[0].type.count}i16"), rows
+    )
+
+
+@intrinsic
+def add_saturated(_: Any, a: Any, b: Any) -> Any:
+    """``a + b`` in int16, which stops at the ends of the range instead of wrapping."""
+    return _lanewise(lambda builder, a, b: _call_llvm(builder, "sadd.sat", a.type, a, b), a, b)
+
+
+@intrinsic
+def subtract_saturated(_: Any, a: Any, b: Any) -> Any:
+    """``a - b`` in int16, which stops at the ends of the range instead of wrapping."""
+    return _lanewise(lambda builder, a, b: _call_llvm(builder, "ssub.sat", a.type, a, b), a, b)
+
+
+@intrinsic
+def max_of_lanes(_: Any, vector: Any) -> Any:
+    """The largest lane of one row of int16."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (row,) = _rows(builder, values[0])
+        return _call_llvm(builder, "vector.reduce.smax", row.type.element, row)
+
+    return types.int16(vector), generate
+
+
+@intrinsic
+def greater_lanes(_: Any, a: Any, b: Any) -> Any:
+    """A uint32 whose bit ``n`` says that ``a > b`` in lane ``n``, for one row of int16 each."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (first,), (second,) = (_rows(builder, each) for each in values)
+        return builder.bitcast(builder.icmp_signed(">", first, second), _I32)
+
+    return types.uint32(a, b), generate
+
+
+@intrinsic
+def unstack(_: Any, vector: Any) -> Any:
+    """The rows of a vector, as a tuple."""
+    result = types.UniTuple(_Vector(vector.dtype), vector.rows)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        rows = [cgutils.pack_array(builder, [row]) for row in _rows(builder, values[0])]
+        return context.make_tuple(builder, result, rows)
+
+    return result(vector), generate
