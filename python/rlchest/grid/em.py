@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from rlchest.arrays import Complex, Real
+from rlchest.arrays import Complex, Mask, Real
 from rlchest.grid.fit import observe, residual_power, symbol_noise
 from rlchest.grid.frame import GridFrame
 from rlchest.grid.planes import total
+from rlchest.runtime.jit import kernel
 
 # EM's M-step adds all of a symbol's variance to G, and is slow; a Newton step would add none, and can diverge. They
 # have the same fixed point. Half was as fast as none on sparse pilots, and did not diverge.
@@ -30,7 +31,7 @@ def expectation_maximisation(frame: GridFrame) -> None:
         mean, variance = symbols.extrinsic
         weight = trust.in_reach / (frame.noise + total(symbol_noise(estimate, variance)))
         if not symbols.all_verified:
-            weight /= _excess_noise(frame, mean, weight)
+            _distrust_misfits(frame, mean, weight)
     frame.used = frame.grid.share_of_data(trust.reliable if symbols.llr is None else trust.in_reach)
     if not _needs_detector(frame):
         return frame.refit(observe(frame.received, mean, weight), detected=False)
@@ -55,13 +56,25 @@ def _needs_detector(frame: GridFrame) -> bool:
     return bool(min(sums.tolist()) > _DECODED_VARIANCE * run * frame.grid.streams)
 
 
-def _excess_noise(frame: GridFrame, mean: Complex, weight: Real) -> Real:
-    """How many times more than expected each OFDM symbol's data leaves unexplained, or 1.
+def _distrust_misfits(frame: GridFrame, mean: Complex, weight: Real) -> None:
+    """Divide ``weight`` by how many times more than expected each OFDM symbol's data leaves unexplained.
 
     A decoder that is fed a wrong estimate can be sure of a wrong codeword. This is what shows it.
     """
     (channel, error), counted = frame.left_out, frame.trust.in_reach & ~frame.trust.verified
-    ratio = residual_power(frame.received, channel, mean) * weight / (1 + weight * total(error))
-    count = np.maximum(counted.sum(axis=1), 1)
-    excess = (ratio * counted).sum(axis=1) / count / (1 + _MARGIN / np.sqrt(count * len(channel)))
-    return np.where(counted, np.maximum(excess, 1).astype(np.float32)[:, None], np.float32(1))
+    _lower_by_excess(residual_power(frame.received, channel, mean), total(error), counted, len(channel), weight)
+
+
+@kernel
+def _lower_by_excess(power: Real, error: Real, counted: Mask, antennas: int, weight: Real) -> None:
+    for t in range(len(weight)):
+        ratio, count = np.float32(0), np.float32(0)
+        for f in range(weight.shape[1]):
+            own = weight[t, f] * np.float32(counted[t, f])
+            ratio, count = (
+                ratio + power[t, f] * own / (np.float32(1) + own * error[t, f]),
+                count + np.float32(counted[t, f]),
+            )
+        expected = count + _MARGIN * np.sqrt(count / antennas)
+        for f in range(weight.shape[1] if ratio > expected else 0):
+            weight[t, f] *= expected / ratio if counted[t, f] else 1

@@ -1,5 +1,6 @@
 """One frame in the receiver: its channel estimate, and the steps that lead to and from the decoder."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -220,7 +221,8 @@ class GridFrame:
     def snr_db(self, streams: int) -> float:
         """What one of the first so many streams brings to one antenna on an element, over the noise."""
         channel, error = self.estimate.channel[:, :streams], self.estimate.error[:streams]
-        return float(10 * np.log10(max(np.vdot(channel, channel).real / channel.size + error.mean(), 1e-10)))
+        power = float(np.vdot(channel, channel).real) / channel.size + float(error.sum()) / error.size
+        return 10 * math.log10(max(power, 1e-10))
 
     def equalised(self) -> Complex:
         """The data after an unbiased MMSE equaliser: (data elements, streams)."""

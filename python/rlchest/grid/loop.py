@@ -16,7 +16,7 @@ Decoder = Callable[[Real, Index], tuple[Real, Mask]]
 
 UNCODED_PASSES = 24  # the most; they end when the LLRs settle
 _SETTLED = 0.004  # the LLRs' mean change in a pass, over their mean size
-_SCREENED_PASSES = (2, 6)  # after which the cheap test for interference is repeated
+_SCREENED_PASSES = (3, 8)  # after which the cheap test for interference is repeated
 
 
 class GridLoop:

@@ -16,7 +16,7 @@ from rlchest.errors import InputError
 from rlchest.grid.estimators import from_own
 from rlchest.grid.frame import Settings
 from rlchest.grid.layout import Grid
-from rlchest.links.link import ORACLES, Link, Reception, Truth
+from rlchest.links.link import Link, Reception, Truth
 from rlchest.links.ofdm.beams import blind_beams, precoder
 from rlchest.links.ofdm.estimators import ESTIMATORS, named_estimator
 from rlchest.links.ofdm.receiver import OfdmReceiver
@@ -160,10 +160,8 @@ class OfdmLink(Link):
         return (by_block @ matrices.swapaxes(1, 2)).reshape(layers.shape)
 
     def receive_briefly(self, received: Complex) -> Reception:
-        received = np.ascontiguousarray(received, np.complex64)
-        if self.estimator in ORACLES or received.ndim != 3 or received.shape[1] != self.slots or not received.size:
-            return self.receive(received)  # which says what is wrong
-        return self.receiver.receive(received, None, brief=True)
+        self.require_real_estimator()
+        return self.receiver.receive(self._checked(received), None, brief=True)
 
     def _receive(self, received: Complex, truth: Truth | None) -> Reception:
         return self.receiver.receive(received, truth and Oracle(self.estimator, truth))
