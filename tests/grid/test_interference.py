@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from grid_scenes import QAM, QPSK, scene
 from helpers import generators, normal
-from rlchest import receive_grid
+from rlchest import Grid, receive_grid
 from rlchest.grid.excision import excised
 from rlchest.grid.gain_steps import stepped_gain
 
@@ -91,3 +91,25 @@ def test_excision_leaves_the_error_of_what_was_expected_in_the_samples_that_are_
     samples[..., 40:65] = 10 * normal(rng, 1, 20, 25) if kind == "pulse" else 0
     cleaned = excised(np.fft.fft(samples, norm="ortho"), expected, np.full((20, 128), 0.09), np.ones((20, 128), bool))
     assert np.mean(abs(cleaned - expected - error) ** 2) == pytest.approx(0.09 * 25 / 103, rel=0.5)
+
+
+@given(
+    generators,
+    st.sampled_from([(3, 1), (60, 1), (2, 40), (9, 5), (12, 36)]),
+    st.integers(1, 2),
+    st.sampled_from([0, 3, 1e3, 1e8, np.nan]),
+    st.sampled_from(["ls", "rl", "em", "em-select"]),
+    st.sampled_from([None, np.zeros_like]),
+)
+@pytest.mark.filterwarnings("error")
+def test_any_damage_leaves_finite_results(rng, shape, streams, factor, estimator, decoder):
+    kind = rng.choice(["pilot", "data", "unused"], shape, p=[0.2, 0.7, 0.1])
+    kind.flat[:streams], kind.flat[-1] = "pilot", "data"
+    grid = Grid(normal(rng, *shape, streams) * (kind == "pilot")[..., None], kind == "data")
+    received = scene(rng, grid, 1, rng.integers(1, 4), noise_var=rng.choice([0, 0.1])).received
+    symbols, subcarriers = (rng.random(size) < rng.choice([0, 0.1, 0.7]) for size in shape)
+    received[0, symbols] *= factor
+    received[0, :, subcarriers] += factor * normal(rng, *received[0, :, subcarriers].shape)
+    result = receive_grid(received, grid, "qpsk", estimator, decoder, passes=4)
+    assert all(np.isfinite(each).all() for each in (result.llr, result.channel, result.noise_var))
+    assert 0 <= result.hit[0] <= 1

@@ -36,6 +36,7 @@ class grid_refiner(FrameStage):
             decoded = link.receiver.decode(stacked(packets[run]))
             if self._symbols:
                 self.send_aside(chunk_of(link, [Packet(symbols, {}) for symbols in decoded.equalised()], SYMBOLS))
-            _, _, channel, _, selected, snr_db = decoded.reception()
+            found = decoded.reception()
             for n, (packet, llr) in enumerate(zip(packets[run], decoded.llr, strict=True)):
-                yield packet.passing(llr.ravel(), channel=channel[n, 0], snr_db=snr_db[n], selected=selected[n])
+                measured = {"snr_db": found.snr_db[n], "selected": found.selected[n], "hit": found.hit[n]}
+                yield packet.passing(llr.ravel(), channel=found.channel[n, 0], **measured)

@@ -20,6 +20,7 @@ from rlchest.modulation.constellation import Constellation
 _LEAST_SAMPLES = 16  # of a symbol, over all antennas, for it to have a level of its own
 _DEVIATIONS, _LEAST_RISE = 3.0, 1.25  # by which a symbol's level must pass the clean one
 _CLEANEST = 0.2  # the share of the symbols that is taken to be clean, at least
+_LEAST_CLEAN, _MOST_NOISE = 1e-3, 1e12  # of the noise so far, and of the clean one; both keep to single precision
 _LEAST_AT_ENDS = 4.0  # the energy, over a clean element's, of the first and last of a stretch
 _LEAST_KEPT = 0.15  # so that a level rises by a bounded factor in one step
 
@@ -72,11 +73,9 @@ def inferred_noise(measure: Callable[[Real], Residuals], noise: Real, used: Mask
         clean, levels = _symbol_levels(power, kept, error, weight, antennas)
     else:
         clean, levels = clean_level((energy / (1 + error + excess)).astype(np.float32).ravel()), np.ones((len(used), 1))
-    expected = clean * (levels + error) + excess
-    hit = _stretches(energy / expected, used, antennas)
-    return np.where(used, levels * _stretch_means(own_energy / expected, hit), noise).astype(np.float32), levels[
-        :, 0
-    ] > 1
+    expected = max(clean, _LEAST_CLEAN) * (levels + error) + excess
+    means = _stretch_means(own_energy / expected, _stretches(energy / expected, used, antennas))
+    return np.where(used, np.minimum(levels * means, _MOST_NOISE), noise).astype(np.float32), levels[:, 0] > 1
 
 
 def _energy(residuals: Residuals, noise: Real) -> Real:
@@ -98,11 +97,13 @@ def _symbol_levels(power: Real, kept: Real, error: Real, weight: Real, antennas:
     level, error = (weight * power).sum(axis=1) / samples, (weight * error).sum(axis=1) / count
     # A large variance of the estimate's error is not known well enough to measure the noise by.
     ratio, deviation = level / (1 + np.minimum(error, 1)), (antennas * samples) ** -0.5
-    judged = (count > count.max() / 8) & (error <= max(np.median(error[count > count.max() / 8]), 1))
-    clean = max(np.quantile(ratio[judged], _CLEANEST, method="lower"), 1e-12)
+    judged = count > count.max() / 8
+    judged &= error <= max(np.median(error[judged]), 1)
+    judged &= ratio >= min(_LEAST_CLEAN**2, ratio[judged].max())  # a symbol of zeros is missing, not clean
+    clean = np.quantile(ratio[judged], _CLEANEST, method="lower")
     for _ in range(2):
-        alike = judged & (ratio <= clean * (1 + _DEVIATIONS * deviation) + 1e-12)
-        clean = max(np.average(ratio[alike], weights=samples[alike]), 1e-12)
+        alike = judged & (ratio <= clean * (1 + _DEVIATIONS * deviation))
+        clean = max(np.average(ratio[alike], weights=samples[alike]), _LEAST_CLEAN)
     hit = level > clean * (1 + error) * np.maximum(1 + _DEVIATIONS * deviation, _LEAST_RISE)
     return float(clean), np.where(hit, level / clean - error, 1)[:, None]
 
