@@ -40,7 +40,7 @@ def by_stages(link, samples, buffer=None, most_items=10_000_000):
 
 def assert_same(got, wanted):
     assert got[0] == wanted[0]
-    for key in ("crc_ok", "sequence", "time", "frequency_offset", "channel", "selected"):
+    for key in ("crc_ok", "sequence", "time", "frequency_offset", "channel", "selected", "hit"):
         np.testing.assert_array_equal(got[1].column(key), wanted[1].column(key), key)
     np.testing.assert_allclose(got[1].column("snr_db"), wanted[1].column("snr_db"))
 
@@ -70,6 +70,32 @@ def test_they_agree_for_the_refiner_alone_and_over_several_passes(changes):
     link = SMALL.replace(**changes)
     samples = air(COUNT, link, **HARD)
     assert_same(by_stages(link, samples), by_one_block(link, samples))
+
+
+@pytest.mark.parametrize("estimator", ["lmmse", "rl", "em", "rl-em"])
+@pytest.mark.parametrize("pulses", ["20:0.1", "-3:0.1"])
+def test_they_agree_under_pulses(estimator, pulses):
+    link, samples = SMALL.replace(estimator=estimator), air(COUNT, pulses=pulses, snr=8)
+    got, wanted = by_stages(link, samples), by_one_block(link, samples)
+    assert_same(got, wanted)
+    assert len(got[0]) >= COUNT - 1
+    assert got[1].column("hit").any() or pulses != "20:0.1"
+
+
+def test_slots_that_are_not_finite_are_erased_as_in_the_library():
+    link = SMALL.replace(estimator="rl-em")
+
+    def spoil(packets):
+        for packet in packets:
+            packet.items[-100::7, 1] = np.nan
+        return packets
+
+    spoiler = Meddler(1)
+    spoiler.process = spoil
+    synchroniser, *rest = plain_stages(link)
+    flowgraph = chain(Player(air(3)), synchroniser, spoiler, *rest)
+    wire_estimator(flowgraph, rlchest.rl_estimator(link), *rest[1:])
+    assert outcome(flowgraph, rest[-1])[0] == frames(3)
 
 
 @pytest.mark.parametrize("port", ["apps", "estimates", "verdicts"])

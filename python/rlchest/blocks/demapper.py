@@ -4,6 +4,7 @@ import itertools
 import math
 import sys
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from rlchest.blocks.synchroniser import received_stream
 from rlchest.detection.posterior import Estimate
 from rlchest.errors import InputError
 from rlchest.estimation.envelope import may_hold_pulses
+from rlchest.estimation.erasures import erase_non_finite
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
 from rlchest.links.flat.pulses import WeightedPosterior
 from rlchest.links.flat.stages import LocalStages, Request
@@ -35,12 +37,18 @@ class _BatchState:
         tags: list[Any] = [packet.tag for packet in packets]
         self.grid, rx, tx = (len(packets), link.blocks), link.rx_antennas, link.tx_antennas
         self.received = stacked(packets)
-        data = self.received[:, len(link.waveform.known) :].reshape(*self.grid, -1, rx)
-        self.stages = LocalStages(link.receiver_config, data, may_hold_pulses(self.received))
+        finite, erased = erase_non_finite(self.received)
+        known, by_block = len(link.waveform.known), (*self.grid, link.block_slots)
+        self.stages = LocalStages(
+            link.receiver_config,
+            finite[:, known:].reshape(*by_block, rx),
+            may_hold_pulses(finite),
+            None if erased is None else erased[:, known:].reshape(by_block),
+        )
         self.channel, self.noise = self._by_block(tags, "channel", (rx, tx)), self._by_block(tags, "noise", (rx, rx))
         self.numbers = np.array([tag.value("number", int) for tag in tags]) % 2**31
         self.snr_db = np.array([tag.value("snr_db", float, math.nan) for tag in tags])
-        self.selected = np.zeros(len(packets))
+        self.selected, self.hit = np.zeros(len(packets)), np.zeros(self.grid)
         self.llr = np.empty((*self.grid, link.block_code.coded_bits), np.float32)
         self.tried = np.zeros(self.grid, bool)  # the decoder has seen these blocks' LLRs
         self.state: dict[str, Any] | None = None
@@ -73,7 +81,7 @@ class _BatchState:
 
     def conclude(self, done: Fields) -> None:
         self.channel = done.array("data", self.channel.shape, complex)
-        for key in ("noise", "snr_db", "selected"):
+        for key in ("noise", "snr_db", "selected", "hit"):
             if key in done:
                 setattr(self, key, done.array(key, getattr(self, key).shape, getattr(self, key).dtype))
         self.tried &= done.array("keep", self.grid, bool) if "keep" in done else False
@@ -137,6 +145,7 @@ class demapper(FrameStage):
             )
         if self._symbols:
             self.send_aside(equalised(self.link, batch.received, batch.channel, batch.snr_db))
+        hit = np.where(batch.hit > 0, batch.hit, batch.stages.hit).mean(axis=1)  # verified symbols show pulses best
         return [
             packet.passing(
                 batch.llr[n].ravel(),
@@ -145,7 +154,7 @@ class demapper(FrameStage):
                 noise=None,
                 snr_db=batch.snr_db[n],
                 selected=batch.selected[n],
-                hit=batch.stages.hit[n].mean(),
+                hit=hit[n],
                 tried=batch.tried[n],
             )
             for n, packet in enumerate(packets)
@@ -160,20 +169,21 @@ class demapper(FrameStage):
             self._publish_apps({"estimator": "", "batch": batch.number}, where[0], where[1], posterior)
 
     def _consult(self, alias: str, batch: _BatchState, last: bool) -> None:
-        heading, self._registry.turn = {"estimator": alias, "batch": batch.number}, (alias, batch.number)
+        heading = {"estimator": alias, "batch": batch.number}
         opening = {"kind": "frames", "channel": batch.channel, "noise": batch.noise, "state": batch.state, "last": last}
-        self.mailbox.tell("apps", {**opening, **heading}, batch.received)
-        while (message := self._registry.next_request(alias, self._timeout))["kind"] != "done":
-            request = batch.request(message)
-            frames, blocks = request.frames, request.blocks
-            if message["kind"] == "detect":
-                self._publish_apps(heading, frames, blocks, batch.stages.posterior(request))
-            else:
-                batch.tried[frames, blocks] = True
-                trial = {**heading, "trial": True, "frames": frames, "blocks": blocks, "numbers": batch.numbers[frames]}
-                self.pass_on([Packet(batch.demap(request).llr.ravel(), trial)])
-        self._registry.turn = None
-        batch.conclude(message)
+        open_turn = partial(self.mailbox.tell, "apps", {**opening, **heading}, batch.received)
+        serve = partial(self._serve, batch, heading)
+        batch.conclude(self._registry.give_turn(alias, batch.number, open_turn, serve, self._timeout))
+
+    def _serve(self, batch: _BatchState, heading: dict[str, Any], message: Fields) -> None:
+        request = batch.request(message)
+        frames, blocks = request.frames, request.blocks
+        if message["kind"] == "detect":
+            self._publish_apps(heading, frames, blocks, batch.stages.posterior(request))
+        else:
+            batch.tried[frames, blocks] = True
+            trial = {**heading, "trial": True, "frames": frames, "blocks": blocks, "numbers": batch.numbers[frames]}
+            self.pass_on([Packet(batch.demap(request).llr.ravel(), trial)])
 
     def _publish_apps(
         self, heading: dict[str, Any], frames: Index, blocks: Index, posterior: WeightedPosterior

@@ -1,9 +1,10 @@
 """The demapper's side of the message loop: who takes part, and waiting for their messages."""
 
+import math
 import queue
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pmt
@@ -18,6 +19,20 @@ _END_OF_JOINS = pmt.intern("end of joins")
 _GRACE = 0.3  # seconds for the outlet to notice that an estimator has quit only because the flowgraph is ending
 
 
+class _Turn:
+    """The estimator and the batch whose messages count."""
+
+    def __init__(self, alias: str, batch: int, serve: Callable[[Fields], None]) -> None:
+        self.alias, self.batch, self._serve = alias, batch, serve
+        self.requests: queue.SimpleQueue[Fields] = queue.SimpleQueue()
+        self.idle_since = time.monotonic()
+
+    def answer(self, request: Fields) -> None:
+        self.idle_since = math.inf
+        self._serve(request)
+        self.idle_since = time.monotonic()
+
+
 class EstimatorRegistry:
     """The estimators that are wired to a demapper, for one run of the flowgraph.
 
@@ -30,8 +45,7 @@ class EstimatorRegistry:
         self._orders: dict[str, int] = {}
         self._wired = self._mailbox.listeners("apps")
         self._complete = threading.Event()
-        self._requests: queue.SimpleQueue[Fields] = queue.SimpleQueue()
-        self.turn: tuple[str, int] | None = None  # the estimator and the batch whose messages count
+        self._turn: _Turn | None = None
         self._mailbox.shortcuts["estimates"] = self._hear_parts
         self._mailbox.post("estimates", _END_OF_JOINS)
 
@@ -44,27 +58,42 @@ class EstimatorRegistry:
     def hear(self, message: Any) -> None:
         if pmt.eq(message, _END_OF_JOINS):
             return self._check_wiring()
-        self._sort(Fields.of_pdu(message, "'estimates'"))
+        self._sort(Fields.of_pdu(message, "'estimates'"), may_wait=False)
 
     def _hear_parts(self, metadata: Mapping[str, Any], data: Any) -> None:
-        self._sort(Fields.of_parts(metadata, data, "'estimates'"))
+        self._sort(Fields.of_parts(metadata, data, "'estimates'"), may_wait=True)
 
-    def _sort(self, fields: Fields) -> None:
+    def _sort(self, fields: Fields, may_wait: bool) -> None:
+        """An estimator's own thread ``may_wait``, so it serves its requests itself, which spares waking another."""
         kind, alias = fields.value("kind", str), fields.value("estimator", str)
         if kind == "join":
             self._join(alias, fields)
         elif kind not in ("detect", "decode", "done"):
             raise fields.refusal(f"is of the unknown kind '{kind}'")
-        elif (alias, fields.value("batch", int)) == self.turn:
-            self._requests.put(fields)
+        elif (turn := self._turn) and (alias, fields.value("batch", int)) == (turn.alias, turn.batch):
+            if may_wait and kind != "done":
+                turn.answer(fields)
+            else:
+                turn.requests.put(fields)
 
-    def next_request(self, alias: str, timeout: float) -> Fields:
-        deadline = time.monotonic() + timeout
-        while time.monotonic() < deadline:
-            try:
-                return self._requests.get(timeout=POLL)
-            except queue.Empty:
-                self._require_running(alias)
+    def give_turn(
+        self, alias: str, batch: int, open_turn: Callable[[], None], serve: Callable[[Fields], None], timeout: float
+    ) -> Fields:
+        """Call ``open_turn``, and ``serve`` each of the estimator's requests. Returns its ``done`` message."""
+        self._turn = turn = _Turn(alias, batch, serve)
+        try:
+            open_turn()
+            while time.monotonic() - turn.idle_since < timeout:
+                try:
+                    message = turn.requests.get(timeout=POLL)
+                except queue.Empty:
+                    self._require_running(alias)
+                    continue
+                if message["kind"] == "done":
+                    return message
+                turn.answer(message)
+        finally:
+            self._turn = None
         raise InputError(
             f"{alias} has not answered for {timeout:g} s; check that this block's LLRs reach a decoder whose "
             "'verdicts' reach that estimator, or raise the timeout"

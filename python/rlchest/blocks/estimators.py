@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rlchest.arrays import Index
 from rlchest.blocks.frames import FrameStage, Packet, require_family, stacked
 from rlchest.blocks.loop import Batch, loop_estimator
 from rlchest.blocks.synchroniser import received_stream
@@ -22,6 +23,7 @@ POLICIES = ("rl", "rl-subblock")
 _BACKLOG_BYTES = 16 << 20  # of frames that wait for the demapper, whose batch under load is all that waits
 _STATISTICS = ("gram", "cross", "residual", "freedom", "used")  # `SufficientStatistics`, as ``state`` names them
 _PROGRESS = ("bits", "crc_ok", "extrinsic", "first_channel", "selected")  # with the memory, a loop's whole state
+_MEASURED = ("snr_db", "selected", "hit")
 
 
 def _running(link: Any, estimator: str) -> Any:
@@ -53,29 +55,31 @@ class lmmse_estimator(FrameStage):
 
 
 class _RemoteStages:
-    """`Stages` that are other blocks."""
+    """`Stages` that are other blocks, for a loop over these ``frames`` of the batch."""
 
-    def __init__(self, batch: Batch) -> None:
-        self._batch = batch
+    def __init__(self, batch: Batch, frames: Index | None = None) -> None:
+        self._batch, self._frames = batch, np.arange(len(batch.received)) if frames is None else frames
 
     def posterior(self, request: Request) -> WeightedPosterior:
-        return self._batch.detect(request.frames, request.blocks, *request.estimate, request.prior, request.slots)
+        frames = self._frames[request.frames]
+        return self._batch.detect(frames, request.blocks, *request.estimate, request.prior, request.slots)
 
     def decode(self, request: Request) -> Decoded:
-        return self._batch.decode(request.frames, request.blocks, *request.estimate, request.prior)
+        return self._batch.decode(self._frames[request.frames], request.blocks, *request.estimate, request.prior)
 
 
 def _state(loop: FrameLoop) -> dict[str, Any]:
     return {
         **dict(zip(_STATISTICS, loop.memory.rows, strict=True)),
         **{name: getattr(loop, name) for name in _PROGRESS},
+        "hit": loop._hit,
     }
 
 
 def _outcome(loop: FrameLoop) -> dict[str, Any]:
     reception = loop.reception()
-    keep = np.ones_like(reception.crc_ok)
-    return {"channel": reception.channel, "snr_db": reception.snr_db, "selected": reception.selected, "keep": keep}
+    measured = {"snr_db": reception.snr_db, "selected": reception.selected, "hit": loop._hit}
+    return {"channel": reception.channel, "keep": np.ones_like(reception.crc_ok), **measured}
 
 
 class rl_estimator(loop_estimator):
@@ -97,7 +101,8 @@ class rl_estimator(loop_estimator):
         loop = FrameLoop(self.link.receiver_config, batch.received, _RemoteStages(batch))
         loop.first_pass()
         if not batch.last:
-            return {**_outcome(loop), "state": _state(loop)}
+            outcome = _outcome(loop)
+            return {**outcome, "state": {**_state(loop), "snr_db": outcome["snr_db"]}}
         loop.revisit()
         return _outcome(loop)
 
@@ -112,13 +117,23 @@ class em_refiner(loop_estimator):
         self.link = _running(self.link, "em")
 
     def estimate(self, batch: Batch) -> Mapping[str, Any]:
+        if batch.state.keys() >= {*_STATISTICS, *_PROGRESS, *_MEASURED}:
+            return self._go_on(batch)
         loop = FrameLoop(self.link.receiver_config, batch.received, _RemoteStages(batch))
-        state = _state(loop)
-        if state.keys() <= batch.state.keys():
-            for name, array in state.items():
-                array[...] = batch.state[name]
-            loop.memory.learn_rate(np.arange(len(batch.received)), range(self.link.blocks))
-        else:
-            loop.first_pass()
+        loop.first_pass()
         loop.revisit()
         return _outcome(loop)
+
+    def _go_on(self, batch: Batch) -> Mapping[str, Any]:
+        """From the RL estimator's state, in only those frames that have a failed block."""
+        outcome = {name: batch.state[name] for name in _MEASURED}
+        outcome |= {"channel": batch.channel, "keep": np.ones(batch.channel.shape[:2], bool)}
+        if len(failed := np.flatnonzero(~batch.state["crc_ok"].all(axis=1))):
+            loop = FrameLoop(self.link.receiver_config, batch.received[failed], _RemoteStages(batch, failed))
+            for name, array in _state(loop).items():
+                array[...] = batch.state[name][failed]
+            loop.memory.learn_rate(np.arange(len(failed)), range(self.link.blocks))
+            loop.revisit()
+            for name, array in _outcome(loop).items():
+                outcome[name][failed] = array
+        return outcome

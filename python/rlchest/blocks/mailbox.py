@@ -30,7 +30,7 @@ class Mailbox(Part, gr.basic_block):
     case the flowgraph is merely locked.
 
     ``shortcuts`` has, for some inputs, a function that takes a PDU's dictionary and array from `tell`. It is called
-    on the sender's thread, and must not wait.
+    on the sender's thread.
     """
 
     def __init__(
