@@ -48,7 +48,7 @@ main(["links"])
 for command in ("tx", "channel", "rx", "wifi", "info"):
     with contextlib.suppress(SystemExit):
         main([command, "--help"])
-print(sorted({"numba", "llvmlite", "gnuradio"} & sys.modules.keys()))
+print(sorted({"numba", "llvmlite", "scipy", "gnuradio"} & sys.modules.keys()))
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).splitlines()[-1] == "[]"
 
