@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rlchest.arrays import Complex, Real
+from rlchest.detection.mmse import mmse_pic_equalise
 from rlchest.detection.posterior import Estimate
+from rlchest.detection.scalar import demap
 from rlchest.detection.table import DETECTORS
 from rlchest.grid.beliefs import beliefs_for
 from rlchest.grid.first_guess import HeardPilots, first_guesses
@@ -39,8 +41,11 @@ class QuickPass(NamedTuple):
         return unbiased_mmse(*self.elements)[grid.data_index]
 
 
-def quick_pass(settings: Settings, slots: Complex) -> QuickPass | None:
-    """Takes complex64 (elements, antennas). None if the pilots show that this would not suit the frame."""
+def quick_pass(settings: Settings, slots: Complex, streams: int | None = None) -> QuickPass | None:
+    """Takes complex64 (elements, antennas). None if the pilots show that this would not suit the frame.
+
+    With ``streams``, the LLRs are those of the first so many alone.
+    """
     grid = settings.grid
     heard = np.ascontiguousarray(slots.take(grid.pilot_index, axis=0).T)
     level = np.sqrt(np.square(heard.view(np.float32), dtype=float).sum(axis=1) / heard.shape[1])
@@ -62,10 +67,17 @@ def quick_pass(settings: Settings, slots: Complex) -> QuickPass | None:
     received = transposed(slots, (white / level).astype(np.float32))
     noise = np.full(len(slots), 1 + error, np.float32)
     elements = received.T[:, None], Estimate(flat(channel).transpose(2, 0, 1), noise)
-    detector = DETECTORS["max-log" if settings.detector == "map" else settings.detector]
-    llr = detector(*elements, settings.constellation, moments=False).llr[:, 0].take(grid.data_index, axis=0)
+    llr = _detect(settings, elements, streams or grid.streams)[:, 0].take(grid.data_index, axis=0)
     power = np.square(on_pilots.view(np.float32)).sum(axis=(0, 2)) / heard.size - error / grid.streams
     return QuickPass(llr.ravel(), channel[:, :, 0, 0] * (level / white).astype(np.float32)[:, None], power, elements)
+
+
+def _detect(settings: Settings, elements: tuple[Complex, Estimate], streams: int) -> Real:
+    if settings.detector == "mmse-pic":
+        matched, precision = mmse_pic_equalise(*elements, None)
+        return demap(matched[..., :streams], precision[..., :streams], settings.constellation).llr
+    detector = DETECTORS["max-log" if settings.detector == "map" else settings.detector]
+    return detector(*elements, settings.constellation, moments=False).llr[..., : streams * settings.constellation.bits]
 
 
 def _fit(settings: Settings, pilots: HeardPilots, observations: Observations) -> tuple[Solution, Real, float] | None:

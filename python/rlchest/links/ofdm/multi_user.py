@@ -6,6 +6,7 @@ from rlchest.arrays import Complex, Real
 from rlchest.detection.posterior import Estimate
 from rlchest.grid.fit import ChannelEstimate, fit, observe, symbol_noise, through
 from rlchest.grid.frame import GridFrame, Rule
+from rlchest.grid.layout import Grid
 
 _LEAST_SCALE = 0.05
 
@@ -26,7 +27,7 @@ def single_user_em(frame: GridFrame) -> None:
     """
     grid, layers = frame.grid, frame.grid.streams
     own = ChannelEstimate(frame.estimate.channel[:, :1], frame.estimate.error[:1])
-    noise = np.maximum(_left_by_user(frame, own.channel, 0), 1)
+    noise = _on_elements(grid, np.maximum(_left_by_user(frame, own.channel, 0), 1))
     mean, variance = frame.symbols.extrinsic
     weight = frame.trust.in_reach / (frame.noise + grid.data * (noise - 1 + symbol_noise(own, variance[:1])[0]))
     symbols = mean * ((np.arange(layers) == 0)[:, None, None] | ~grid.data)
@@ -47,16 +48,21 @@ def with_measured_interference(update: Rule, frame: GridFrame) -> None:
     measured = _left_by_user(frame, before.channel[:, :1], through(before.channel[:, 1:], mean[1:]))
     update(frame)
 
-    power = _block_means(frame, symbol_noise(frame.estimate, variance)[1:])
-    uncertain = _block_means(frame, (variance * frame.estimate.error)[1:])
-    expected = 1 + power.sum(axis=0) + _block_means(frame, np.sum(before.error * (1 - variance), axis=0))
+    planes = symbol_noise(frame.estimate, variance), variance * frame.estimate.error, before.error * (1 - variance)
+    power, uncertain, cancelled = _block_means(frame, np.stack(planes))
+    power, uncertain = power[1:], uncertain[1:]
+    expected = 1 + power.sum(axis=0) + cancelled.sum(axis=0)
     power_variance = np.sum(uncertain * (2 * power - uncertain), axis=0)  # of |h|^2, given its estimate
     elements = grid.data.mean() * np.prod(grid.precoding_block)
     change = (measured - expected) * power_variance / (power_variance + expected**2 / elements)
-    scale = np.ones(variance.shape, np.float32)
-    scale[1:] = np.maximum(1 + change / np.maximum(power.sum(axis=0), 1e-9), _LEAST_SCALE)
-    frame.left_out = ChannelEstimate(frame.left_out.channel * np.sqrt(scale), frame.left_out.error * scale)
-    frame.estimate = ChannelEstimate(frame.estimate.channel * np.sqrt(scale), frame.estimate.error * scale)
+    by_block = np.ones((grid.streams, *change.shape), np.float32)
+    by_block[1:] = np.maximum(1 + change / np.maximum(power.sum(axis=0), 1e-9), _LEAST_SCALE)
+    scale, root = (_on_elements(grid, each) for each in (by_block, np.sqrt(by_block)))
+    same = frame.left_out is frame.estimate
+    frame.estimate = ChannelEstimate(frame.estimate.channel * root, frame.estimate.error * scale)
+    frame.left_out = (
+        frame.estimate if same else ChannelEstimate(frame.left_out.channel * root, frame.left_out.error * scale)
+    )
 
 
 def _left_by_user(frame: GridFrame, channel: Complex, others: Complex | float) -> Real:
@@ -70,10 +76,15 @@ def _left_by_user(frame: GridFrame, channel: Complex, others: Complex | float) -
 
 
 def _block_means(frame: GridFrame, planes: Real) -> Real:
-    """On each element, the mean over its precoding block's data, in which hit elements count little."""
-    grid, weight = frame.grid, frame.grid.data / frame.noise**2
-    symbols, subcarriers = grid.precoding_block
-    split = (grid.symbols // symbols, symbols, grid.subcarriers // subcarriers, subcarriers)
-    sums = (planes * weight).reshape(*planes.shape[:-2], *split).sum(axis=-3).sum(axis=-1)
-    means = sums / (weight.reshape(split).sum(axis=(1, 3)) + np.float32(1e-20))
-    return means.repeat(symbols, axis=-2).repeat(subcarriers, axis=-1)
+    """The mean over each precoding block's data, in which hit elements count little."""
+    weight, (symbols, subcarriers) = frame.grid.data / frame.noise**2, frame.grid.precoding_block
+
+    def sums(values: Real) -> Real:
+        by_tone = np.ones(symbols, np.float32) @ values.reshape(*values.shape[:-2], -1, symbols, values.shape[-1])
+        return by_tone.reshape(*by_tone.shape[:-1], -1, subcarriers) @ np.ones(subcarriers, np.float32)
+
+    return sums(planes * weight) / (sums(weight) + np.float32(1e-20))
+
+
+def _on_elements(grid: Grid, by_block: Real) -> Real:
+    return by_block.repeat(grid.precoding_block[1], axis=-1).repeat(grid.precoding_block[0], axis=-2)

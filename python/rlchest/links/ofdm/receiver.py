@@ -19,6 +19,10 @@ from rlchest.links.ofdm.segments import Segmented
 from rlchest.links.oracle import Oracle
 
 _CODEWORDS_AT_ONCE = 128  # enough to fill the decoder's lanes in the later passes too
+_RUNS_AT_ONCE = 7  # for the quick pass, so that the few frames that fail it fill those lanes too
+_SAMPLING = 16  # one LLR in so many shows a codeword's quality
+# Another user's codeword with a smaller mean LLR holds under a tenth of a bit in each, and decoding adds nothing to it.
+_HOPELESS = 0.5
 _EXTRINSIC_SCALE = np.float32(0.75)  # a max-log decoder overstates its LLRs
 
 
@@ -34,17 +38,18 @@ class OfdmReceiver:
     ignores_others: bool  # the other users are noise, and are not decoded
     passes: int
 
-    def runs(self, count: int) -> list[slice]:
-        """A batch of ``count`` frames, in runs that stay within the cache."""
+    def runs(self, count: int, *, brief: bool = True) -> list[slice]:
+        """A batch of ``count`` frames, in runs that stay within the cache. Few of a ``brief`` one need the loop."""
         step = max(_CODEWORDS_AT_ONCE // (self.users * self.blocks * self.code.count), 1)
+        step *= _RUNS_AT_ONCE if brief and self.has_quick_pass else 1
         return [slice(first, first + step) for first in range(0, count, step)]
 
     def receive(self, received: Complex, oracle: Oracle | None, *, brief: bool = False) -> Reception:
         """`DecodedFrames` explains ``brief``."""
-        parts = [
-            DecodedFrames(self, received[run], brief, oracle, run.start).reception() for run in self.runs(len(received))
-        ]
-        return Reception.joined(parts)
+        runs = self.runs(len(received), brief=brief)
+        return Reception.joined(
+            [DecodedFrames(self, received[run], brief, oracle, run.start).reception() for run in runs]
+        )
 
     def decode(self, received: Complex) -> "DecodedFrames":
         return DecodedFrames(self, np.ascontiguousarray(received, np.complex64), brief=True)
@@ -60,6 +65,11 @@ class OfdmReceiver:
         if estimator.update and self.users > 1 and not (self.ignores_others or estimator.start):
             estimator = GridEstimator(partial(with_measured_interference, estimator.update))
         return GridLoop(frames, estimator, decoder, passes)
+
+    @property
+    def has_quick_pass(self) -> bool:
+        """An estimator with a start of its own is judged by that."""
+        return not (self.estimator.start or self.ignores_others)
 
     @property
     def own_layers(self) -> int:
@@ -88,6 +98,11 @@ class OfdmReceiver:
         return np.ascontiguousarray(items.swapaxes(1, 2)).view(np.float32)
 
 
+def _by_quality(llr: Real) -> Index:
+    """The codewords' order. The decoder's lanes all wait for the slowest, so poor codewords had best share them."""
+    return np.argsort(abs(llr).sum(axis=-1), axis=None)
+
+
 class _Outcome(NamedTuple):
     """One frame's part of a `Reception`."""
 
@@ -113,13 +128,13 @@ class DecodedFrames:
         codewords = (len(received), receiver.users * self._own)
         self._bits, self._passed = np.zeros((*codewords, self._code.message_bits), np.uint8), np.zeros(codewords, bool)
         self._llr = np.empty((len(received), self._own, self._code.coded_bits), np.float32)
-        # An estimator with a start of its own is judged by that.
-        if brief and not (receiver.estimator.start or receiver.ignores_others):
+        if brief and receiver.has_quick_pass:
             self._try_quickly()
-        self._rest = np.flatnonzero(~self._passed[:, : self._own].all(axis=1))
         self._frames: dict[int, GridFrame] = {}
-        if len(self._rest):
-            self._run_loop(receiver.open(received[self._rest], oracle, first))
+        rest = np.flatnonzero(~self._passed[:, : self._own].all(axis=1))
+        for some in np.array_split(rest, len(receiver.runs(len(rest), brief=False))) if len(rest) else ():
+            self._in_loop = some
+            self._run_loop(receiver.open(received[some], oracle, first + some[0]))
 
     @property
     def llr(self) -> Real:
@@ -144,39 +159,38 @@ class DecodedFrames:
     def _try_quickly(self) -> None:
         receiver, own = self._receiver, self._receiver.own_layers
         for n, slots in enumerate(self._received):
-            if quick := quick_pass(receiver.settings, slots):
-                self._llr[n] = receiver.by_user(quick.llr[None])[0, 0].reshape(self._own, -1)
+            if quick := quick_pass(receiver.settings, slots, own):
+                self._llr[n] = quick.llr.reshape(self._own, -1)
                 channel, snr = quick.first_channel[None, :, :own], sum(quick.snr[:own].tolist()) / own
                 self._outcomes[n] = _Outcome(channel, channel, 0.0, 10 * math.log10(max(snr, 1e-10)))
         if tried := list(self._outcomes):
-            llr = self._llr if len(tried) == len(self._llr) else self._llr[tried]
-            bits, passed, _ = self._code.decode(llr.reshape(-1, llr.shape[2]))
-            self._bits[tried, : self._own] = bits.reshape(len(tried), self._own, -1)
-            self._passed[tried, : self._own] = passed.reshape(len(tried), -1)
+            frames, words = np.divmod(_by_quality(self._llr[tried, :, ::_SAMPLING]), self._own)
+            for first in range(0, len(words), _CODEWORDS_AT_ONCE):
+                places = np.array(tried)[frames[first:][:_CODEWORDS_AT_ONCE]], words[first:][:_CODEWORDS_AT_ONCE]
+                self._bits[places], self._passed[places], _ = self._code.decode(self._llr[places])
 
     def _run_loop(self, frames: list[GridFrame]) -> None:
         self._extrinsic = np.zeros((len(frames), self._passed.shape[1], self._code.coded_bits), np.float32)
         self._certain = np.zeros(self._extrinsic.shape[:2], bool)  # where those are the codeword's own bits
         loop, own = self._receiver.loop(frames, self._decode, self._receiver.passes), self._receiver.own_layers
-        self._frames = dict(zip(self._rest.tolist(), frames if self._brief else loop.final_frames(), strict=True))
+        done = dict(zip(self._in_loop.tolist(), frames if self._brief else loop.final_frames(), strict=True))
+        self._frames |= done
         part = np.s_[:, :own, :1, :1] if self._brief else np.s_[:, :own]
-        for (n, frame), first in zip(self._frames.items(), loop.first_estimates, strict=True):
+        for (n, frame), first in zip(done.items(), loop.first_estimates, strict=True):
             channels = (whitening.undo(planes[part]) for planes, whitening in (frame.snapshot(), first))
             channel, first_channel = (each.reshape(-1, *each.shape[2:]) for each in channels)
             self._outcomes[n] = _Outcome(channel, first_channel, frame.used, frame.snr_db(own), frame.hit)
 
     def _decode(self, llr: Real, in_loop: Index) -> tuple[Real, Mask]:
-        frames, is_own = self._rest[in_loop], np.arange(self._passed.shape[1]) < self._own
+        frames, is_own = self._in_loop[in_loop], np.arange(self._passed.shape[1]) < self._own
         by_word = self._receiver.by_user(llr).reshape(len(frames), len(is_own), -1)
-        due = is_own & ~self._passed[frames]
-        rows, words = np.nonzero(due)
-        self._llr[frames[rows], words] = tried = by_word[due]
-        self._try(tried, in_loop[rows], words)
+        rows, words = np.nonzero(due := is_own & ~self._passed[frames])
+        self._llr[frames[rows], words] = by_word[due]
+        self._try(by_word, in_loop, due)
         done = self._passed[frames, : self._own].all(axis=1)
         learning = ~(done & self._brief)[:, None]  # only these frames need extrinsic LLRs, and the others' codewords
         if not self._receiver.ignores_others and (due := ~is_own & ~self._passed[frames] & learning).any():
-            rows, words = np.nonzero(due)
-            self._try(by_word[due], in_loop[rows], words)
+            self._try(by_word, in_loop, due & (abs(by_word[..., ::_SAMPLING]).mean(axis=2) > _HOPELESS))
         rows, words = np.nonzero(self._passed[frames] & ~self._certain[in_loop] & learning)
         self._extrinsic[in_loop[rows], words] = (
             self._code.encode(self._bits[frames[rows], words]) * (2 * CERTAIN) - CERTAIN
@@ -184,12 +198,16 @@ class DecodedFrames:
         self._certain[in_loop[rows], words] = True
         return self._receiver.in_grid_order(self._extrinsic[in_loop]), done
 
-    def _try(self, llr: Real, in_loop: Index, words: Index) -> None:
-        places = self._rest[in_loop], words
-        self._bits[places], self._passed[places], extrinsic = self._code.decode(llr, soft=True)
+    def _try(self, by_word: Real, in_loop: Index, due: Mask) -> None:
+        if not due.any():
+            return
+        order = _by_quality(by_word[..., ::_SAMPLING])
+        rows, words = np.divmod(order[due.ravel()[order]], due.shape[1])
+        places = self._in_loop[in_loop[rows]], words
+        self._bits[places], self._passed[places], extrinsic = self._code.decode(by_word[rows, words], soft=True)
         assert extrinsic is not None
         failed = ~self._passed[places]
-        self._extrinsic[in_loop[failed], words[failed]] = unverified(_EXTRINSIC_SCALE * extrinsic[failed])
+        self._extrinsic[in_loop[rows[failed]], words[failed]] = unverified(_EXTRINSIC_SCALE * extrinsic[failed])
 
     def _by_block(self, codewords: Any) -> Any:
         return codewords[:, : self._own].reshape(len(codewords), self._receiver.blocks, -1)
