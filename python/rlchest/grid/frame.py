@@ -261,8 +261,9 @@ class GridFrame:
             return residual_sums(*fit, grid.pilot_planes, grid.pilot_index[self.valid.ravel()[grid.pilot_index]])
         places = np.flatnonzero(self.trust.reliable)
         residual, degrees_of_freedom = residual_sums(*fit, self.symbols.posterior.mean, places)
-        pair = self.symbols.covariance_through(channel), channel * self.noise**-2 if self.interfered else channel
-        left, right = (at(each, places).reshape(len(channel), -1) for each in pair)
+        through_covariance = np.zeros(channel.shape, np.complex64)
+        self.symbols.add_covariance(channel, 1 / self.noise**2, 1, through_covariance)
+        left, right = (at(each, places).reshape(len(channel), -1) for each in (through_covariance, channel))
         return residual + left @ right.conj().T, degrees_of_freedom
 
     def _whiten_again(self, residual: Complex, degrees_of_freedom: float) -> None:

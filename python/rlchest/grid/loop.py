@@ -9,6 +9,7 @@ from rlchest.grid.estimators import GridEstimator
 from rlchest.grid.frame import GridFrame, Rule, Snapshot
 from rlchest.grid.interference import infer_interference, load_kernels, open_under_interference, suspects
 from rlchest.grid.symbols import CERTAIN
+from rlchest.runtime.jit import kernel
 
 # From some frames' LLRs (frames, bits) and those frames' numbers, to the extrinsic LLRs and which frames are done.
 # Bits that have passed a check are at least `CERTAIN` in size, whether their frame is done or not.
@@ -88,7 +89,7 @@ class GridLoop:
         frame = self._frames[n]
         self._learn(frame, self._unused.pop(n))
         llr = self._detect(frame, moments=False)
-        if _settled(frame, self.llr[n], llr) if self._update else _unchanged(self.llr[n], llr):
+        if _settled(frame, self.llr[n], llr) if self._update else _unchanged(self.llr[n], llr, CERTAIN):
             return False
         self.llr[n] = llr
         return True
@@ -104,10 +105,15 @@ class GridLoop:
             open_under_interference(frame, 1)
 
 
-def _unchanged(before: Real, after: Real) -> bool:
-    before, after = (np.minimum(np.maximum(llr, -CERTAIN), CERTAIN) for llr in (before, after))
-    return bool(abs(after - before).sum() <= _SETTLED * abs(after).sum())
+@kernel
+def _unchanged(before: Real, after: Real, most: float) -> bool:
+    """LLRs count as at ``most`` so large."""
+    change = size = np.float32(0)
+    for n in range(len(after)):
+        old, new = min(max(before[n], -most), most), min(max(after[n], -most), most)
+        change, size = change + abs(new - old), size + abs(new)
+    return bool(change <= _SETTLED * size)
 
 
 def _settled(frame: GridFrame, before: Real, after: Real) -> bool:
-    return frame.trust.all_reliable and _unchanged(before, after)
+    return frame.trust.all_reliable and _unchanged(before, after, CERTAIN)

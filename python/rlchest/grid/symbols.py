@@ -66,17 +66,16 @@ class SoftSymbols:
             else self.extrinsic.mean
         )
 
-    def covariance_through(self, channel: Complex) -> Complex:
-        """``H Cov(x)`` a posteriori, in the shape of ``channel``. Only the MAP detector relates the streams."""
-        product = channel * self.posterior.variance
-        if self._detected and len(self._detected.gram):
-            mean, gram = self._detected.mean[:, 0].T, self._detected.gram.transpose(1, 2, 0)
-            plane = np.zeros(self._grid.data.shape, np.complex64)
-            for i, j in zip(*np.triu_indices(len(mean), 1), strict=True):
-                plane.ravel()[self._grid.data_index] = gram[i, j] - mean[i] * mean[j].conj()
-                product[:, j] += channel[:, i] * plane
-                product[:, i] += channel[:, j] * plane.conj()
-        return product
+    def add_covariance(self, channel: Complex, weight: Real, share: float, sums: Complex) -> None:
+        """Add ``weight H Cov(x)`` a posteriori to ``sums``, which has the shape of ``channel``.
+
+        The diagonal of ``Cov(x)`` counts by ``share``. Only the MAP detector gives any more than that.
+        """
+        planes = flat(channel), flat(weight, np.float32), flat(sums)
+        _add_own_variance(*planes, flat(self.posterior.variance, np.float32), np.float32(share))
+        if self._detected and len(self._detected.gram) and self._grid.streams > 1:
+            moments = self._detected.mean[:, 0].T, self._detected.gram.transpose(1, 2, 0)
+            _add_cross_covariance(*planes, *map(np.ascontiguousarray, moments), self._grid.data_index)
 
     @cached_property
     def _detected(self) -> Posterior | None:
@@ -86,13 +85,41 @@ class SoftSymbols:
 def on_grid(grid: Grid, mean: Complex, variance: Real) -> Moments:
     """The data's moments, in the order of its elements and then streams, among the pilots."""
     moments = Moments(grid.pilot_planes.copy(), np.zeros(grid.pilot_planes.shape, np.float32))
-    by_element = (np.ascontiguousarray(each).reshape(-1, grid.streams) for each in (mean, variance))
-    _scatter(*by_element, grid.data_index, flat(moments.mean), flat(moments.variance, np.float32))
+    mean, variance = (each.reshape(-1, grid.streams) for each in (mean, variance))
+    by_stream = mean.flags.f_contiguous and variance.flags.f_contiguous  # as the MAP detector leaves them
+    lists = (each.ravel("F" if by_stream else "C") for each in (mean, variance))
+    _scatter(*lists, bool(by_stream), grid.data_index, flat(moments.mean), flat(moments.variance, np.float32))
     return moments
 
 
 @kernel
-def _scatter(mean: Complex, variance: Real, places: Index, means: Complex, variances: Real) -> None:
+def _scatter(mean: Complex, variance: Real, by_stream: bool, places: Index, means: Complex, variances: Real) -> None:
     for s in range(len(means)):
+        first, step = (s * len(places), 1) if by_stream else (s, len(means))
         for n in range(len(places)):
-            means[s, np.uintp(places[n])], variances[s, np.uintp(places[n])] = mean[n, s], variance[n, s]
+            place, own = np.uintp(places[n]), np.uintp(first + n * step)
+            means[s, place], variances[s, place] = mean[own], variance[own]
+
+
+@kernel
+def _add_own_variance(channel: Complex, weight: Real, sums: Complex, variance: Real, share: float) -> None:
+    for r in range(len(channel)):
+        for s in range(len(variance)):
+            h, out = channel[r, s], sums[r, s]
+            for n in range(len(weight)):
+                scale = share * weight[n] * variance[s, n]
+                out[n] += complex(scale * h[n].real, scale * h[n].imag)
+
+
+@kernel
+def _add_cross_covariance(
+    channel: Complex, weight: Real, sums: Complex, mean: Complex, gram: Complex, places: Index
+) -> None:
+    for j in range(len(mean)):
+        for i in range(j):
+            for n in range(len(places)):
+                place = np.uintp(places[n])
+                covariance = (gram[i, j, n] - mean[i, n] * np.conj(mean[j, n])) * weight[place]
+                for r in range(len(channel)):
+                    sums[r, j, place] += channel[r, i, place] * covariance
+                    sums[r, i, place] += channel[r, j, place] * np.conj(covariance)
