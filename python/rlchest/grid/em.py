@@ -41,7 +41,7 @@ def expectation_maximisation(frame: GridFrame) -> None:
     step = reliable / (frame.noise + total(estimate.error) * total(variance))
     gram, cross, *_ = observations = observe(frame.received, mean, np.where(reliable, step, weight))
     np.einsum("sstf->stf", gram)[...] += _DAMPING * step * variance
-    symbols.add_covariance(estimate.channel, -step, 1 - _DAMPING, cross)
+    symbols.add_covariance(estimate.channel, -step, float(1 - _DAMPING), cross)
     frame.refit(observations)
 
 
