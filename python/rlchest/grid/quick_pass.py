@@ -11,6 +11,7 @@ import numpy as np
 from rlchest.arrays import Complex, Real
 from rlchest.detection.mmse import mmse_pic_equalise
 from rlchest.detection.posterior import Estimate
+from rlchest.detection.qpsk_pair import detect_qpsk_pair
 from rlchest.detection.scalar import demap
 from rlchest.detection.table import DETECTORS
 from rlchest.grid.beliefs import beliefs_for
@@ -23,6 +24,8 @@ from rlchest.grid.prior import LEAST_NOISE
 from rlchest.grid.prior_step import improved, widening
 from rlchest.grid.screen import pilots_show_interference
 from rlchest.grid.solver import Solution
+from rlchest.modulation.constellation import CONSTELLATIONS
+from rlchest.runtime.simd import FLOAT_LANES
 
 # The first guess reads no SNR above about 20 dB, and a fit for too low a one would measure its own bias as noise. So
 # the guess is raised to this power.
@@ -76,6 +79,10 @@ def _detect(settings: Settings, elements: tuple[Complex, Estimate], streams: int
     if settings.detector == "mmse-pic":
         matched, precision = mmse_pic_equalise(*elements, None)
         return demap(matched[..., :streams], precision[..., :streams], settings.constellation).llr
+    received, (channel, noise) = elements
+    is_pair = settings.constellation is CONSTELLATIONS["qpsk"] and channel.shape[2] == 2
+    if settings.detector == "map" and is_pair and len(noise) >= FLOAT_LANES:
+        return detect_qpsk_pair(received[:, 0].T, channel.transpose(1, 2, 0), noise[0])[:, None, : 2 * streams]
     detector = DETECTORS["max-log" if settings.detector == "map" else settings.detector]
     return detector(*elements, settings.constellation, moments=False).llr[..., : streams * settings.constellation.bits]
 

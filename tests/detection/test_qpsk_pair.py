@@ -1,0 +1,17 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from helpers import generators, normal
+from rlchest.detection.qpsk_pair import detect_qpsk_pair
+from rlchest.modulation.constellation import CONSTELLATIONS
+
+
+@given(generators, st.integers(1, 4), st.integers(16, 50), st.floats(0.01, 3))
+def test_the_llrs_are_those_of_the_best_vector_on_each_side(rng, antennas, count, noise_var):
+    received, channel = normal(rng, antennas, count), normal(rng, antennas, 2, count)
+    bits = np.arange(16)[:, None] >> np.arange(4)[::-1] & 1
+    vectors = CONSTELLATIONS["qpsk"].map(bits)
+    metric = -np.sum(abs(received - np.einsum("rsn,ks->krn", channel, vectors)) ** 2, axis=1) / noise_var
+    wanted = [metric[one == 1].max(axis=0) - metric[one == 0].max(axis=0) for one in bits.T]
+    np.testing.assert_allclose(detect_qpsk_pair(received, channel, noise_var).T, wanted, atol=1e-4 / noise_var)
