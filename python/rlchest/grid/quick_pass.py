@@ -4,6 +4,7 @@ It leaves out what the loop starts with: the search for the prior, the antennas'
 own error. That costs about a third as much, and a decibel. A frame that fails its check goes to the loop as it came.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +50,7 @@ def quick_pass(settings: Settings, slots: Complex, streams: int | None = None) -
 
     With ``streams``, the LLRs are those of the first so many alone.
     """
-    grid = settings.grid
+    grid, is_pair = settings.grid, _is_qpsk_pair(settings)
     heard = np.ascontiguousarray(slots.take(grid.pilot_index, axis=0).T)
     level = np.sqrt(np.square(heard.view(np.float32), dtype=float).sum(axis=1) / heard.shape[1])
     if not all(1e-15 < each < 1e15 for each in level.tolist()):
@@ -70,18 +71,26 @@ def quick_pass(settings: Settings, slots: Complex, streams: int | None = None) -
     received = transposed(slots, (white / level).astype(np.float32))
     noise = np.full(len(slots), 1 + error, np.float32)
     elements = received.T[:, None], Estimate(flat(channel).transpose(2, 0, 1), noise)
-    llr = _detect(settings, elements, streams or grid.streams)[:, 0].take(grid.data_index, axis=0)
+    llr = _detect(settings, elements, streams or grid.streams, is_pair)[:, 0].take(grid.data_index, axis=0)
     power = np.square(on_pilots.view(np.float32)).sum(axis=(0, 2)) / heard.size - error / grid.streams
     return QuickPass(llr.ravel(), channel[:, :, 0, 0] * (level / white).astype(np.float32)[:, None], power, elements)
 
 
-def _detect(settings: Settings, elements: tuple[Complex, Estimate], streams: int) -> Real:
+@lru_cache(8)
+def _is_qpsk_pair(settings: Settings) -> bool:
+    """It also loads that detector, so that warming up does so even with a frame that gets no further."""
+    is_pair = settings.constellation is CONSTELLATIONS["qpsk"] and settings.grid.streams == 2
+    if suits := is_pair and settings.detector == "map" and settings.grid.data.size >= FLOAT_LANES:
+        detect_qpsk_pair(np.ones((1, FLOAT_LANES)), np.ones((1, 2, FLOAT_LANES)), 1.0)
+    return suits
+
+
+def _detect(settings: Settings, elements: tuple[Complex, Estimate], streams: int, is_pair: bool) -> Real:
     if settings.detector == "mmse-pic":
         matched, precision = mmse_pic_equalise(*elements, None)
         return demap(matched[..., :streams], precision[..., :streams], settings.constellation).llr
-    received, (channel, noise) = elements
-    is_pair = settings.constellation is CONSTELLATIONS["qpsk"] and channel.shape[2] == 2
-    if settings.detector == "map" and is_pair and len(noise) >= FLOAT_LANES:
+    if is_pair:
+        received, (channel, noise) = elements
         return detect_qpsk_pair(received[:, 0].T, channel.transpose(1, 2, 0), noise[0])[:, None, : 2 * streams]
     detector = DETECTORS["max-log" if settings.detector == "map" else settings.detector]
     return detector(*elements, settings.constellation, moments=False).llr[..., : streams * settings.constellation.bits]
