@@ -50,6 +50,18 @@ parameters:
     options: ['False', 'True']
     option_labels: ['No', 'Yes']
     hide: part
+-   id: offset
+    label: Offset
+    dtype: raw
+    default: None
+    hide: ${ 'part' if offset is None else 'none' }
+-   id: stored
+    label: Recorded input
+    dtype: bool
+    default: 'False'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
+    hide: part
 
 inputs:
 -   domain: stream
@@ -90,6 +102,8 @@ templates:
             symbols=${symbols},
             threads=${threads},
             whole_packets=${whole_packets},
+            offset=${offset},
+            stored=${stored},
         )
     callbacks:
     - set_estimator(${estimator})
@@ -102,6 +116,10 @@ documentation: |-
     Estimator: may change while running.
 
     Antennas: 0 is the link's receive antennas.
+
+    Offset: the signal's frequency from the centre, in Hz, which picks one of several. None searches the whole band.
+
+    Recorded input: every burst may wait for an antenna whose recorder started earlier, also the first.
 
     Antenna ports: automatic gives a port to each of up to 8 antennas, and one port of vectors to more.
 

@@ -21,6 +21,11 @@ parameters:
     options: [None, 'False', 'True']
     option_labels: [Automatic, One an antenna, One of vectors]
     hide: part
+-   id: offset
+    label: Offset
+    dtype: raw
+    default: None
+    hide: ${ 'part' if offset is None else 'none' }
 
 inputs:
 -   domain: stream
@@ -41,13 +46,15 @@ asserts:
 
 templates:
     imports: from gnuradio import rlchest
-    make: rlchest.synchroniser(${link}, sample_rate=${sample_rate}, vector=${vector})
+    make: rlchest.synchroniser(${link}, sample_rate=${sample_rate}, vector=${vector}, offset=${offset})
 
 documentation: |-
     Finds each burst, and removes its time, frequency, clock and phase offsets. An item out is one slot: a sample \
     for each antenna. It follows a radio's rx_time tags.
 
     Sample rate: in samples a second; 0 is the link's own.
+
+    Offset: the signal's frequency from the centre, in Hz, which picks one of several. None searches the whole band.
 
     Antenna ports: automatic gives a port to each of up to 8 antennas, and one port of vectors to more.
 

@@ -212,3 +212,12 @@ def test_the_channel_can_be_changed_while_it_runs(small_buffers):
     first, _ = telemetry.message(0)
     assert first["snr_db"] > 20
     assert first["frequency_offset"] == pytest.approx(5000, abs=100)
+
+
+def test_the_blocks_find_a_signal_aside_and_take_its_offset():
+    samples = air(2, cfo=3e5)
+    for offset, wanted in ((None, frames(2)), (3e5, frames(2)), (-3e5, [])):
+        receiver = rlchest.receiver(SMALL, offset=offset)
+        assert outcome(chain(Player(samples), receiver), receiver)[0] == wanted
+        stages = rlchest.synchroniser(SMALL, offset=offset), *plain_stages()[1:]
+        assert outcome(chain(Player(samples), *stages), stages[-1])[0] == wanted

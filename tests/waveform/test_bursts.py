@@ -153,3 +153,10 @@ def test_the_iq_path_loses_little_to_the_symbol_level(rng):
     at_symbol_level = 1 - link.receive(drawn.received(link.noise_var(-1.8))).crc_ok.mean()
     reports = demodulate(link, over_the_air(link, frames, snr=-1.8 + 0.3, cfo=4e4, clock_ppm=50))
     assert 1 - sum(report.crc_ok.sum() for report in reports) / 320 < at_symbol_level < 0.9
+
+
+@pytest.mark.parametrize("lost", [300, SHORT.burst_samples - 400, SHORT.burst_samples + 700])
+def test_a_burst_that_lost_samples_bring_forward_is_found_in_back_to_back_traffic(lost):
+    frames, cut = random_frames(SHORT, 8), 4 * SHORT.burst_samples + 350
+    samples = np.delete(over_the_air(SHORT, frames, snr=6), slice(cut, cut + lost), axis=1)
+    assert delivered(demodulate(SHORT, samples)) == frames[:4] + frames[5 + (lost > SHORT.burst_samples) :]

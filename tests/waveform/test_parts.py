@@ -96,7 +96,9 @@ def test_the_search_agrees_with_its_twin(rng):
         scores[start] = sums / np.sqrt(sum(np.sum(abs(each) ** 2) for each in cells) / 2)
     start, turn = np.unravel_index(scores.argmax(), scores.shape)
     assert (64 + 8 * start, turn) == (512, 10)
-    assert candidates(samples.astype(np.complex64), 64, 1024).tolist() == [[512, turn / 32 / 16]]
+    statistics = np.zeros(128)
+    assert candidates(samples.astype(np.complex64), 64, 1024, statistics).tolist() == [[512, turn / 32 / 16]]
+    assert statistics[0] == pytest.approx(scores.max(), rel=1e-3)
 
 
 @given(generators)
@@ -130,7 +132,7 @@ def test_symbols_are_taken_on_time_from_an_analogue_signal(rng, ppm, skew):
         peaks = start + 2 * (1 + ppm * 1e-6) * np.arange(4000)
         near = np.rint(peaks).astype(int)[:, None] + np.arange(-30, 31)
         np.add.at(samples[antenna], near, symbols[:, None] * root_raised_cosine((near - peaks[:, None]) / 2))
-    taken, offset = sample_symbols(samples, 64.3, 4000, np.full(2, 100.0))
+    taken, offset = sample_symbols(samples, 64.3, 4000, np.full(2, 100.0), 0.0, np.zeros(2))
     assert 1e6 * offset == pytest.approx(ppm, abs=3)
     assert np.mean(abs(taken - symbols[:, None]) ** 2) < 10**-3
 

@@ -24,6 +24,8 @@ class receiver(Listener):
     With ``symbols`` it has an output of equalised symbols. ``on_report`` is called with each burst's report, in
     order and timed from the first sample. Unlike a message port, it holds up the receiver while it is slow.
     With ``whole_packets`` each PDU is one that a transmitter with that option was given; incomplete ones are dropped.
+    It searches the whole band, unless ``offset`` gives the signal's frequency from the centre, in Hz. ``stored`` says
+    that the samples come from a recording, so that a burst may always wait for an antenna that is late.
     """
 
     def __init__(
@@ -38,6 +40,8 @@ class receiver(Listener):
         threads: int | None = None,
         on_report: Callable[[Report], None] | None = None,
         whole_packets: bool = False,
+        offset: float | None = None,
+        stored: bool = False,
     ) -> None:
         link = load_link(link)
         self._default_estimator = link.own_estimator or link.estimator
@@ -51,7 +55,14 @@ class receiver(Listener):
         self.decode_with: Decode | None = None  # the commands, which can fork, bring their own processes
         self._pool = self._pool_for(link)
         super().__init__(
-            "receiver", link, sample_rate, vector, publishes=RESULT_PORTS, side_outputs=SYMBOLS.signature * symbols
+            "receiver",
+            link,
+            sample_rate,
+            vector,
+            offset,
+            stored,
+            publishes=RESULT_PORTS,
+            side_outputs=SYMBOLS.signature * symbols,
         )
 
     def set_estimator(self, estimator: str | OwnEstimator | None) -> None:

@@ -23,11 +23,20 @@ def received_stream(link: Link, source: str = "the synchroniser") -> Stream:
 class Listener(Relay):
     """Cuts the bursts out of its antennas' samples. A subclass writes `found`."""
 
-    def __init__(self, name: str, link: Link, sample_rate: float | None, vector: bool | None, **options: Any) -> None:
+    def __init__(
+        self,
+        name: str,
+        link: Link,
+        sample_rate: float | None,
+        vector: bool | None,
+        offset: float | None = None,
+        stored: bool = False,
+        **options: Any,
+    ) -> None:
         self.link, self._ports = link, Ports.of(link.rx_antennas, vector)
-        self._front = FrontEnd(link, link.rx_antennas, sample_rate)
+        self._front = FrontEnd(link, link.rx_antennas, sample_rate, offset, stored=stored)
         self._timeline = Timeline(sample_rate or link.sample_rate)
-        warm_up(link, sample_rate)
+        warm_up(link, sample_rate, offset)
         super().__init__(name, self._ports.signature, **options)
 
     @property
@@ -53,15 +62,23 @@ class Listener(Relay):
 
 
 class synchroniser(Listener):
-    """Samples in; each burst out as a frame of slots, with its time, frequency and phase offsets removed."""
+    """Samples in; each burst out as a frame of slots, with its time, frequency and phase offsets removed.
+
+    It searches the whole band, unless ``offset`` gives the signal's frequency from the centre, in Hz.
+    """
 
     def __init__(
-        self, link: Link | str = DEFAULT_PRESET, sample_rate: float | None = None, *, vector: bool | None = None
+        self,
+        link: Link | str = DEFAULT_PRESET,
+        sample_rate: float | None = None,
+        *,
+        vector: bool | None = None,
+        offset: float | None = None,
     ) -> None:
         link = load_link(link)
         link = link.replace(estimator=link.estimators[0])  # it runs no estimator, so warm up with the cheapest
         self._slots, self._number = received_stream(link), 0
-        super().__init__("synchroniser", link, sample_rate, vector, outputs=self._slots.signature)
+        super().__init__("synchroniser", link, sample_rate, vector, offset, outputs=self._slots.signature)
 
     def found(self, bursts: list[RawBurst]) -> None:
         if bursts:

@@ -1,6 +1,8 @@
 """``gr-rlchest rx``"""
 
 import argparse
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from rlchest.cli.capture import add_capture_arguments, check_outputs, protect_inputs
@@ -21,10 +23,13 @@ from rlchest.flowgraphs.signals import Stop, stop_on_signal
 from rlchest.links.link import Link
 from rlchest.recordings import Recording
 from rlchest.transfer.assembly import DEFAULT_MAX_GAP
+from rlchest.transfer.bursts import check_offset
 from rlchest.transfer.parallel import decoding_processes
 from rlchest.waveform.resample import check_rate
 
 _RANGES_SHOWN = 20
+_SHORT = 1 << 22  # samples over all antennas; fewer are decoded sooner than processes would start
+Diagnose = Callable[[], str | None]
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -35,6 +40,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--estimator", metavar="E", help="the channel estimator, or your own as FILE.py:NAME (default: the link's)"
     )
     parser.add_argument("--passes", metavar="N", help="detector-decoder passes (default: the link's)")
+    parser.add_argument(
+        "--offset",
+        type=float,
+        metavar="HZ",
+        help="the signal's frequency from the centre, which picks one of several (default: search the whole band)",
+    )
     add_capture_arguments(parser)
     parser.add_argument("--transfer", type=int, metavar="N", help="which file to keep, if several were sent")
     parser.add_argument(
@@ -64,12 +75,16 @@ def run(args: argparse.Namespace) -> int:
     check_outputs(args)
     reserve_standard_output()
     with stop_on_signal() as stop:
-        account = _listen(args, end, stop) if end else _replay(args, stop)
+        account, diagnose = _listen(args, end, stop) if end else _replay(args, stop)
+        if not account["frames"]:  # at once, since the search for the cause takes a while
+            note(f"no frame found, so {args.output} was not written")
+        if cause := diagnose():
+            account["notes"].append(f"likely cause{' of the losses' * bool(account['frames'])}: {cause}")
         show_account(account, args.output, args.json)
     return 0 if account["complete"] else 1
 
 
-def _replay(args: argparse.Namespace, stop: Stop) -> dict[str, Any]:
+def _replay(args: argparse.Namespace, stop: Stop) -> tuple[dict[str, Any], Diagnose]:
     with recording_from(args) as recording:
         protect_inputs(args, args.link)
         link = link_from(args, recording.link, estimator=estimator_from(args.estimator), passes=args.passes)
@@ -77,9 +92,12 @@ def _replay(args: argparse.Namespace, stop: Stop) -> dict[str, Any]:
         if args.link is None and recording.link:
             refuse_costly(link, recording.link, recording.channels, args.max_cost)
         cause = _unsuitable_rate(recording, link) if args.rate is None else None
-        reception = Reception(args, link, recording.channels)
+        check_offset(args.offset, recording.sample_rate or link.sample_rate)
+        short = recording.samples is not None and recording.samples * recording.channels < _SHORT
+        threads = 1 if cause else args.threads or (1 if short else None)
+        reception = Reception(args, link, recording.channels, recording.sample_rate)
         with (
-            decoding_processes(link, recording.channels, 1 if cause else args.threads) as decode,
+            decoding_processes(link, recording.channels, threads) as decode,
             reception.outputs(),
             progress_bar("receiving", recording.samples) as progress,
         ):
@@ -91,22 +109,22 @@ def _replay(args: argparse.Namespace, stop: Stop) -> dict[str, Any]:
                     recording,
                     link,
                     reception.add,
-                    threads=args.threads,
+                    threads=threads,
                     decode=decode,
                     tap=reception.capture.tap,
                     progress=progress,
                     stop=stop,
+                    offset=args.offset,
                 )
                 reception.cut_short = reception.capture.samples < (recording.samples or 0)
     if stop():
         notes.append(f"interrupted after {reception.capture.samples} samples")
-    if not reception.decoded:
-        raw = args.channels is not None or recording.channels_assumed
-        notes.append(f"likely cause: {cause or reception.likely_cause(recording.sample_rate, raw)}")
-    return _account(reception, recording.notes + notes, overflows=0)
+    raw = args.channels is not None or recording.channels_assumed
+    account = _account(reception, recording.notes + notes, overflows=0)
+    return account, lambda: cause or reception.likely_cause(recording.sample_rate, raw, recording.datatype)
 
 
-def _listen(args: argparse.Namespace, end: str, stop: Stop) -> dict[str, Any]:
+def _listen(args: argparse.Namespace, end: str, stop: Stop) -> tuple[dict[str, Any], Diagnose]:
     from rlchest.cli.live_input import LiveInput, antennas_from
 
     protect_inputs(args, args.link)
@@ -118,7 +136,8 @@ def _listen(args: argparse.Namespace, end: str, stop: Stop) -> dict[str, Any]:
     if antennas != link.rx_antennas:
         notes.append(f"{link.name} has {link.rx_antennas} receive antennas; decoding with {antennas}")
 
-    reception = Reception(args, link, antennas)
+    check_offset(args.offset, live.sample_rate)
+    reception = Reception(args, link, antennas, live.sample_rate)
     with decoding_processes(link, antennas, args.threads) as decode, reception.outputs():
         from rlchest.flowgraphs.listening import LiveReceiver  # it starts threads, so only after the pool
 
@@ -132,17 +151,14 @@ def _listen(args: argparse.Namespace, end: str, stop: Stop) -> dict[str, Any]:
             vector=live.vector,
             threads=args.threads,
             on_report=reception.add,
+            offset=args.offset,
         )
         receiver.decode_with = decode
         live.listen(receiver, link.name, stop, reception.status, lambda: reception.over and not args.keep_listening)
 
-    notes += live.notes
-    if not reception.capture.samples:
-        notes.append(f"likely cause: {live.why_no_samples()}")
-    elif not reception.decoded:
-        notes.append(f"likely cause: {reception.likely_cause(live.sample_rate, raw=live.vector)}")
-    notes += live.overflow_notes("'gr-rlchest bench' gives the rate that it sustains")
-    return _account(reception, notes, live.overflows)
+    notes += live.notes + live.overflow_notes("'gr-rlchest bench' gives the rate that it sustains")
+    diagnose = partial(reception.likely_cause, live.sample_rate, live.vector, "cf32" if live.vector else None)
+    return _account(reception, notes, live.overflows), diagnose if reception.capture.samples else live.why_no_samples
 
 
 def _account(reception: Reception, notes: list[str], overflows: int | None) -> dict[str, Any]:
@@ -178,8 +194,6 @@ def _check_fit(recording: Recording, link: Link, link_given: bool) -> list[str]:
 
 
 def show_account(account: dict[str, Any], output: str, as_json: bool) -> None:
-    if not account["frames"]:
-        note(f"no frame found, so {output} was not written")
     for text in account["notes"]:
         note(text)
     if account["frames"]:

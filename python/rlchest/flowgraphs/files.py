@@ -110,8 +110,17 @@ def receive_recording(
     tap: Tap = lambda samples: samples,
     progress: Progress = lambda _: None,
     stop: Stop = lambda: False,
+    offset: float | None = None,
 ) -> None:
     source = RecordingSource(recording, tap=tap, stop=stop)
-    block = receiver(link, recording.sample_rate, antennas=recording.channels, threads=threads, on_report=on_report)
+    block = receiver(
+        link,
+        recording.sample_rate,
+        antennas=recording.channels,
+        threads=threads,
+        on_report=on_report,
+        offset=offset,
+        stored=True,
+    )
     block.decode_with = decode
     run(chain(source, block), [source, block], lambda: progress(source.samples_read))

@@ -1,6 +1,6 @@
 """A link's whole path for a batch of bursts: frames to samples, and raw bursts to reports."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -14,6 +14,8 @@ from rlchest.transfer.framing import Frame, Framer
 from rlchest.waveform.finder import BurstFinder, RawBurst
 from rlchest.waveform.interface import Synchronised
 from rlchest.waveform.resample import Resampler, check_rate
+from rlchest.waveform.single_carrier import MOST_OSCILLATORS
+from rlchest.waveform.spectrum import Spectrum
 
 _BATCH_SYMBOLS = 1 << 21  # slots times antennas in the largest batch
 _MOST_FRAMES = 64  # fills the decoder's lanes twice, which halves the Python a frame
@@ -72,22 +74,35 @@ class Modulator:
         return np.hstack([resampler.push(samples), resampler.finish()])
 
 
-class FrontEnd:
-    """Brings a stream to the link's own rate, and cuts out its bursts."""
+class FrontEnd(BurstFinder):
+    """Cuts a link's bursts out of a stream, at the link's own rate.
 
-    def __init__(self, link: Link, antennas: int, sample_rate: float | None = None) -> None:
-        native = link.sample_rate
-        check_rate(sample_rate or native, native)
-        self._finder = BurstFinder(link.waveform, antennas)
-        step = (sample_rate or native) / native
-        self._resampler = None if step == 1 else Resampler(step, np.zeros(antennas))
+    ``offset`` is the signal's frequency from the centre of the captured band, in Hz; without it the band is searched.
+    ``stored`` says that `finish` will follow soon, so that a burst may wait for an antenna that is late.
+    """
 
-    def push(self, samples: Complex) -> list[RawBurst]:
-        return self._finder.push(self._resampler.push(samples) if self._resampler else samples)
+    def __init__(
+        self,
+        link: Link,
+        antennas: int,
+        sample_rate: float | None = None,
+        offset: float | None = None,
+        *,
+        stored: bool = False,
+    ) -> None:
+        native, rate = link.sample_rate, sample_rate or link.sample_rate
+        check_rate(rate, native)
+        check_offset(offset, rate)
+        centre = None if offset is None else offset / native
+        super().__init__(link.waveform, antennas, rate / native, centre, link.symbol_rate / native, stored)
 
-    def finish(self) -> list[RawBurst]:
-        held = self._finder.push(self._resampler.finish()) if self._resampler else []
-        return held + self._finder.finish()
+
+def check_offset(offset: float | None, sample_rate: float) -> None:
+    if offset is not None and not abs(offset) <= sample_rate / 2:
+        raise InputError(
+            f"an offset of {offset:g} Hz is outside the captured band; it counts from the centre, and reaches "
+            f"{sample_rate / 2:g} Hz to each side"
+        )
 
 
 def largest_batch(link: Link, most_frames: int = _MOST_FRAMES) -> int:
@@ -96,15 +111,36 @@ def largest_batch(link: Link, most_frames: int = _MOST_FRAMES) -> int:
 
 def decode_bursts(link: Link, bursts: Sequence[RawBurst]) -> list[Report]:
     """Synchronise and receive a batch."""
-    return receive_bursts(link, bursts)[0] if bursts else []
+    return _retried(link, bursts, _receive(link, bursts, link.receive_briefly)[0]) if bursts else []
 
 
 def receive_bursts(link: Link, bursts: Sequence[RawBurst]) -> tuple[list[Report], Complex, Reception]:
-    """`decode_bursts` on at least one burst, with the slots and the reception behind its reports."""
-    synchronised = [burst.synchronised(link.waveform) for burst in bursts]
-    received = np.stack([each.slots for each in synchronised])
-    reception, times = link.receive(received), [burst.position / link.sample_rate for burst in bursts]
+    """`decode_bursts` on at least one burst, with the slots and the reception of the first try."""
+    decoded, received, reception = _receive(link, bursts, link.receive)
+    return _retried(link, bursts, decoded), received, reception
+
+
+def _receive(
+    link: Link, bursts: Sequence[RawBurst], receive: Callable[[Complex], Reception]
+) -> tuple[list[Report], Complex, Reception]:
+    received, synchronised = np.empty((len(bursts), link.waveform.slots, len(bursts[0].samples)), np.complex64), []
+    for slots, burst in zip(received, bursts, strict=True):
+        # Copied while they are in the cache, after which the next burst can use their memory.
+        each = burst.synchronised(link.waveform)
+        slots[:] = each.slots
+        synchronised.append(each._replace(slots=slots))
+    reception, times = receive(received), [burst.position / link.sample_rate for burst in bursts]
     return reports(link, times, synchronised, reception), received, reception
+
+
+def _retried(link: Link, bursts: Sequence[RawBurst], decoded: list[Report]) -> list[Report]:
+    """Antennas with their own clocks must never do worse than the best one, so a failed burst is tried on that."""
+    failed = [n for n, report in enumerate(decoded) if not report.frame and bursts[n].clearest is not None]
+    if failed:
+        again = _receive(link, [bursts[n].clearest_alone() for n in failed], link.receive_briefly)[0]
+        for n, report in zip(failed, again, strict=True):
+            decoded[n] = report if report.frame else decoded[n]
+    return decoded
 
 
 def reports(
@@ -132,23 +168,31 @@ def modulate(link: Link | str, frames: Sequence[Frame], sample_rate: float | Non
     return np.hstack([np.zeros((modulator.link.tx_antennas, 0), np.complex64), *map(modulator.burst, frames)])
 
 
-def demodulate(link: Link | str, samples: Complex, sample_rate: float | None = None) -> list[Report]:
-    """A report on every burst in (antennas, n) samples, or in the (n,) of one antenna."""
+def demodulate(
+    link: Link | str, samples: Complex, sample_rate: float | None = None, offset: float | None = None
+) -> list[Report]:
+    """A report on every burst in (antennas, n) samples, or in the (n,) of one antenna.
+
+    It searches the whole band, unless ``offset`` gives the signal's frequency from the centre, in Hz.
+    """
     link, samples = load_link(link), np.atleast_2d(samples)
     if samples.ndim != 2 or not 1 <= len(samples) <= MOST_ANTENNAS:
         raise InputError(
             f"samples must be shaped (antennas, n), with 1 to {MOST_ANTENNAS} antennas, not {samples.shape}"
         )
     link.require_real_estimator()
-    front = FrontEnd(link, len(samples), sample_rate)
+    front = FrontEnd(link, len(samples), sample_rate, offset, stored=True)
     return decode_bursts(link, front.push(samples) + front.finish())
 
 
-def warm_up(link: Link, sample_rate: float | None = None) -> None:
+def warm_up(link: Link, sample_rate: float | None = None, offset: float | None = None) -> None:
     """Load or compile every kernel that receiving needs, so that none does so while samples flow."""
     _warm_up(link)
-    # Only the resampler depends on the rate, and whole bursts at a high one would take gigabytes.
-    FrontEnd(link, 1, sample_rate).push(np.zeros((1, 1), np.complex64))
+    # Only the tuning depends on the rate, and whole bursts at a high one would take gigabytes.
+    if offset or sample_rate not in (None, link.sample_rate):
+        silence = np.zeros((1, 256), np.complex64)
+        Resampler(2, np.zeros(1), 0.1).push(silence)
+        Spectrum(0.5, 256).measure(silence)
 
 
 @lru_cache(32)  # a command and each of its blocks all ask
@@ -162,3 +206,6 @@ def _warm_up(link: Link) -> None:
     toned = np.resize(clean, samples.shape) + np.exp(1j * np.arange(samples.shape[1]))  # and this one passes
     for each in (samples, toned, np.hstack([samples, toned])):
         demodulate(link, each)
+    if 1 < link.rx_antennas <= MOST_OSCILLATORS:  # and the antennas of this one share no clock
+        samples[0] = np.roll(samples[0], 40)
+        demodulate(link, samples)

@@ -1,6 +1,11 @@
-"""Why did no frame come? Tries the usual mistakes on the loudest stretch of the samples."""
+"""Why did no frame come?
 
-from collections.abc import Iterator
+A mistake is named only if undoing it, on the loudest stretch of the samples, makes bursts decode. Failing that,
+the answer is what was measured, and what could lie behind it.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,12 +14,18 @@ from rlchest.errors import InputError
 from rlchest.links.catalogue import PRESETS, load_link
 from rlchest.links.link import Link
 from rlchest.transfer.bursts import FrontEnd, decode_bursts
+from rlchest.transfer.symptoms import Symptoms
 from rlchest.waveform.cleaning import cleaned
 from rlchest.waveform.finder import RawBurst
-from rlchest.waveform.preamble import LENGTH
+from rlchest.waveform.preamble import LEAD, LENGTH
 
 _MOST_SAMPLES = 1 << 21  # over all antennas
-_TRIED_BURSTS = 3
+_TRIED_BURSTS, _MEASURED_BURSTS = 3, 8
+_MOST_CLIPPED = 0.1  # of the values
+_FEWEST_LEVELS = 8  # of a converter; with fewer in use, the largest is common without clipping
+_GUARD = 40  # samples of silence that follow every burst
+_BROKEN = "many samples are NaN or huge; check the sample format (--format)"
+_FORMAT = "the samples are stored as {0}; give --format {0}"
 _USUAL_RATES = (1.8e6, 1.92e6, 2e6, 2.048e6, 2.4e6, 2.5e6, 3.84e6, 4e6, 5e6, 7.68e6, 8e6, 10e6)
 
 
@@ -44,38 +55,73 @@ class Excerpt:
             self._best, self._level = self._pieces[:], level
 
 
-def likely_cause(link: Link, samples: Complex, sample_rate: float | None, *, raw: bool = False) -> str:
-    """One line: the cause, then the cure. ``raw`` says that the number of antennas came from the user."""
-    rate = sample_rate or link.sample_rate
+class _Trial(NamedTuple):
+    """A mistake's message, and what would undo it."""
+
+    cause: str
+    link: Link
+    samples: Complex
+    rate: float
+    offset: float | None
+
+    def bursts(self) -> list[RawBurst]:
+        """The clearest, with those that the end of the samples cuts short last."""
+        try:
+            front = FrontEnd(self.link, len(self.samples), self.rate, self.offset, stored=True)
+        except InputError:
+            return []
+        bursts = front.push(self.samples) + front.finish()
+        return sorted(bursts, key=lambda burst: (self.cuts(burst), -burst.detection.strength))[:_MEASURED_BURSTS]
+
+    def cuts(self, burst: RawBurst) -> bool:
+        end = (burst.position + self.link.waveform.samples_needed - _GUARD) / self.link.sample_rate
+        return bool(end > self.samples.shape[1] / self.rate)
+
+
+def likely_cause(
+    link: Link,
+    samples: Complex,
+    sample_rate: float | None,
+    *,
+    raw: bool = False,
+    offset: float | None = None,
+    other_formats: Iterable[tuple[str, Complex]] = (),
+    whole: bool = True,
+) -> str:
+    """One line: the cause, then the cure. ``raw`` says that the number of antennas came from the user.
+
+    ``other_formats`` has the samples as other formats would read them. ``whole`` says that they are no excerpt.
+    """
+    given = _Trial("", link, samples, sample_rate or link.sample_rate, offset)
     if samples.shape[1] < 2 * LENGTH:
         return f"there are only {samples.shape[1]} samples; record at least one whole burst"
-    if cause := why_no_signal(samples):
-        return cause
+    with np.errstate(all="ignore"):
+        formats = (given._replace(cause=_FORMAT.format(name), samples=changed) for name, changed in other_formats)
+        if cause := why_no_signal(samples):
+            return (cause == _BROKEN and _best_verified(formats)) or cause
+        bursts = given.bursts()
+        if not _decodes(link, bursts) and (
+            cause := _best_verified(formats)
+            or _verified(_mistakes(given, raw))
+            or _other_link(given, bool(bursts), rate_given=sample_rate is not None)
+        ):
+            return cause
+        return _about_range(samples) or _about_bursts(given, bursts, whole)
 
-    bursts = _bursts(link, samples, rate)
-    if not _decodes(link, bursts):
-        for cause, other, changed, other_rate in _mistakes(link, samples, rate, bursts, raw):
-            if _decodes(other, _bursts(other, changed, other_rate)):
-                return cause
-    finite = _finite_parts(samples)
-    if (clipped := np.mean(abs(finite) >= 0.98 * abs(finite).max())) > 0.1:
-        return f"{clipped:.0%} of the samples are clipped; lower the gain"
-    if not bursts:
-        return "there is no preamble; check the level, the frequency (to 5% of the symbol rate), --rate and --link"
-    if all(
-        burst.position + link.waveform.samples_needed > samples.shape[1] * link.sample_rate / rate for burst in bursts
-    ):
-        return "the recording ends inside its only burst; record for longer"
-    if _too_weak(link, bursts) or _decodes(link, bursts):
-        return "bursts were heard, but the level is too low against the noise; raise the gain or the power"
-    return "clear bursts were heard, but they do not decode; give the transmitter's --link, or look for fast fading"
+
+def disturbance(link: Link, samples: Complex, sample_rate: float | None, offset: float | None) -> str | None:
+    """What more than noise disturbs the bursts in these samples, if that is clear. It decodes nothing."""
+    given = _Trial("", link, samples, sample_rate or link.sample_rate, offset)
+    with np.errstate(all="ignore"):
+        bursts = [burst for burst in given.bursts() if not given.cuts(burst)]
+        return Symptoms(link, bursts).cause() if bursts else None
 
 
 def why_no_signal(samples: Complex) -> str | None:
     """The cause and its cure, if the samples could hold no waveform at all."""
     parts = np.ascontiguousarray(samples).view(np.float32)
     if _finite_parts(samples).size < 0.9 * parts.size:
-        return "many samples are NaN or huge; check the sample format (--format)"
+        return _BROKEN
     if (parts[:, 2:] == parts[:, :-2]).mean() > 0.9:
         return "the level is too low: the samples hardly change; raise the gain, and check the antennas"
     return None
@@ -86,40 +132,99 @@ def _finite_parts(samples: Complex) -> Real:
     return parts[abs(parts) < 1e12]
 
 
-def _bursts(link: Link, samples: Complex, sample_rate: float) -> list[RawBurst]:
-    try:
-        front = FrontEnd(link, len(samples), sample_rate)
-    except InputError:
-        return []
-    return sorted(front.push(samples) + front.finish(), key=lambda burst: -burst.detection.strength)[:_TRIED_BURSTS]
+def _about_range(samples: Complex) -> str | None:
+    parts = _finite_parts(samples)
+    if len(np.unique(parts[:: max(len(parts) >> 16, 1) | 1])) < _FEWEST_LEVELS and np.ptp(parts) < 0.1:
+        return "the level is too low: the samples take only a few values; raise the gain"
+    if (clipped := np.mean((parts == parts.max()) | (parts == parts.min()))) > _MOST_CLIPPED:
+        return f"{clipped:.0%} of the samples are clipped; lower the gain"
+    return None
+
+
+def _about_bursts(given: _Trial, bursts: list[RawBurst], whole: bool) -> str:
+    if not bursts:
+        return (
+            "there is no preamble of this link, and the cause is not known; check the level, that the signal is in the "
+            "captured band and was on the air, --rate, --link and the link's symbol_rate"
+        )
+    if all(map(given.cuts, bursts)) and whole:
+        return "the recording ends inside its only burst; record for longer"
+    symptoms = Symptoms(given.link, [burst for burst in bursts if not given.cuts(burst)] or bursts)
+    if cause := symptoms.cause():
+        return cause
+    heard = f"bursts were heard at an SNR of about {round(symptoms.snr_db)} dB"
+    if symptoms.too_weak:
+        more = ", or receive on more antennas" * (len(given.samples) < given.link.tx_antennas)
+        return (
+            f"{heard}, so probably the level is too low against the noise or a steady interferer; raise the gain or "
+            f"the power{more}"
+        )
+    return (
+        f"{heard}, but they do not decode, and the cause is not known; check that --link and --set are the "
+        "transmitter's, and look for fast fading, interference, lost samples or a slightly wrong --rate"
+    )
 
 
 def _decodes(link: Link, bursts: list[RawBurst]) -> bool:
-    return any(report.frame or report.crc_ok.mean() > 0.5 for report in decode_bursts(link, bursts))
+    return any(report.frame or report.crc_ok.mean() > 0.5 for report in decode_bursts(link, bursts[:_TRIED_BURSTS]))
 
 
-def _too_weak(link: Link, bursts: list[RawBurst]) -> bool:
-    """A preamble's strength, per symbol, is about the channel's capacity in nats. Is that short of the load?"""
-    load = np.log(2) * link.blocks * link.message_bits / link.waveform.burst_samples * 2
-    return bool(bursts[0].detection.strength / LENGTH < min(1.3 * load, 2.0))
+def _verified(trials: Iterable[_Trial]) -> str | None:
+    return next((trial.cause for trial in trials if _decodes(trial.link, trial.bursts())), None)
 
 
-def _mistakes(
-    link: Link, samples: Complex, rate: float, bursts: list[RawBurst], raw: bool
-) -> Iterator[tuple[str, Link, Complex, float]]:
-    """Each mistake's message, and the link, samples and rate that would undo it."""
-    yield "I and Q are swapped, which mirrors the spectrum; give --swap-iq", link, samples.conj(), rate
+def _best_verified(trials: Iterable[_Trial]) -> str | None:
+    """A wrong sign bit leaves enough of a strong signal to decode, so the clearest preamble decides."""
+    heard = [(trial, bursts) for trial in trials if (bursts := trial.bursts())]
+    heard.sort(key=lambda each: -each[1][0].detection.strength)
+    return next((trial.cause for trial, bursts in heard if _decodes(trial.link, bursts)), None)
+
+
+def _mistakes(given: _Trial, raw: bool) -> Iterator[_Trial]:
+    link, samples, rate = given.link, given.samples, given.rate
+    if given.offset is not None and (bursts := given._replace(offset=None).bursts()):
+        hertz = round((bursts[0].centre + bursts[0].detection.frequency) * link.sample_rate, -2)
+        cause = f"the signal is not at {given.offset:.0f} Hz; give --offset={hertz:.0f}, or drop --offset"
+        yield given._replace(cause=cause, offset=None)
+    yield given._replace(
+        cause="I and Q are swapped, which mirrors the spectrum; give --swap-iq", samples=samples.conj()
+    )
     for antennas in sorted({1, 2, 4, link.tx_antennas, link.rx_antennas} - {len(samples)}) if raw else ():
-        stream = samples.T.ravel()
-        changed = stream[: len(stream) // antennas * antennas].reshape(-1, antennas).T
-        yield f"the samples are of {antennas} antennas; give --channels {antennas}", link, changed, rate
-    for other_rate in dict.fromkeys([*_USUAL_RATES, *_rates_by_line(link, samples)]):
-        if other_rate != rate:
-            yield f"the sample rate is not {rate:.0f} Hz; give --rate {other_rate:.0f}", link, samples, other_rate
-    if bursts and not _too_weak(link, bursts):
-        for other in map(load_link, PRESETS):
-            if other != link and other.tx_antennas <= 4 * len(samples):
-                yield f"the bursts are of another link; give --link {other.name}", other, samples, rate
+        cause = f"the samples are of {antennas} antennas; give --channels {antennas}"
+        yield given._replace(cause=cause, samples=deinterleaved(samples.T.ravel(), antennas))
+    for other in dict.fromkeys([*_USUAL_RATES, *_rates_by_line(link, samples)]):
+        if other != rate:
+            cause = f"the sample rate is not {rate:.0f} Hz; give --rate {other:.0f}"
+            yield given._replace(cause=cause, rate=other, offset=None)
+
+
+def deinterleaved(stream: Complex, antennas: int) -> Complex:
+    """Shapes: (n,) -> (antennas, n // antennas)."""
+    return stream[: len(stream) // antennas * antennas].reshape(-1, antennas).T
+
+
+def _other_link(given: _Trial, heard: bool, rate_given: bool) -> str | None:
+    """Another family's kernels may take a minute to compile, so its bursts must first be of the right length."""
+    for other in sorted(map(load_link, PRESETS), key=lambda each: each.family != given.link.family):
+        if other != given.link and other.tx_antennas <= 4 * len(given.samples):
+            trial = given._replace(link=other, rate=given.rate if rate_given else other.sample_rate)
+            bursts = trial.bursts()
+            plausible = (heard and other.family == given.link.family) or _ends_in_time(trial, bursts)
+            if plausible and _decodes(other, bursts):
+                return f"the bursts are of another link; give --link {other.name}"
+    return None
+
+
+def _ends_in_time(trial: _Trial, bursts: list[RawBurst]) -> bool:
+    """Whether the power falls where the link's bursts end."""
+    length = trial.link.waveform.samples_needed + _GUARD
+    step, samples = trial.rate / trial.link.sample_rate, trial.samples
+    ends = [burst.position + length for burst in bursts if (burst.position + length) * step <= samples.shape[1]]
+    levels = [
+        [samples[:, int((end - first) * step) : int((end - last) * step)].var(axis=1).sum() for end in ends]
+        for first, last in ((_GUARD + 2 * LENGTH, _GUARD + LEAD), (_GUARD, 0))
+    ]
+    return bool(ends) and bool(np.median(np.divide(levels[0], levels[1])) > 1.3)
 
 
 def _rates_by_line(link: Link, samples: Complex) -> list[float]:

@@ -2,46 +2,82 @@
 
 import numpy as np
 
-from rlchest.arrays import Complex, Real
+from rlchest.arrays import Complex, Index, Real
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.linalg import cholesky, copy_loaded
+from rlchest.runtime.simd import FLOAT_LANES, load, splat, store
 from rlchest.waveform.blanking import blank_pulses
 from rlchest.waveform.cleaning import PADDING, remove_offset
 from rlchest.waveform.phase_line import vertex
-from rlchest.waveform.preamble import LEAD, LENGTH, PERIOD, REPEATS, SIGNS
+from rlchest.waveform.preamble import ALIAS, LEAD, LENGTH, PERIOD, REPEATS, SIGNS
 from rlchest.waveform.pulse import MATCHED, RUN, energy_of, fir, matched_at
-from rlchest.waveform.search import OVERHANG, candidates
+from rlchest.waveform.search import CELL, OVERHANG, candidates
 
 _DELAYS = RUN  # samples tried, around the candidate
 _FINE_STEP = 1 / (4 * LENGTH)  # in cycles a symbol: small enough for the peak to be a parabola
+# By the number of sequences: a share of an antenna's power that they explain at no wrong time or alias.
+CLEAR_SHARES = (0.0, 0.45, 0.55, 0.68, 0.8)
+_AROUND = 2 * RUN  # samples on each side of a candidate's preamble, for the delays and the filter
+# Further aliases are tried for a candidate whose statistic noise seldom reaches. They must explain more by a factor,
+# since echoes spread a preamble's energy and lift that of its aliases: at 1.1, ETU moves one of 250 on four layers.
+_FAR_STATISTIC, _FAR_FACTOR = 5.5, 1.4
+_TURNS = np.exp(-2j * np.pi * ALIAS * np.arange(2 * PERIOD)).astype(np.complex64)
 
 
 @kernel
-def detect_preambles(samples: Complex, first: int, count: int, step: int, sequences: Complex) -> Real:
+def detect_preambles(samples: Complex, first: int, count: int, step: int, sequences: Complex, centres: Index) -> Real:
     """The preambles that start in the ``count`` samples from ``first`` on, on every ``step``-th antenna.
 
-    Returns rows of (start less ``first``, cycles a sample, strength). It reads from `LEAD` before to `OVERHANG`
-    after, and is one kernel so that other threads have the interpreter meanwhile.
+    Their carrier offset is within 1.5 `ALIAS` of one of the ``centres``, which count in that unit and begin with the
+    likeliest. Returns rows of (start less ``first``, cycles a sample, strength, power), and then for each antenna the
+    share of its power that the preamble explains and what its frequency differs by. It reads from `LEAD` before to
+    `OVERHANG` after, and is one kernel so that other threads have the interpreter meanwhile.
     """
     length = LEAD + count + OVERHANG
-    window = np.zeros((-(-len(samples) // step), length + PADDING), np.complex64)
-    for antenna, row in enumerate(window):
-        source = samples[antenna * step, first - LEAD :]
-        for n in range(length):
-            row[n] = source[n]
+    window = np.empty((-(-len(samples) // step), length + PADDING), np.complex64)
+    for antenna in range(len(window)):
+        source, row = samples[antenna * step].view(np.float32), window[antenna].view(np.float32)
+        for n in range(0, len(row), FLOAT_LANES):
+            store(row, n, load(source, 2 * (first - LEAD) + n) if n < 2 * length else splat(0.0, 1))
     remove_offset(window)
     blank_pulses(window)
     # On noise, the strength at one time and offset is gamma-distributed with this mean. A candidate is the best
     # of very many, so the margin is wide.
     mean = sequences.shape[1] * len(window)
     least = mean + 6 * mean**0.5 + 18
-    tried = candidates(window, LEAD, count)
-    found, kept = np.empty((len(tried), 3)), 0
+    statistics = np.empty(count // CELL)
+    tried = candidates(window, LEAD, count, statistics)
+    found, kept = np.zeros((len(tried), 4 + 2 * len(window))), 0
+    near, weights = np.empty((len(window), 2 * (LENGTH + _AROUND)), np.complex64), np.zeros(len(window))
     for n in range(len(tried)):
-        start, offset, strength = _acquire(window, tried[n, 0], tried[n, 1], sequences, least)
-        found[kept, 0], found[kept, 1], found[kept, 2] = start - LEAD, offset / 2, strength
-        kept += strength > least
+        origin, row, needed = int(tried[n, 0]) - _AROUND, found[kept], least
+        row[2], to_beat = 0.0, 0.6 * least * LENGTH  # the strength would be about the energy over LENGTH
+        for aliases in centres:
+            _turned(window, origin, aliases, near)
+            start, offset, energy = _acquire(near, tried[n, 1], sequences, to_beat, aliases == centres[0], weights)
+            if energy > to_beat:
+                row[0], row[1] = origin + start - LEAD, offset / 2 + aliases * ALIAS
+                _measure(near, start, offset, weights, sequences, row[2:])
+                to_beat = energy * (_FAR_FACTOR if aliases == centres[0] else 1.0)
+                needed = least * (1.0 if aliases == centres[0] else _FAR_FACTOR)
+            clear = False
+            for antenna in range(len(window)):
+                clear |= (
+                    aliases == centres[0] and row[2] > least and row[4 + 2 * antenna] > CLEAR_SHARES[sequences.shape[1]]
+                )
+            if clear or statistics[n] < _FAR_STATISTIC:
+                break
+        kept += row[2] > needed
     return found[:kept]
+
+
+@leaf
+def _turned(window: Complex, first: int, aliases: int, out: Complex) -> None:
+    """A copy from sample ``first`` on, moved down in frequency by so many aliases."""
+    for antenna in range(len(out)):
+        source, row = window[antenna, first:], out[antenna]
+        for n in range(len(row)):
+            row[n] = source[n] * _TURNS[(n * aliases) & (len(_TURNS) - 1)] if aliases else source[n]
 
 
 @leaf
@@ -94,42 +130,65 @@ def _log_determinant(matrix: Complex, factor: Complex) -> float:
 
 
 @kernel
-def _strength(filtered: Complex, weights: Real, sequences: Complex, offset: float) -> float:
-    """Wilks's likelihood ratio for the sequences in every other sample, against noise of any covariance."""
-    antennas = len(filtered)
-    power, factor = (
-        np.zeros((antennas, antennas), np.complex128),
-        np.empty((antennas, antennas), np.complex128),
-    )
-    match, slot = np.zeros((antennas, sequences.shape[1]), np.complex128), np.empty(antennas, np.complex128)
-    turn, step = 1 + 0j, np.exp(-2j * np.pi * offset)
+def _measure(samples: Complex, start: float, offset: float, weights: Real, sequences: Complex, out: Real) -> None:
+    """The strength, the power, and each antenna's share and frequency, as `detect_preambles` gives them.
+
+    The strength is Wilks's likelihood ratio for the sequences, against noise of any covariance.
+    """
+    antennas, count = len(samples), sequences.shape[1]
+    power, factor = np.empty((antennas, antennas), np.complex128), np.empty((antennas, antennas), np.complex128)
+    match, slots = np.empty((antennas, count), np.complex128), np.empty((antennas + 1, 2 * LENGTH), np.complex64)
+    turn, step, turns = 1 + 0j, np.exp(-2j * np.pi * offset), slots[antennas]
     for n in range(LENGTH):
-        for i in range(antennas):
-            slot[i] = filtered[i, 2 * n] * turn * np.sqrt(weights[i])
-            for j in range(i + 1):
-                power[i, j] += slot[i] * np.conj(slot[j])
-            for sequence in range(sequences.shape[1]):
-                match[i, sequence] += slot[i] * np.conj(sequences[n, sequence])
-        turn *= step
+        turns[n], turn = turn, turn * step
+    out[1] = 1e-300
+    for i in range(antennas):
+        row, scale = slots[i], np.float32(np.sqrt(weights[i]))
+        matched_at(samples[i], start, MATCHED, row)
+        for n in range(LENGTH):
+            row[n] = row[2 * n] * turns[n] * scale
+        for j in range(i + 1):
+            power[i, j] = _inner(row[:LENGTH], slots[j, :LENGTH])
+        explained, progress, half = 0.0, 0j, LENGTH // 2
+        for sequence in range(count):
+            early = _inner(row[:half], sequences[:half, sequence])
+            late = _inner(row[half:LENGTH], sequences[half:, sequence])
+            match[i, sequence], progress = early + late, progress + late * np.conj(early)
+            explained += abs(early + late) ** 2 / LENGTH
+        out[1] += explained / weights[i]
+        out[2 + 2 * i] = explained / (power[i, i].real + 1e-30)
+        out[3 + 2 * i] = np.arctan2(progress.imag, progress.real) / (2 * np.pi * LENGTH)
     before = _log_determinant(power, factor)
     for i in range(antennas):
         for j in range(i + 1):
-            for sequence in range(sequences.shape[1]):
+            for sequence in range(count):
                 power[i, j] -= match[i, sequence] * np.conj(match[j, sequence]) / LENGTH
-    return (LENGTH - antennas) * (before - _log_determinant(power, factor))
+    out[0] = (LENGTH - antennas) * (before - _log_determinant(power, factor))
+
+
+@leaf
+def _inner(one: Complex, other: Complex) -> complex:
+    total = np.complex64(0)
+    for n in range(len(one)):
+        total += one[n] * np.conj(other[n])
+    return complex(total)
 
 
 @kernel
 def _acquire(
-    samples: Complex, start: float, offset: float, sequences: Complex, least: float
+    samples: Complex, offset: float, sequences: Complex, to_beat: float, weigh: bool, weights: Real
 ) -> tuple[float, float, float]:
-    """The time, offset and strength of the best preamble near ``start``, at ``offset`` or an alias of it."""
-    filtered, weights = np.empty((len(samples), 2 * LENGTH + _DELAYS), np.complex64), np.empty(len(samples))
-    energy, middle = np.empty((3, _DELAYS)), _DELAYS // 2
+    """The time, offset and energy of the best preamble near sample `_AROUND`, at ``offset`` or the alias beside it.
+
+    It gives up on one whose energy is short of ``to_beat``. With ``weigh`` it sets the antennas' ``weights``.
+    """
+    filtered, start = np.empty((len(samples), 2 * LENGTH + _DELAYS), np.complex64), float(_AROUND)
+    energy, middle, first_energy = np.empty((3, _DELAYS)), _DELAYS // 2, 0.0
     for offset_step in (1 / PERIOD, _FINE_STEP, _FINE_STEP):  # first the three aliases, then the peak, twice
         for antenna in range(len(samples)):
             matched_at(samples[antenna], start - middle, MATCHED, filtered[antenna])
-            weights[antenna] = filtered.shape[1] / energy_of(filtered[antenna])
+            if weigh:
+                weights[antenna] = filtered.shape[1] / energy_of(filtered[antenna])
         for trial in range(3):
             found = _energies(filtered, weights, sequences, offset + (trial - 1) * offset_step)
             for delay in range(_DELAYS):
@@ -140,14 +199,12 @@ def _acquire(
                 for n in range(1, _DELAYS - 1):
                     if energy[other, n] > energy[trial, delay]:
                         trial, delay = other, n
-            offset += (trial - 1) * offset_step
-            if energy[trial, delay] < 0.6 * least * LENGTH:  # the strength would be about this over LENGTH
-                return start, offset, 0.0
+            offset, first_energy = offset + (trial - 1) * offset_step, energy[trial, delay]
+            if first_energy <= to_beat:
+                break
         else:
             offset += offset_step * vertex(energy[0, delay], energy[1, delay], energy[2, delay])
         # The root of the energy is nearer a parabola in time than the energy is.
         peak = energy[trial]
         start += delay - middle + vertex(peak[delay - 1] ** 0.5, peak[delay] ** 0.5, peak[delay + 1] ** 0.5)
-    for antenna in range(len(samples)):
-        matched_at(samples[antenna], start, MATCHED, filtered[antenna])
-    return start, offset, _strength(filtered, weights, sequences, offset)
+    return start, offset, first_energy

@@ -12,7 +12,7 @@ from rlchest.estimation.envelope import pulse_weights
 from rlchest.estimation.equaliser import mmse_equaliser
 from rlchest.estimation.reliability import known_reliability, weighted_slots
 from rlchest.runtime.jit import kernel, leaf
-from rlchest.runtime.simd import FLOAT_LANES, load, splat, store, zeroed
+from rlchest.runtime.simd import FLOAT_LANES, load, splat, store, sum_of_lanes, zeroed
 from rlchest.waveform.phase_line import follow_line
 
 _CHUNK = 2 * FLOAT_LANES  # slots that give one term of the line
@@ -25,16 +25,17 @@ def derotate(samples: Complex, frequency: float) -> None:
     """Take ``frequency`` cycles a sample out of (antennas, n), in place."""
     run = 128
     within, turn = np.empty(run, np.complex64), np.empty(run, np.complex64)
+    by, step, base = 1 + 0j, np.exp(-2j * np.pi * frequency), 1 + 0j
     for n in range(run):
-        within[n] = np.exp(-2j * np.pi * frequency * n)
+        within[n], by = by, by * step
     for first in range(0, samples.shape[1], run):
-        base = np.complex64(np.exp(-2j * np.pi * frequency * first))
         for n in range(run):
-            turn[n] = base * within[n]
+            turn[n] = np.complex64(base) * within[n]
         for antenna in range(len(samples)):
             row = samples[antenna, first : first + run]
             for n in range(len(row)):
                 row[n] *= turn[n]
+        base *= by
 
 
 @kernel
@@ -91,14 +92,6 @@ def _add_powers(equalised: Real, symmetry: int, sums: Real) -> None:
         store(sums, (t, 2), load(sums, (t, 2)) + real * real + imag * imag)
 
 
-@leaf
-def _lane_sum(row: Real) -> float:
-    total = np.float32(0)
-    for lane in range(FLOAT_LANES):
-        total += row[lane]
-    return float(total)
-
-
 @kernel
 def _line_terms(data: Complex, equaliser: Complex, line: Complex, symmetry: int) -> Complex:
     """The sum of ``z**symmetry`` over each chunk and all streams. ``line`` is its mean for each stream."""
@@ -111,8 +104,8 @@ def _line_terms(data: Complex, equaliser: Complex, line: Complex, symmetry: int)
             combine(equaliser, data[first : first + FLOAT_LANES], planar, equalised)
             _add_powers(equalised, symmetry, sums)
         for t in range(tx):
-            by_stream[t, chunk] = complex(_lane_sum(sums[t, 0]), _lane_sum(sums[t, 1]))
-            powers[t, chunk] = _lane_sum(sums[t, 2])
+            by_stream[t, chunk] = complex(sum_of_lanes(load(sums, (t, 0))), sum_of_lanes(load(sums, (t, 1))))
+            powers[t, chunk] = sum_of_lanes(load(sums, (t, 2)))
             store(sums, t, splat(0.0, 3))
     terms = np.zeros(chunks, np.complex128)
     for t in range(tx):

@@ -7,7 +7,19 @@ import numpy as np
 from rlchest.arrays import Complex, Mask, Real
 from rlchest.runtime import fft
 from rlchest.runtime.jit import kernel, leaf
-from rlchest.runtime.simd import FLOAT_LANES, if_greater, load, splat, stack, store, zeroed
+from rlchest.runtime.simd import (
+    FLOAT_LANES,
+    deinterleave,
+    if_greater,
+    load,
+    load_like,
+    splat,
+    stack,
+    store,
+    sum_of_lanes,
+    unstack,
+    zeroed,
+)
 from rlchest.waveform.phase_line import sums_by_slope, vertex
 
 PADDING = 128  # zeros after the cleaned samples, for filters to run into
@@ -72,6 +84,20 @@ def _mean(parts: Real, first: int, last: int, lanes: Real) -> tuple[complex, flo
     return mean, (float(squares) * share - _power(mean)) * share
 
 
+@leaf
+def _is_clean(parts: Real, length: int) -> bool:
+    """Whether there is surely no broken value and no offset. It only reads, which is several times quicker."""
+    total = power = splat(0.0, 2)
+    for n in range(0, length, 2 * FLOAT_LANES):
+        value = load_like(parts, n, total)
+        total, power = total + value, power + value * value
+    (early, late), (some, more) = unstack(total), unstack(power)
+    real, imag = deinterleave(early, late)
+    squares = float(sum_of_lanes(some + more))
+    mean_power = _power(complex(sum_of_lanes(real), sum_of_lanes(imag)))
+    return squares < _OVERFLOW_POWER and mean_power <= 0.5 * _DETECTION_RATIO * squares
+
+
 @kernel
 def remove_offset(samples: Complex) -> None:
     """Zero the broken values in `padded` samples, and subtract each antenna's mean if it is significant.
@@ -82,6 +108,8 @@ def remove_offset(samples: Complex) -> None:
     lanes = zeroed((3, FLOAT_LANES), np.float32)
     for antenna in range(len(parts)):
         row = parts[antenna]
+        if _is_clean(row, length):
+            continue
         overall, variance = _mean(row, 0, length, lanes)
         if _power(overall) <= _DETECTION_RATIO * variance:
             continue

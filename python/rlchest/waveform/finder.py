@@ -1,101 +1,117 @@
-"""Cuts bursts out of an endless stream, in constant memory."""
+"""Cuts bursts out of an endless stream, in constant memory, wherever they are in its band."""
 
-from typing import NamedTuple
+import math
+from collections import deque
 
 import numpy as np
 
 from rlchest.arrays import Complex
-from rlchest.waveform.acquire import detect_preambles
-from rlchest.waveform.cleaning import cleaned, may_hold_tones
-from rlchest.waveform.interface import PreambleDetection, Synchronised, Waveform
-from rlchest.waveform.preamble import LEAD, LENGTH, SEQUENCES, preamble
-from rlchest.waveform.search import GRAIN, OVERHANG
+from rlchest.waveform.interface import Waveform
+from rlchest.waveform.pairing import Copy, Pairing
+from rlchest.waveform.preamble import LEAD
+from rlchest.waveform.raw_burst import RawBurst as RawBurst
+from rlchest.waveform.scan import LEAST_STEP, Scanner
+from rlchest.waveform.search import FEWEST_SAMPLES_NEEDED as FEWEST_SAMPLES_NEEDED
+from rlchest.waveform.search import SIDELOBE_WINDOW
+from rlchest.waveform.tuner import Arrival, Tuner
 
-_SIDELOBE_WINDOW = 2 * LENGTH  # of two detections this many samples apart, the weaker is the other's sidelobe
-FEWEST_SAMPLES_NEEDED = GRAIN + OVERHANG + _SIDELOBE_WINDOW
-_LONGEST_WINDOW = 8192
-_SEARCHED_ANTENNAS = 8  # more would cost time and find nothing new
-_PROBE = 1024  # samples; it shows a tone 17 dB under the signal
-
-
-class RawBurst(NamedTuple):
-    samples: Complex  # (antennas, n), from `LEAD` before the burst
-    detection: PreambleDetection  # with its start counted in ``samples``
-    position: float  # of the start, in samples of the whole stream
-
-    def synchronised(self, waveform: Waveform) -> Synchronised:
-        return waveform.synchronise(self.samples, self.detection)
+_OTHER_SIGNAL = 0.6  # cycles a sample; signals that are nearer overlap
+_LEAKAGE = 1e-3  # of a signal's power; less shows through the filters of a tuner further away than that
+_FLUSH = 1 << 16  # samples of silence at a time
 
 
 class BurstFinder:
-    """Searches in windows on a fixed grid, so that what it finds does not depend on how samples are pushed.
+    """What it finds does not depend on how samples are pushed, and a burst is handed on with its own last sample.
 
-    A window is shorter than a burst, so a burst is handed on as soon as its own last sample has come.
+    The stream has ``step`` samples to one of the waveform's. ``offset`` says where the signal is, and
+    ``bandwidth`` how wide, in cycles a sample of the waveform. For ``stored`` see `Pairing`.
     """
 
-    def __init__(self, waveform: Waveform, antennas: int) -> None:
-        self._waveform = waveform
-        self._window = min((waveform.samples_needed - OVERHANG - _SIDELOBE_WINDOW) // GRAIN * GRAIN, _LONGEST_WINDOW)
-        self._antenna_step = -(-antennas // _SEARCHED_ANTENNAS)
-        self._sequences = preamble(min(waveform.tx_antennas, SEQUENCES))
-        # Silence before the stream lets a burst start at its very first sample.
-        self._buffer = np.zeros((antennas, 3 * LEAD), np.complex64)
-        self._origin = -3 * LEAD  # the position of the buffer's first sample
-        self._next_window = -LEAD
-        self._waiting: list[PreambleDetection] = []
-        self._latest = PreambleDetection(-np.inf, 0.0, 0.0)
+    def __init__(
+        self,
+        waveform: Waveform,
+        antennas: int,
+        step: float = 1.0,
+        offset: float | None = None,
+        bandwidth: float = 0.5,
+        stored: bool = False,
+    ) -> None:
+        self._needed, self._antennas, self._step = waveform.samples_needed, antennas, step
+        self._home = Tuner(waveform, antennas, step, offset or 0.0, wide=offset is None)
+        self._scanner = Scanner(waveform, antennas, step, bandwidth) if offset is None and step > LEAST_STEP else None
+        self._pairing = Pairing(antennas, stored)
+        self._found: list[Arrival] = []  # not yet compared with the others
+        self._waiting: deque[Arrival] = deque()  # for their last samples
+        self._recent: deque[Arrival] = deque()  # those, and the ones before that may still be on the air
 
     def push(self, samples: Complex) -> list[RawBurst]:
         """Take (antennas, n) samples, as an array or a list of rows. Returns the bursts that they complete."""
-        kept = self._buffer.shape[1]
-        buffer = np.empty((len(self._buffer), kept + len(samples[0])), np.complex64)
-        buffer[:, :kept] = self._buffer
-        for row, new in zip(buffer, samples, strict=True):
-            row[kept:] = new
-        self._buffer, end = buffer, self._origin + buffer.shape[1]
+        found, searched, tuners = self._home.push(samples), float(self._home.searched), [self._home]
+        if self._scanner:
+            found += self._scanner.push(samples, found)
+            searched, tuners = min(searched, self._scanner.searched), tuners + self._scanner.tuners
+        self._found = sorted(self._found + found, key=lambda each: (each.start, each.tuner.centre))
+        while self._found and self._found[0].start < searched:
+            self._admit(self._found.pop(0))
 
-        if windows := range(self._next_window, end - self._window - OVERHANG + 1, self._window):
-            self._search(windows)
-            self._next_window = windows[-1] + self._window
-        bursts = []
-        while self._waiting and int(self._waiting[0].start) + self._waveform.samples_needed <= end:
-            detection = self._waiting.pop(0)
-            first = int(detection.start) - LEAD
-            samples = self._span(first, LEAD + self._waveform.samples_needed)
-            bursts.append(
-                RawBurst(samples, PreambleDetection(detection.start - first, *detection[1:]), detection.start)
-            )
-        keep_from = int(min([self._next_window, *(each.start for each in self._waiting)])) - 2 * LEAD
-        keep_from = max(keep_from, self._origin)
-        self._buffer, self._origin = buffer[:, keep_from - self._origin :], keep_from
-        return bursts
+        copies = []
+        while self._waiting and self._is_whole(arrival := self._waiting[0], searched):
+            first = math.floor(self._waiting.popleft().start) - LEAD
+            copies.append(Copy(arrival, arrival.tuner.history.span(first, LEAD + self._needed)))
+        settled = min([searched, *(each.start for each in self._waiting)])
+        for tuner in tuners:
+            tuner.history.forget(math.floor(settled) - 2 * LEAD)
+        return self._pairing.push(copies, settled)
 
     def finish(self) -> list[RawBurst]:
         """The bursts that the stream's end cut short, completed with silence."""
-        return self.push(np.zeros((len(self._buffer), self._waveform.samples_needed), np.complex64))
+        count, bursts = int((self._needed + 4 * SIDELOBE_WINDOW) * self._step), []
+        for first in range(0, count, _FLUSH):
+            bursts += self.push(np.zeros((self._antennas, min(count - first, _FLUSH)), np.complex64))
+        return bursts + self._pairing.push([], math.inf)
 
-    def _span(self, first: int, count: int) -> Complex:
-        return self._buffer[:, first - self._origin :][:, :count]
+    def _is_whole(self, arrival: Arrival, searched: float) -> bool:
+        ended = math.floor(arrival.start) + self._needed <= arrival.tuner.history.end
+        return ended and arrival.start + SIDELOBE_WINDOW <= searched
 
-    def _search(self, windows: range) -> None:
-        length, step = LEAD + self._window + OVERHANG, self._antenna_step
-        spans = [self._span(first - LEAD, length)[::step] for first in windows]
-        probe = _PROBE if length >= _PROBE else _PROBE // 2
-        suspects = may_hold_tones(np.array([span[:, -probe:] for span in spans])).tolist()
-        for first, span, tones in zip(windows, spans, suspects, strict=True):
-            if tones:
-                found = detect_preambles(cleaned(span, probe), LEAD, self._window, 1, self._sequences)
-            else:
-                found = detect_preambles(self._buffer, first - self._origin, self._window, step, self._sequences)
-            for start, frequency, strength in found.tolist():
-                self._admit(PreambleDetection(first + start, frequency, strength, tones))
+    def _admit(self, new: Arrival) -> None:
+        while self._recent and self._recent[0].start <= new.start - self._needed:
+            self._recent.popleft()
+        beaten = []
+        for old in self._recent:
+            loser = _loser(old, new, self._step)
+            if loser is new:
+                return
+            if loser is old:
+                beaten.append(old)
+            elif new.start - old.start < SIDELOBE_WINDOW and old.antennas.isdisjoint(new.antennas):
+                old.has_partner = new.has_partner = True
+        for old in beaten:
+            self._recent.remove(old)
+            self._waiting.remove(old)
+        self._recent.append(new)
+        self._waiting.append(new)
 
-    def _admit(self, detection: PreambleDetection) -> None:
-        apart = detection.start - self._latest.start
-        if self._waiting and apart < _SIDELOBE_WINDOW:
-            self._latest = self._waiting[-1] = max(self._latest, detection, key=lambda each: each.strength)
+
+def _loser(old: Arrival, new: Arrival, band: float) -> Arrival | None:
+    """Of two arrivals less than a burst apart, the one that is only a trace of the other, if either is."""
+    one_radio, elsewhere = old.is_same_radio(new), abs(math.remainder(new.carrier - old.carrier, band)) > _OTHER_SIGNAL
+    if old.antennas.isdisjoint(new.antennas) and not one_radio:
+        return None
+    if new.start - old.start >= SIDELOBE_WINDOW:
         # A burst may start inside another that was cut short. But one far weaker is that burst's own data, which
         # matches the preamble by chance more often than noise does.
-        elif apart >= self._waveform.samples_needed or detection.strength > self._latest.strength / 3:
-            self._latest = detection
-            self._waiting.append(detection)
+        return new if not elsewhere and new.strength <= old.strength / 3 else None
+    if elsewhere:
+        faint = min(new, old, key=lambda each: each.power)
+        return faint if faint.power < _LEAKAGE * max(new.power, old.power) else None
+    if one_radio and old.tuner is not new.tuner and 1 / 2 < new.strength / old.strength < 2:
+        return max(new, old, key=lambda each: abs(each.frequency))
+    if not one_radio and old.is_clearer_somewhere(new) and new.is_clearer_somewhere(old):
+        both = old.antennas & new.antennas
+        won = {antenna for antenna in both if new.shares[antenna] > old.shares[antenna]}
+        old.antennas, new.antennas = old.antennas - won, new.antennas - (both - won)
+        return None
+    if old.alone or new.alone:
+        return min(new, old, key=lambda each: sum(each.shares[antenna] for antenna in each.antennas))
+    return min(new, old, key=lambda each: each.strength)

@@ -51,9 +51,9 @@ def follow_line(terms: Complex, anchor_at: float, anchor: float, slope_std: floa
     slope = step * (best - half + vertex(likelihood[best - 1], likelihood[best], likelihood[best + 1]))
 
     phase, evidence = np.empty(count), np.empty(count, np.complex128)
+    turn, by = weight * np.exp(1j * slope * anchor_at), np.exp(-1j * slope)
     for k in range(count):
-        phase[k] = slope * (k - anchor_at)
-        evidence[k] = weight * terms[k] * np.exp(-1j * phase[k])
+        phase[k], evidence[k], turn = slope * (k - anchor_at), terms[k] * turn, turn * by
     add_wander(evidence, anchor, _WANDERS[: len(_WANDERS) * may_wander].copy(), phase)
     return phase
 
@@ -89,22 +89,27 @@ def add_wander(evidence: Complex, anchor: float, wanders: Real, phase: Real) -> 
 
     ``wanders`` are the variances of a step to try, from 0 up.
 
-    A belief ``b`` is the density ``exp(Re(b exp(-j phase)))``. SufficientStatistics adds to it, and a step of the walk
+    A belief ``b`` is the density ``exp(Re(b exp(-j phase)))``. Evidence adds to it, and a step of the walk
     shrinks it (Colavolpe, Barbieri and Caire's Tikhonov recursion).
     """
+    # The walks advance side by side, since each step has to wait for a root and a division.
+    ahead, sizes = np.empty(len(wanders), np.complex128), np.empty(len(wanders))
+    scores, widths = np.zeros(len(wanders)), np.empty(len(wanders))
+    for trial in range(len(wanders)):
+        ahead[trial], sizes[trial], widths[trial] = anchor, abs(anchor), 1.0
+    for term in evidence:
+        for trial in range(len(wanders)):
+            shrink = 1 / (1 + wanders[trial] * sizes[trial])
+            ahead[trial] = ahead[trial] * shrink + term
+            before, sizes[trial] = sizes[trial] * shrink, _size(ahead[trial])
+            # ln I0(x) is about x - ln(1 + 2 pi x) / 2
+            scores[trial] += sizes[trial] - before
+            widths[trial] *= (1 + 2 * np.pi * before) / (1 + 2 * np.pi * sizes[trial])
+            if widths[trial] < 1e-100:
+                scores[trial], widths[trial] = scores[trial] + 0.5 * np.log(widths[trial]), 1.0
     wander, best, beliefs = 0.0, -np.inf, np.empty_like(evidence)
     for trial in range(len(wanders)):
-        belief, score, width = anchor + 0j, _STRAIGHT_BONUS * (trial == 0), 1.0
-        for term in evidence:
-            size = _size(belief)
-            shrink = 1 / (1 + wanders[trial] * size)
-            belief = belief * shrink + term
-            # ln I0(x) is about x - ln(1 + 2 pi x) / 2
-            score += _size(belief) - size * shrink
-            width *= (1 + 2 * np.pi * size * shrink) / (1 + 2 * np.pi * _size(belief))
-            if width < 1e-100:
-                score, width = score + 0.5 * np.log(width), 1.0
-        score += 0.5 * np.log(width)
+        score = scores[trial] + _STRAIGHT_BONUS * (trial == 0) + 0.5 * np.log(widths[trial])
         if score > best:
             wander, best = wanders[trial], score
 

@@ -12,6 +12,7 @@ from rlchest.arrays import Complex
 
 PERIOD, REPEATS = 16, 8
 LENGTH = PERIOD * REPEATS
+ALIAS = 1 / (2 * PERIOD)  # the repeats look the same at carrier offsets this far apart, in cycles a sample
 LEAD = 64  # samples that a receiver keeps before a burst, for its filters and its timing error
 # Of all eight signs, these have the flattest spectrum, so that a steady tone looks least like a preamble.
 SIGNS = np.array([1, 1, 1, -1, 1, -1, -1, 1], np.float32)

@@ -1,5 +1,7 @@
 """The root-raised-cosine pulse at two samples a symbol, and the filter that applies it."""
 
+from typing import Any
+
 import numpy as np
 
 from rlchest.arrays import Complex, Real
@@ -27,25 +29,37 @@ PULSE = MATCHED[0, :-1].copy()
 
 
 @leaf
+def fir_run(values: Real, first: int, taps: Real, stride: int) -> Any:
+    """Four rows: one `RUN` of `fir`, from the samples' real and imaginary ``values``."""
+    total = splat(0.0, 4)
+    for k in range(len(taps)):
+        total += load_like(values, 2 * (first + stride * k), total) * taps[k]
+    return total
+
+
+@leaf
 def fir(samples: Complex, first: int, taps: Real, stride: int, out: Complex) -> None:
     """``out[n] = sum(taps[k] * samples[first + n + stride * k])``. The length of ``out`` is a multiple of `RUN`."""
-    pairs, out_pairs = samples.view(np.float32), out.view(np.float32)
     for n in range(0, len(out), RUN):
-        total = splat(0.0, 4)
-        for k in range(len(taps)):
-            total += load_like(pairs, 2 * (first + n + stride * k), total) * taps[k]
-        store(out_pairs, 2 * n, total)
+        store(out.view(np.float32), 2 * n, fir_run(samples.view(np.float32), first + n, taps, stride))
+
+
+@leaf
+def placed(time: float, matched: Real, span: int, length: int) -> tuple[int, Real]:
+    """The first sample and the taps of the matched filter at ``time``. ``matched`` is `MATCHED` or `MAIN_LOBE`.
+
+    A time from which ``span`` outputs would reach outside ``length`` samples is moved inside.
+    """
+    steps = int(np.rint(time * len(matched)))
+    first = min(max(steps // len(matched) + 1 - matched.shape[1] // 2, 0), length - span - matched.shape[1])
+    return first, matched[steps % len(matched)]
 
 
 @leaf
 def matched_at(samples: Complex, time: float, matched: Real, out: Complex) -> None:
-    """The matched filter's output at ``time``, ``time + 1``, ... samples. ``matched`` is `MATCHED` or `MAIN_LOBE`.
-
-    A time whose filter would reach outside ``samples`` is moved inside.
-    """
-    steps = int(np.rint(time * len(matched)))
-    first = min(max(steps // len(matched) + 1 - matched.shape[1] // 2, 0), len(samples) - len(out) - matched.shape[1])
-    fir(samples, first, matched[steps % len(matched)], 1, out)
+    """The matched filter's output at ``time``, ``time + 1``, ... samples."""
+    first, taps = placed(time, matched, len(out), len(samples))
+    fir(samples, first, taps, 1, out)
 
 
 @leaf

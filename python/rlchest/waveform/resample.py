@@ -1,18 +1,20 @@
 """Changes a stream's sample rate by any ratio, and delays antennas by fractions of a sample."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
 from rlchest.arrays import Complex, Real
 from rlchest.errors import InputError
 from rlchest.runtime.jit import kernel
-from rlchest.runtime.simd import FLOAT_LANES, load, splat, store, zeroed
+from rlchest.runtime.simd import FLOAT_LANES, deinterleave, load, splat, sum_of_lanes
 
 # The bursts fill 0.68 of their native rate, and a carrier offset adds to that.
 _LEAST_RATIO, _MOST_RATIO = 0.72, 1000
 _HALF_SPAN = 12  # of the windowed sinc, in samples at the lower rate
 _PHASES = 1024  # steps of time within such a sample; rounding to them errs by under -60 dB
+_RUN = 256  # samples over which the mixer's phase comes from one table
 
 
 def check_rate(sample_rate: float, native_rate: float) -> None:
@@ -23,24 +25,37 @@ def check_rate(sample_rate: float, native_rate: float) -> None:
         )
 
 
-class Resampler:
-    """Output ``n`` of each antenna is its input at time ``n * step - delay``, however the input is pushed."""
+@lru_cache(8)  # the search of a band opens many resamplers with one step
+def _taps(stretch: float) -> Real:
+    """Shape: (phases + 1, 2 * taps), with each tap once for the real part and once for the imaginary."""
+    half = 4 * math.ceil(_HALF_SPAN * stretch / 4)  # so that the taps fill whole vectors
+    phases = math.ceil(_PHASES / stretch)
+    time = np.arange(1 - half, half + 1) - np.arange(phases + 1)[:, None] / phases
+    taps = np.sinc(time / stretch) * np.i0(7 * np.sqrt(np.maximum(1 - (time / half) ** 2, 0)))
+    return np.repeat(taps / taps.sum(axis=1, keepdims=True), 2, axis=1).astype(np.float32)
 
-    def __init__(self, step: float, delays: Real) -> None:
-        stretch = max(step, 1.0)
-        self._half = 4 * math.ceil(_HALF_SPAN * stretch / 4)  # so that the taps fill whole vectors
-        phases = math.ceil(_PHASES / stretch)
-        time = np.arange(1 - self._half, self._half + 1) - np.arange(phases + 1)[:, None] / phases
-        taps = np.sinc(time / stretch) * np.i0(7 * np.sqrt(np.maximum(1 - (time / self._half) ** 2, 0)))
-        self._taps = np.repeat(taps / taps.sum(axis=1, keepdims=True), 2, axis=1).astype(np.float32)
-        self._step, self._delays = step, np.asarray(delays, float)
+
+class Resampler:
+    """Output ``n`` of each antenna is its input at time ``n * step - delay``, however the input is pushed.
+
+    It first takes out the frequency ``centre``, in cycles an output sample. The input begins at its sample ``first``.
+    """
+
+    def __init__(self, step: float, delays: Real, centre: float = 0.0, first: int = 0) -> None:
+        self._taps = _taps(max(step, 1.0))
+        self._half = self._taps.shape[1] // 4
+        self._step, self._delays, self._frequency = step, np.asarray(delays, float), centre / step
+        self._turns = np.exp(-2j * np.pi * self._frequency * np.arange(_RUN))
         self._margin = self._half + 1 + math.ceil(self._delays.max())  # of past samples; delays are not negative
         self._kept = np.zeros((len(self._delays), self._margin), np.complex64)
-        self._origin, self._made = -self._margin, 0
+        self._origin, self._made = first - self._margin, math.ceil(first / step)
 
     def push(self, samples: Complex) -> Complex:
         """Take (antennas, n) samples, and return those that they complete."""
+        kept = self._kept.shape[1]
         buffer = np.hstack([self._kept, np.asarray(samples, np.complex64)])
+        if self._frequency:
+            _mix(buffer, kept, self._origin, self._frequency, self._turns)
         end = max(math.ceil((self._origin + buffer.shape[1] - self._half - 1) / self._step), self._made)
         out = np.empty((len(buffer), end - self._made), np.complex64)
         _resample(buffer.view(np.float32), self._origin, self._made, self._step, self._delays, self._taps, out)
@@ -54,9 +69,22 @@ class Resampler:
 
 
 @kernel
+def _mix(samples: Complex, first: int, origin: int, frequency: float, turns: Complex) -> None:
+    """From index ``first`` on. The phase goes by the place in the stream, ``origin + index``, and not by the push."""
+    while first < samples.shape[1]:
+        within = (origin + first) % len(turns)
+        base = np.exp(-2j * np.pi * (frequency * (origin + first - within) % 1))
+        count = min(len(turns) - within, samples.shape[1] - first)
+        for antenna in range(len(samples)):
+            row, some = samples[antenna, first:], turns[within:]
+            for n in range(count):
+                row[n] = row[n] * (base * some[n])
+        first += count
+
+
+@kernel
 def _resample(pairs: Real, origin: int, first: int, step: float, delays: Real, taps: Real, out: Complex) -> None:
     phases, width = len(taps) - 1, taps.shape[1]
-    lanes = zeroed((FLOAT_LANES,), np.float32)
     for antenna in range(len(out)):
         for n in range(out.shape[1]):
             time = (first + n) * step - delays[antenna]
@@ -65,8 +93,5 @@ def _resample(pairs: Real, origin: int, first: int, step: float, delays: Real, t
             total = splat(0.0, 1)
             for k in range(0, width, FLOAT_LANES):
                 total += load(pairs, (antenna, start + k)) * load(taps, (phase, k))
-            store(lanes, 0, total)
-            real = imag = np.float32(0)
-            for lane in range(0, FLOAT_LANES, 2):
-                real, imag = real + lanes[lane], imag + lanes[lane + 1]
-            out[antenna, n] = complex(real, imag)
+            real, imag = deinterleave(total, splat(0.0, 1))
+            out[antenna, n] = complex(sum_of_lanes(real), sum_of_lanes(imag))

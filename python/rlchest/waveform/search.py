@@ -5,18 +5,22 @@ carrier offset. The sum is divided by the root of its own terms' power, so that 
 nor correlation between antennas moves the threshold.
 """
 
+from typing import Any
+
 import numpy as np
 
 from rlchest.arrays import Complex, Real
 from rlchest.runtime.jit import kernel, leaf
-from rlchest.runtime.simd import FLOAT_LANES, if_greater, load, splat, store, zeroed
-from rlchest.waveform.preamble import PERIOD, REPEATS, SIGNS
-from rlchest.waveform.pulse import MAIN_LOBE, RUN, energy_of, fir
+from rlchest.runtime.simd import FLOAT_LANES, deinterleave, load, maximum, splat, store, sum_of_lanes, unstack, zeroed
+from rlchest.waveform.preamble import LENGTH, PERIOD, REPEATS, SIGNS
+from rlchest.waveform.pulse import MAIN_LOBE, RUN, fir_run
 
 CELL = 8  # samples between the starts that are tried
 GRAIN = CELL * FLOAT_LANES  # a search covers a multiple of this many starts
 _SYMBOLS, _CELLS_A_PERIOD = CELL // 2, 2 * PERIOD // CELL
 OVERHANG = 2 * PERIOD * REPEATS + GRAIN  # samples needed after the last start
+SIDELOBE_WINDOW = 2 * LENGTH  # of two detections this many samples apart, the weaker is the other's sidelobe
+FEWEST_SAMPLES_NEEDED = GRAIN + OVERHANG + SIDELOBE_WINDOW
 _LEVEL = 1e10  # the mean power; the score takes fourth powers, and a faint burst may lie beside a loud one
 _OFFSETS = 32  # carrier offsets tried, per turn a period
 _TURNS = np.exp(-2j * np.pi * np.outer(np.arange(_OFFSETS), np.arange(REPEATS)) / _OFFSETS).astype(np.complex64)
@@ -25,75 +29,146 @@ _THRESHOLD = 4.4
 
 
 @leaf
-def _add_products(symbols: Real, products: Real) -> None:
+def _symbol_run(samples: Complex, first: int, taps: Real) -> tuple[Any, Any]:
+    """The real and imaginary parts of every other sample of a filtered `RUN`."""
+    a, b, c, d = unstack(fir_run(samples.view(np.float32), first, taps, 1))
+    (real, imag), (later_real, later_imag) = deinterleave(a, b), deinterleave(c, d)
+    return deinterleave(real, later_real)[0], deinterleave(imag, later_imag)[0]
+
+
+@leaf
+def _store_cells(symbols: Real, part: int, cell: int, runs: Real) -> None:
+    """Deal four rows of consecutive symbols out to their cells."""
+    even, odd = deinterleave(load(runs, (part, 0)), load(runs, (part, 1)))
+    later_even, later_odd = deinterleave(load(runs, (part, 2)), load(runs, (part, 3)))
+    (first, third), (second, fourth) = deinterleave(even, later_even), deinterleave(odd, later_odd)
+    store(symbols, (0, part, cell), first)
+    store(symbols, (1, part, cell), second)
+    store(symbols, (2, part, cell), third)
+    store(symbols, (3, part, cell), fourth)
+
+
+@leaf
+def _filter(samples: Complex, first: int, cells: int, runs: Real, symbols: Real) -> None:
+    """Fill (symbol, part, cell) from one antenna, at a fixed level, so that a noisy one counts no more than another."""
+    taps, energy = MAIN_LOBE[0, :-1], splat(1e-30, 1)
+    for cell in range(0, cells, FLOAT_LANES):
+        for run in range(_SYMBOLS):
+            real, imag = _symbol_run(samples, first - len(taps) // 2 + cell * CELL + run * RUN, taps)
+            energy += real * real + imag * imag
+            store(runs, (0, run), real)
+            store(runs, (1, run), imag)
+        for part in range(2):
+            _store_cells(symbols, part, cell, runs)
+    scale = np.sqrt(_LEVEL * _SYMBOLS * cells / float(sum_of_lanes(energy)))
+    for row in range(2 * _SYMBOLS):
+        for cell in range(0, cells, FLOAT_LANES):
+            store(symbols, (row // 2, row % 2, cell), load(symbols, (row // 2, row % 2, cell)) * scale)
+
+
+@leaf
+def _add_products(symbols: Real, cells: int, products: Real) -> None:
     """Add ``y[n + lag periods] y*[n]`` over each cell. Shapes: (symbol, part, cell), (lag, part, cell)."""
-    for cell in range(0, products.shape[2], FLOAT_LANES):
+    for cell in range(0, cells, FLOAT_LANES):
         for lag in range(1, REPEATS):
             real, imag = load(products, (lag, 0, cell)), load(products, (lag, 1, cell))
             later = cell + lag * _CELLS_A_PERIOD
             for n in range(_SYMBOLS):
                 a, b = load(symbols, (n, 0, later)), load(symbols, (n, 1, later))
                 c, d = load(symbols, (n, 0, cell)), load(symbols, (n, 1, cell))
-                real += a * c + b * d
-                imag += b * c - a * d
+                real, imag = real + a * c + b * d, imag + b * c - a * d
             store(products, (lag, 0, cell), real)
             store(products, (lag, 1, cell), imag)
 
 
 @leaf
-def _score(products: Real, sums: Real, score: Real, offset: Real) -> None:
-    """For each start, the squared statistic at the best offset, and that offset's number."""
+def _sum_periods(products: Real, cells: int) -> None:
+    """Replace each cell's product by the sum over the period that it starts. Part 2 gets its terms' power."""
+    for lag in range(1, REPEATS):
+        for cell in range(0, cells, FLOAT_LANES):
+            real = imag = power = splat(0.0, 1)
+            for n in range(_CELLS_A_PERIOD):
+                a, b = load(products, (lag, 0, cell + n)), load(products, (lag, 1, cell + n))
+                real, imag, power = real + a, imag + b, power + (a * a + b * b)
+            store(products, (lag, 0, cell), real)
+            store(products, (lag, 1, cell), imag)
+            store(products, (lag, 2, cell), power)
+
+
+@leaf
+def _size(value: Any) -> Any:
+    return maximum(value, 0.0 - value)
+
+
+@leaf
+def _score(sums: Real, score: Real) -> None:
+    """For each start, the squared statistic at the best offset. ``sums`` go from one period's to the preamble's."""
     for cell in range(0, len(score), FLOAT_LANES):
         power = splat(1e-30, 1)
         for lag in range(1, REPEATS):
             real = imag = splat(0.0, 1)
-            for n in range((REPEATS - lag) * _CELLS_A_PERIOD):
-                sign = SIGNS[n // _CELLS_A_PERIOD] * SIGNS[n // _CELLS_A_PERIOD + lag]
-                a, b = load(products, (lag, 0, cell + n)), load(products, (lag, 1, cell + n))
-                real, imag, power = real + a * sign, imag + b * sign, power + (a * a + b * b)
-            store(sums, (lag, 0), real)
-            store(sums, (lag, 1), imag)
-        best = winner = splat(0.0, 1)
-        for trial in range(_OFFSETS):
-            total = splat(0.0, 1)
-            for lag in range(1, REPEATS):
-                total += load(sums, (lag, 0)) * _TURNS[trial, lag].real - load(sums, (lag, 1)) * _TURNS[trial, lag].imag
-            winner, best = if_greater(total, best, trial, winner), if_greater(total, best, total, best)
+            for period in range(REPEATS - lag):
+                sign, at = SIGNS[period] * SIGNS[period + lag], cell + period * _CELLS_A_PERIOD
+                real, imag = real + load(sums, (lag, 0, at)) * sign, imag + load(sums, (lag, 1, at)) * sign
+                power += load(sums, (lag, 2, at))
+            store(sums, (lag, 0, cell), real)
+            store(sums, (lag, 1, cell), imag)
+        best = splat(0.0, 1)
+        # Four offsets share their terms: one, its negative, and the two that are half a turn from them.
+        for trial in range(_OFFSETS // 4 + 1):
+            cos_even = cos_odd = sin_even = sin_odd = splat(0.0, 1)
+            for lag in range(1, REPEATS, 2):
+                cos_odd += load(sums, (lag, 0, cell)) * _TURNS[trial, lag].real
+                sin_odd += load(sums, (lag, 1, cell)) * _TURNS[trial, lag].imag
+            for lag in range(2, REPEATS, 2):
+                cos_even += load(sums, (lag, 0, cell)) * _TURNS[trial, lag].real
+                sin_even += load(sums, (lag, 1, cell)) * _TURNS[trial, lag].imag
+            best = maximum(best, cos_even + cos_odd + _size(sin_even + sin_odd))
+            best = maximum(best, cos_even - cos_odd + _size(sin_even - sin_odd))
         store(score, cell, best * best * 2 / power)
-        store(offset, cell, winner)
+
+
+@leaf
+def _best_offset(sums: Real, cell: int) -> float:
+    best, turn = 0.0, 0.0
+    for trial in range(_OFFSETS):
+        total = 0.0
+        for lag in range(1, REPEATS):
+            total += sums[lag, 0, cell] * _TURNS[trial, lag].real - sums[lag, 1, cell] * _TURNS[trial, lag].imag
+        if total > best:
+            best, turn = total, trial / _OFFSETS
+    return (turn - np.rint(turn)) / PERIOD
 
 
 @kernel
-def candidates(samples: Complex, first: int, count: int) -> Real:
+def candidates(samples: Complex, first: int, count: int, statistics: Real | None = None) -> Real:
     """Look at ``count`` starts from sample ``first`` on.
 
     Returns rows of (start, carrier offset in cycles a symbol). The offset is known only modulo 1 / `PERIOD`.
+    ``statistics`` gets each one's, in standard deviations; it needs room for one in `CELL` starts.
     """
-    cells, taps = count // CELL, MAIN_LOBE[0, :-1]
-    span = cells + REPEATS * _CELLS_A_PERIOD
-    filtered = np.empty(span * CELL // RUN * RUN, np.complex64)
-    symbols = zeroed((_SYMBOLS, 2, span + REPEATS * _CELLS_A_PERIOD), np.float32)
-    products = zeroed((REPEATS, 2, span), np.float32)
+    cells, guard_cells = count // CELL, REPEATS * _CELLS_A_PERIOD
+    span = cells + guard_cells
+    symbols = zeroed((_SYMBOLS, 2, span + guard_cells + FLOAT_LANES), np.float32)
+    products, runs = (
+        zeroed((REPEATS, 3, span + FLOAT_LANES), np.float32),
+        zeroed((2, _SYMBOLS, FLOAT_LANES), np.float32),
+    )
     for antenna in range(len(samples)):
-        fir(samples[antenna], first - len(taps) // 2, taps, 1, filtered)
-        # Each antenna is brought to one level, so that a noisy one counts no more than another.
-        scale = np.float32(np.sqrt(_LEVEL * len(filtered) / energy_of(filtered)))
-        for cell in range(span):
-            for n in range(_SYMBOLS):
-                value = filtered[cell * CELL + 2 * n]
-                symbols[n, 0, cell], symbols[n, 1, cell] = scale * value.real, scale * value.imag
-        _add_products(symbols, products)
-
-    score, offset = np.empty(cells, np.float32), np.empty(cells, np.float32)
-    _score(products, zeroed((REPEATS, 2, FLOAT_LANES), np.float32), score, offset)
-    found, count, guard_cells = np.empty((cells, 2)), 0, REPEATS * _CELLS_A_PERIOD
+        _filter(samples[antenna], first, span, runs, symbols)
+        _add_products(symbols, span, products)
+    score = np.empty(cells, np.float32)
+    _sum_periods(products, span)
+    _score(products, score)
+    found, count = np.empty((cells, 2)), 0
     for cell in range(cells):
         if score[cell] > _THRESHOLD**2:
             is_peak = True
             for other in range(max(cell - guard_cells, 0), min(cell + guard_cells, cells)):
                 is_peak &= score[other] <= score[cell]
             if is_peak:
-                turn = offset[cell] / _OFFSETS
-                found[count, 0], found[count, 1] = first + cell * CELL, (turn - np.rint(turn)) / PERIOD
+                found[count, 0], found[count, 1] = first + cell * CELL, _best_offset(products, cell)
+                if statistics is not None:
+                    statistics[count] = np.sqrt(score[cell])
                 count += 1
     return found[:count]

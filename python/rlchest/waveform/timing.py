@@ -7,11 +7,13 @@ import numpy as np
 from rlchest.arrays import Complex, Real
 from rlchest.estimation.envelope import pulse_weights
 from rlchest.runtime.jit import kernel, leaf
+from rlchest.runtime.simd import FLOAT_LANES, deinterleave, load, load_like, splat, store, sum_of_lanes, zeroed
 from rlchest.waveform.phase_line import follow_line
 from rlchest.waveform.preamble import LENGTH
-from rlchest.waveform.pulse import MAIN_LOBE, MATCHED, RUN, matched_at
+from rlchest.waveform.pulse import MAIN_LOBE, MATCHED, RUN, placed
 
 _CHUNK = 4 * RUN  # samples that share one delay, and give one term of the line
+_SYMBOLS = _CHUNK // 2
 _LONGEST_PULSE, _PULSE_RATIO = 15, 2.0  # in chunks, and in power over the background
 _CLOCK_STD = 40e-6
 MOST_DRIFT = 6 * _CLOCK_STD
@@ -32,34 +34,82 @@ _GARDNER_SCALE = _gardner_scale()
 
 
 @leaf
-def _line(run: Complex) -> tuple[complex, Any]:
-    """A phasor whose angle is pi times the samples by which the symbols are late, and the run's power."""
-    pairs = run.view(np.float32)
-    on = between = slope = np.float32(0)
-    for n in range(0, 2 * _CHUNK, 4):
-        for part in range(2):
-            this, middle, following = pairs[n + part], pairs[n + 2 + part], pairs[n + 4 + part]
+def _split(samples: Complex, frequency: float, turns: Real, planes: Real) -> None:
+    """Take out ``frequency``, and part the samples into (even or odd, real or imaginary, n).
+
+    A filter can then make one output a symbol, and none in between. ``turns`` is one chunk's, laid out the same way.
+    """
+    parts, base, by = samples.view(np.float32), 1 + 0j, np.exp(-2j * np.pi * frequency * _CHUNK)
+    for n in range(0, len(samples) // RUN * FLOAT_LANES, FLOAT_LANES):
+        early = deinterleave(load(parts, 4 * n), load(parts, 4 * n + RUN // 2))
+        late = deinterleave(load(parts, 4 * n + RUN), load(parts, 4 * n + 3 * RUN // 2))
+        real, imag, within = deinterleave(early[0], late[0]), deinterleave(early[1], late[1]), n % _SYMBOLS
+        base_real, base_imag = np.float32(base.real), np.float32(base.imag)
+        for odd in range(2):
+            a, b = (real[1], imag[1]) if odd else (real[0], imag[0])
+            c, d = load(turns, (odd, 0, within)), load(turns, (odd, 1, within))
+            c, d = c * base_real - d * base_imag, c * base_imag + d * base_real
+            store(planes, (odd, 0, n), a * c - b * d)
+            store(planes, (odd, 1, n), a * d + b * c)
+        base = base * by if within + FLOAT_LANES == _SYMBOLS else base
+    for n in range(len(samples) // RUN * FLOAT_LANES, planes.shape[2], FLOAT_LANES):
+        for row in range(4):
+            store(planes, (row // 2, row % 2, n), splat(0.0, 1))
+
+
+@leaf
+def _filter(planes: Real, time: float, matched: Real, out: Real, at: int) -> None:
+    """The matched filter's output at one chunk's symbols from ``time`` on, into ``out[part, at:]``."""
+    first, taps = placed(time, matched, _CHUNK, 2 * planes.shape[2])
+    for part in range(2):
+        total, one, other = splat(0.0, 4), planes[first & 1, part], planes[~first & 1, part]
+        for k in range(len(taps) // 2):
+            total += load_like(one, (first >> 1) + k, total) * taps[2 * k]
+            total += load_like(other, ((first + 1) >> 1) + k, total) * taps[2 * k + 1]
+        store(out, (part, at), total)
+
+
+@leaf
+def _line(on_time: Real, halfway: Real, first: int) -> tuple[complex, Any]:
+    """A phasor whose angle is pi times the samples by which a chunk's symbols are late, and the chunk's power."""
+    on = between = slope = splat(0.0, 1)
+    for part in range(2):
+        for n in range(first, first + _SYMBOLS, FLOAT_LANES):
+            this, middle, following = load(on_time, (part, n)), load(halfway, (part, n)), load(on_time, (part, n + 1))
             # The mean of both neighbours' power keeps a chunk's edges from adding noise.
-            on += np.float32(0.5) * (this * this + following * following)
-            between += middle * middle
-            slope += (following - this) * middle
-    return complex(on - between, -_GARDNER_SCALE * slope), on
+            on += (this * this + following * following) * 0.5
+            between, slope = between + middle * middle, slope + (following - this) * middle
+    return complex(sum_of_lanes(on - between), -_GARDNER_SCALE * sum_of_lanes(slope)), sum_of_lanes(on)
 
 
 @kernel
-def sample_symbols(samples: Complex, start: float, count: int, snr: Real) -> tuple[Complex, float]:
+def sample_symbols(
+    samples: Complex, start: float, count: int, snr: Real, frequency: float = 0.0, lags: Real | None = None
+) -> tuple[Complex, float]:
     """Filter (antennas, n) samples and take ``count`` symbols from ``start`` on, following the clock.
 
-    ``snr`` is each antenna's, over the preamble. Returns (count, antennas) and the clock's relative offset.
+    ``snr`` is each antenna's, over the preamble, and ``frequency`` the carrier's in cycles a sample. ``lags`` are the
+    samples by which each antenna is known to be late. Returns (count, antennas) and the clock's relative offset.
     """
     antennas, chunks = len(samples), max(2 * count // _CHUNK, 3)
-    run, lines = np.empty(_CHUNK + RUN, np.complex64), np.empty((antennas, chunks), np.complex128)
+    planes = np.empty((antennas, 2, 2, (samples.shape[1] // RUN + 2) * FLOAT_LANES), np.float32)
+    within, turn, by = zeroed((2, 2, _SYMBOLS), np.float32), 1 + 0j, np.exp(-2j * np.pi * frequency)
+    for n in range(_CHUNK):
+        within[n % 2, 0, n // 2], within[n % 2, 1, n // 2], turn = turn.real, turn.imag, turn * by
+    rough, lines = zeroed((2, 2, (chunks + 1) * _SYMBOLS), np.float32), np.empty((antennas, chunks), np.complex128)
     terms, total_snr, powers = np.zeros(chunks, np.complex128), 0.0, np.empty(chunks, np.float32)
+    late = np.empty(antennas)
     for antenna in range(antennas):
+        late[antenna] = start if lags is None else start + lags[antenna]
+        _split(samples[antenna], frequency, within, planes[antenna])
+        for chunk in range(chunks + 1):
+            for half in range(2):
+                _filter(
+                    planes[antenna], late[antenna] + chunk * _CHUNK + half, MAIN_LOBE, rough[half], chunk * _SYMBOLS
+                )
         power = 1e-30
         for chunk in range(chunks):
-            matched_at(samples[antenna], start + chunk * _CHUNK, MAIN_LOBE, run)
-            lines[antenna, chunk], powers[chunk] = _line(run)
+            lines[antenna, chunk], powers[chunk] = _line(rough[0], rough[1], chunk * _SYMBOLS)
         for chunk, weight in enumerate(pulse_weights(powers, _LONGEST_PULSE, _PULSE_RATIO)):
             lines[antenna, chunk] *= weight * weight
             power += weight * powers[chunk] / chunks
@@ -73,11 +123,15 @@ def sample_symbols(samples: Complex, start: float, count: int, snr: Real) -> tup
 
     symbols, turns = np.empty((count, antennas), np.complex64), np.exp(-1j * phase)
     for antenna in range(antennas):
-        late = phase[0] / np.pi + (_skew(lines[antenna], turns) if antennas > 1 else 0.0)
-        for first in range(0, 2 * count, _CHUNK):
-            matched_at(samples[antenna], start + first + late + drift * first / _CHUNK, MATCHED, run[:_CHUNK])
-            for n in range(min(_CHUNK // 2, count - first // 2)):
-                symbols[first // 2 + n, antenna] = run[2 * n]
+        late[antenna] += phase[0] / np.pi + (_skew(lines[antenna], turns) if antennas > 1 else 0.0)
+    taken = zeroed((antennas, 2, _SYMBOLS), np.float32)
+    for first in range(0, count, _SYMBOLS):
+        for antenna in range(antennas):
+            _filter(planes[antenna], late[antenna] + 2 * first + drift * first / _SYMBOLS, MATCHED, taken[antenna], 0)
+        for antenna in range(antennas):
+            real, imag, column = taken[antenna, 0], taken[antenna, 1], symbols[first : first + _SYMBOLS, antenna]
+            for n in range(len(column)):
+                column[n] = complex(real[n], imag[n])
     return symbols, drift / _CHUNK
 
 

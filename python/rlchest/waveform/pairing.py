@@ -1,0 +1,205 @@
+"""Joins the copies of one burst that radios without a common clock hear at different times and frequencies.
+
+All preambles are alike, and a delay may be longer than a burst. So the data decides: two antennas that heard the
+same burst are as correlated in its data as they are in its preamble.
+"""
+
+import math
+from collections import deque
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rlchest.arrays import Complex
+from rlchest.waveform.interface import PreambleDetection
+from rlchest.waveform.preamble import LEAD, LENGTH
+from rlchest.waveform.raw_burst import AntennaDetection, RawBurst
+from rlchest.waveform.tuner import Arrival
+
+MOST_DELAY = 1 << 15  # samples between two antennas' copies
+_CHUNK = 2 * LENGTH  # samples over which two copies' phases keep in step
+_MOST_CHUNKS = 48
+_CHANCE = 1.6 / _CHUNK  # the mean squared correlation of unrelated chunks, which fill 0.63 of their band
+_TELLING = 12 * _CHANCE  # a preamble that is less correlated predicts nothing
+_KEPT = 0.2  # the least share of the preamble's correlation that the data keeps; clocks and fading take some
+_HEARD = 0.15  # a share of an antenna's power that is no chance
+_SAME_DELAY = 64  # samples
+# Antennas differ in frequency if the turn from one half of the preamble to the next differs by so many standard
+# deviations. The least deviation, in radians, stands for slow fading.
+_DEVIATIONS, _LEAST_DEVIATION = 4.5, 0.02
+_TURN = 2 * math.pi * LENGTH  # that turn, for a frequency of one cycle a sample
+
+
+class Copy(NamedTuple):
+    arrival: Arrival
+    samples: Complex  # (antennas, n), from `LEAD` before its start's whole part
+
+    def detection(self, antenna: int | None = None) -> PreambleDetection:
+        arrival = self.arrival
+        frequency = arrival.frequency + (0 if antenna is None else arrival.residuals[antenna])
+        return PreambleDetection(LEAD + arrival.start % 1, frequency, arrival.strength, arrival.tones)
+
+    def chunks(self) -> Complex:
+        """Of its clearest antenna, without the carrier offset and each of unit energy. The first is the preamble."""
+        antenna = max(self.arrival.antennas, key=self.arrival.shares.__getitem__)
+        first = LEAD + round(self.arrival.start % 1)
+        count = min((self.samples.shape[1] - first) // _CHUNK, _MOST_CHUNKS)
+        turn = np.exp(-2j * np.pi * self.detection(antenna).frequency * np.arange(_CHUNK))
+        chunks = np.nan_to_num(self.samples[antenna, first : first + count * _CHUNK], posinf=0, neginf=0)
+        chunks = chunks.reshape(count, _CHUNK).astype(complex)
+        chunks = (chunks - chunks.mean(axis=1, keepdims=True)) * turn
+        return chunks / (np.linalg.norm(chunks, axis=1, keepdims=True) + 1e-300)
+
+
+class Pairing:
+    """Turns copies into bursts, in order.
+
+    A burst that some antenna did not hear waits `MOST_DELAY` for that antenna's copy if the stream is ``stored``.
+    Live, the antenna may just be dead and no more samples may come, so it waits only on evidence of a delay.
+    """
+
+    def __init__(self, antennas: int, stored: bool) -> None:
+        self._all, self._stored = frozenset(range(antennas)), stored
+        self._queue: deque[Copy] = deque()
+        self._unpaired: deque[Copy] = deque()  # those that have lately left without waiting
+        self._apart: bool | None = None  # whether the antennas have their own clocks
+        self._delays: dict[int, float] = {}  # of the latest burst that was joined
+        self._chunks: dict[Arrival, Complex] = {}
+        self._waits: bool | None = None  # for the first in the queue
+
+    def push(self, copies: list[Copy], settled: float) -> list[RawBurst]:
+        """``settled`` is the position before which every copy has now been given."""
+        self._queue.extend(copies)
+        bursts = []
+        while self._queue:
+            first = self._queue[0]
+            if self._waits is None:
+                if self._is_late_copy(first):
+                    self._queue.popleft()
+                    continue
+                self._waits = self._must_wait(first)
+            if self._waits and settled <= first.arrival.start + MOST_DELAY:
+                break
+            self._queue.popleft()
+            group = self._joined(first) if self._waits else [first]
+            if not self._waits and first.arrival.antennas != self._all:
+                self._unpaired.append(first)
+            bursts.append(self._burst(group))
+            self._waits = None
+            for arrival in [each for each in self._chunks if each.start <= first.arrival.start]:
+                del self._chunks[arrival]
+        return bursts
+
+    def _must_wait(self, copy: Copy) -> bool:
+        arrival = copy.arrival
+        if not (missing := sorted(self._all - arrival.antennas)):
+            return False
+        if self._stored or self._apart or arrival.has_partner:
+            return True
+        return self._apart is None and arrival.tuner.holds_preamble(copy.samples[missing])
+
+    def _is_late_copy(self, copy: Copy) -> bool:
+        while self._unpaired and self._unpaired[0].arrival.start < copy.arrival.start - MOST_DELAY:
+            self._unpaired.popleft()
+        for earlier in self._unpaired:
+            if earlier.arrival.antennas.isdisjoint(copy.arrival.antennas) and self._likeness(earlier, copy):
+                self._unpaired.remove(earlier)
+                self._apart = True
+                return True
+        return False
+
+    def _part_coincidences(self, first: Copy) -> None:
+        """If the delay is a whole number of bursts, two different ones arrive together and pass for one."""
+        for index, copy in enumerate(self._queue):
+            shared, rest = (
+                copy.arrival.antennas & first.arrival.antennas,
+                copy.arrival.antennas - first.arrival.antennas,
+            )
+            if shared and rest and copy.arrival.start <= first.arrival.start + MOST_DELAY:
+                one, other = (copy._replace(arrival=replace(copy.arrival, antennas=each)) for each in (shared, rest))
+                if (self._likeness(first, other) or 0) > (self._likeness(one, other) or 0):
+                    self._queue[index] = one
+                    self._queue.insert(index + 1, other)
+                    return
+
+    def _joined(self, first: Copy) -> list[Copy]:
+        if self._apart is not False:
+            self._part_coincidences(first)
+        near = [each for each in self._queue if each.arrival.start <= first.arrival.start + MOST_DELAY]
+        rivals = [each for each in near if each.arrival.antennas & first.arrival.antennas]
+        group, heard = [first], first.arrival.antennas
+        while others := [each for each in near if heard.isdisjoint(each.arrival.antennas)]:
+            ranks = [self._rank(group, each, rivals) for each in others]
+            if max(ranks) <= 0:
+                break
+            group.append(others[ranks.index(max(ranks))])
+            heard |= group[-1].arrival.antennas
+        self._queue = deque(each for each in self._queue if all(each is not taken for taken in group))
+        return group
+
+    def _rank(self, group: list[Copy], other: Copy, rivals: list[Copy]) -> float:
+        """Positive if ``other`` may belong to the group, and the larger the surer."""
+        first, delay = group[0], other.arrival.start - group[0].arrival.start
+        usual = [self._delays.get(min(each.arrival.antennas), math.nan) for each in (first, other)]
+        as_usual = abs(usual[1] - usual[0] - delay) < _SAME_DELAY
+        likenesses = [self._likeness(each, other) for each in group]
+        if known := [each for each in likenesses if each is not None]:
+            if not max(known):
+                return 0.0
+            # Frames that are mostly padding are all much alike. Is another a better match for it?
+            if not as_usual and likenesses[0] and any((self._likeness(r, other) or 0) > likenesses[0] for r in rivals):
+                return 0.0
+            return 2 + max(known) + as_usual
+        # The antennas hear different transmitters. The last delay holds, or else the shortest.
+        if as_usual or abs(delay) < _CHUNK:
+            return 3.0 if as_usual else 2.0
+        unknown = math.isnan(sum(usual)) and self._apart is not False
+        return 1 / (1 + abs(delay)) if unknown or self._apart else 0.0
+
+    def _likeness(self, one: Copy, other: Copy) -> float | None:
+        """The squared correlation of their data: 0 if they are of different bursts, and None if it cannot tell."""
+        for copy in (one, other):
+            if copy.arrival not in self._chunks:
+                self._chunks[copy.arrival] = copy.chunks()
+        squared = abs(np.einsum("kn,kn->k", self._chunks[one.arrival], self._chunks[other.arrival].conj())) ** 2
+        preamble, data = squared[0], float(squared[1:].mean()) - _CHANCE
+        if data > max(_KEPT * preamble, 6 * _CHANCE / math.sqrt(len(squared) - 1)):
+            return data
+        return 0.0 if preamble > _TELLING else None
+
+    def _burst(self, group: list[Copy]) -> RawBurst:
+        first = group[0].arrival
+        if len(group) > 1:
+            self._apart = True
+        elif first.antennas == self._all and min(first.shares, default=1) > _HEARD:
+            self._apart = False
+        if not self._apart and not _frequencies_differ(first):
+            lone = min(first.antennas) if len(first.antennas) == 1 < len(self._all) else None
+            return RawBurst(group[0].samples, group[0].detection(), first.start, first.tuner.centre, (), lone)
+        start = min(copy.arrival.start for copy in group)
+        heard = sorted(((n, copy) for copy in group for n in copy.arrival.antennas), key=lambda each: each[0])
+        samples = np.zeros(group[0].samples.shape, np.complex64)
+        antennas: list[AntennaDetection | None] = [None] * len(samples)
+        for antenna, copy in heard:
+            detection, samples[antenna] = copy.detection(antenna), copy.samples[antenna]
+            carrier = copy.arrival.tuner.centre + detection.frequency
+            antennas[antenna] = AntennaDetection(detection, copy.arrival.start - start, carrier)
+        if len(group) > 1:
+            self._delays = {antenna: copy.arrival.start - start for antenna, copy in heard}
+        clearest = max(heard, key=lambda each: each[1].arrival.shares[each[0]])[0] if len(heard) > 1 else None
+        antenna, copy = heard[0]
+        return RawBurst(samples, copy.detection(antenna), start, copy.arrival.tuner.centre, tuple(antennas), clearest)
+
+
+def _frequencies_differ(arrival: Arrival) -> bool:
+    residuals = [arrival.residuals[antenna] for antenna in arrival.antennas] if arrival.shares else [0.0]
+    if _TURN * (max(residuals) - min(residuals)) < _DEVIATIONS * _LEAST_DEVIATION:
+        return False
+    shares = [min(max(arrival.shares[antenna], 1e-3), 1.0) for antenna in arrival.antennas]
+    best = shares.index(max(shares))
+    common = 2 * _LEAST_DEVIATION**2 + 2 / LENGTH * (1 / shares[best] - 2)
+    for residual, share in zip(residuals, shares, strict=True):
+        if (_TURN * (residual - residuals[best])) ** 2 > _DEVIATIONS**2 * (common + 2 / LENGTH / share):
+            return True
+    return False
