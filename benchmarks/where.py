@@ -39,9 +39,9 @@ def receive(path):
         while (samples := recording.read_some()).size:
             bursts += front.push(into_buffers(samples))
             if len(bursts) >= batch:
-                decode_bursts(LINK, bursts[:batch])
+                decode_bursts(LINK, bursts[:batch], briefly=True)
                 del bursts[:batch]
-    decode_bursts(LINK, bursts)
+    decode_bursts(LINK, bursts, briefly=True)
 
 
 with tempfile.TemporaryDirectory() as folder:

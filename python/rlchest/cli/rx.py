@@ -27,7 +27,7 @@ from rlchest.transfer.bursts import check_offset
 from rlchest.transfer.parallel import decoding_processes
 from rlchest.waveform.resample import check_rate
 
-_RANGES_SHOWN = 20
+_RANGES_SHOWN, _HIT_SHOWN = 20, 0.01
 _SHORT = 1 << 22  # samples over all antennas; fewer are decoded sooner than processes would start
 Diagnose = Callable[[], str | None]
 
@@ -97,7 +97,7 @@ def _replay(args: argparse.Namespace, stop: Stop) -> tuple[dict[str, Any], Diagn
         threads = 1 if cause else args.threads or (1 if short else None)
         reception = Reception(args, link, recording.channels, recording.sample_rate)
         with (
-            decoding_processes(link, recording.channels, threads) as decode,
+            decoding_processes(link, recording.channels, threads, briefly=True) as decode,
             reception.outputs(),
             progress_bar("receiving", recording.samples) as progress,
         ):
@@ -138,7 +138,7 @@ def _listen(args: argparse.Namespace, end: str, stop: Stop) -> tuple[dict[str, A
 
     check_offset(args.offset, live.sample_rate)
     reception = Reception(args, link, antennas, live.sample_rate)
-    with decoding_processes(link, antennas, args.threads) as decode, reception.outputs():
+    with decoding_processes(link, antennas, args.threads, briefly=True) as decode, reception.outputs():
         from rlchest.flowgraphs.listening import LiveReceiver  # it starts threads, so only after the pool
 
         live.open()
@@ -202,9 +202,10 @@ def show_account(account: dict[str, Any], output: str, as_json: bool) -> None:
         if any(end is None for _, end in account["missing"]):  # only the last frame tells how many there are
             frames = f"{account['frames']} of an unknown number of frames"
         blocks = account["blocks_ok"] + account["blocks_failed"]
+        hit = f", {account['hit']:.0%} of the slots hit by interference" * (account["hit"] > _HIT_SHOWN)
         note(
             f"wrote {account['bytes']} bytes to {name}: {frames}, {account['blocks_ok']} of {blocks} blocks, "
-            f"SNR {account['snr_db']:.1f} dB ({account['link']}, {account['estimator']})"
+            f"SNR {account['snr_db']:.1f} dB{hit} ({account['link']}, {account['estimator']})"
         )
         ranges = [f"{start}-{'end' if end is None else end - 1}" for start, end in account["missing"]]
         if ranges:

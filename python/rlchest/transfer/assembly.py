@@ -95,7 +95,7 @@ class FileAssembler:
         self._furthest_refused = 0
         self._passed_over: int | None = None
         self.bursts = self.decoded = self.blocks_ok = self.blocks_failed = 0
-        self._snr_sum = 0.0
+        self._snr_sum = self._hit_sum = 0.0
 
     @property
     def complete(self) -> bool:
@@ -104,6 +104,7 @@ class FileAssembler:
     def add(self, report: Report) -> None:
         passed = int(report.crc_ok.sum())
         self.bursts, self._snr_sum = self.bursts + 1, self._snr_sum + report.snr_db
+        self._hit_sum += report.hit
         self.blocks_ok, self.blocks_failed = (
             self.blocks_ok + passed,
             self.blocks_failed + len(report.crc_ok) - passed,
@@ -158,6 +159,7 @@ class FileAssembler:
             "bytes": kept.bytes,
             "missing": kept.missing(),
             "snr_db": round(self._snr_sum / self.bursts, 2) if self.bursts else None,
+            "hit": round(self._hit_sum / self.bursts, 4) if self.bursts else None,
             "notes": self._notes(order[1:]),
         }
 

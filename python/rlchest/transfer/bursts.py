@@ -19,6 +19,7 @@ from rlchest.waveform.spectrum import Spectrum
 
 _BATCH_SYMBOLS = 1 << 21  # slots times antennas in the largest batch
 _MOST_FRAMES = 64  # fills the decoder's lanes twice, which halves the Python a frame
+_Receive = Callable[[Complex], Reception]
 
 
 class _ReportFields(NamedTuple):
@@ -109,20 +110,19 @@ def largest_batch(link: Link, most_frames: int = _MOST_FRAMES) -> int:
     return min(max(_BATCH_SYMBOLS // (link.slots * link.rx_antennas), 1), most_frames)
 
 
-def decode_bursts(link: Link, bursts: Sequence[RawBurst]) -> list[Report]:
-    """Synchronise and receive a batch."""
-    return _retried(link, bursts, _receive(link, bursts, link.receive_briefly)[0]) if bursts else []
+def decode_bursts(link: Link, bursts: Sequence[RawBurst], briefly: bool = False) -> list[Report]:
+    """Synchronise and receive a batch; ``briefly`` with `Link.receive_briefly`."""
+    receive = link.receive_briefly if briefly else link.receive
+    return _retried(link, bursts, _receive(link, bursts, receive)[0], receive) if bursts else []
 
 
 def receive_bursts(link: Link, bursts: Sequence[RawBurst]) -> tuple[list[Report], Complex, Reception]:
     """`decode_bursts` on at least one burst, with the slots and the reception of the first try."""
     decoded, received, reception = _receive(link, bursts, link.receive)
-    return _retried(link, bursts, decoded), received, reception
+    return _retried(link, bursts, decoded, link.receive), received, reception
 
 
-def _receive(
-    link: Link, bursts: Sequence[RawBurst], receive: Callable[[Complex], Reception]
-) -> tuple[list[Report], Complex, Reception]:
+def _receive(link: Link, bursts: Sequence[RawBurst], receive: _Receive) -> tuple[list[Report], Complex, Reception]:
     received, synchronised = np.empty((len(bursts), link.waveform.slots, len(bursts[0].samples)), np.complex64), []
     for slots, burst in zip(received, bursts, strict=True):
         # Copied while they are in the cache, after which the next burst can use their memory.
@@ -133,11 +133,11 @@ def _receive(
     return reports(link, times, synchronised, reception), received, reception
 
 
-def _retried(link: Link, bursts: Sequence[RawBurst], decoded: list[Report]) -> list[Report]:
+def _retried(link: Link, bursts: Sequence[RawBurst], decoded: list[Report], receive: _Receive) -> list[Report]:
     """Antennas with their own clocks must never do worse than the best one, so a failed burst is tried on that."""
     failed = [n for n, report in enumerate(decoded) if not report.frame and bursts[n].clearest is not None]
     if failed:
-        again = _receive(link, [bursts[n].clearest_alone() for n in failed], link.receive_briefly)[0]
+        again = _receive(link, [bursts[n].clearest_alone() for n in failed], receive)[0]
         for n, report in zip(failed, again, strict=True):
             decoded[n] = report if report.frame else decoded[n]
     return decoded
@@ -197,6 +197,7 @@ def warm_up(link: Link, sample_rate: float | None = None, offset: float | None =
 
 @lru_cache(32)  # a command and each of its blocks all ask
 def _warm_up(link: Link) -> None:
+    link.require_real_estimator()
     clean = modulate(link, [Frame(b"")])
     antennas = max(link.rx_antennas, 2 if link.own_estimator is None else 1)  # a user's estimator may fix its shapes
     samples = np.resize(clean, (antennas, clean.shape[1]))
@@ -204,8 +205,13 @@ def _warm_up(link: Link) -> None:
     half = samples.shape[1] // 2
     samples[:, half:] += np.random.default_rng(0).standard_normal(samples[:, half:].shape, np.float32)
     toned = np.resize(clean, samples.shape) + np.exp(1j * np.arange(samples.shape[1]))  # and this one passes
-    for each in (samples, toned, np.hstack([samples, toned])):
-        demodulate(link, each)
-    if 1 < link.rx_antennas <= MOST_OSCILLATORS:  # and the antennas of this one share no clock
-        samples[0] = np.roll(samples[0], 40)
-        demodulate(link, samples)
+    pulsed = np.resize(clean, samples.shape) + 3 * samples[:, ::-1] * (np.arange(samples.shape[1]) % 400 < 30)
+    pulsed[:, half:] *= 2  # a step of the gain
+    streams = [samples, toned, np.hstack([samples, toned, pulsed])]
+    if 1 < link.rx_antennas <= MOST_OSCILLATORS:  # antennas that share no clock
+        streams.append(np.vstack([np.roll(samples[0], 40), samples[1:]]))
+    for stream in streams:
+        front = FrontEnd(link, antennas)
+        bursts = front.push(stream) + front.finish()
+        for briefly in (False, True) if len(bursts) > 1 else (False,):
+            decode_bursts(link, bursts, briefly)

@@ -26,8 +26,8 @@ _ROUNDS, _LATE_ROUNDS, _LATE = 3, 2, 1024  # on a span, and on one of over so ma
 _SLOPE_STD = 2 * np.pi * _CHUNK * 5e-4  # in radians a chunk; about what the preamble leaves at -5 dB
 _PULSE_RATIO = 4.0  # a slot whose error has more times the usual power counts less
 _LEAST_NOISE = 1e-3  # of an antenna's power
-# The antennas are tested over this many slots. They have one oscillator if their frequencies are this near, in cycles
-# a slot, which the estimators follow; and the channel is fading if the error has grown by this factor.
+# The antennas are tested from this many slots on. They share an oscillator if their frequencies are this near, in
+# cycles a slot, which the estimators follow; and the channel is fading if the error has grown by this factor.
 _TRIAL_SLOTS, _SAME_FREQUENCY, _FADING = 700, 6e-5, 1.5
 
 
@@ -91,10 +91,10 @@ def track_antennas(
     """
     (start, tx), total = known.shape, len(slots)
     detect = DETECTORS[suited_detector(constellation, tx)]
-    level = np.sqrt(np.mean(abs(slots[:start]) ** 2, axis=0, dtype=float)) + 1e-20
-    heard = slots * (1 / level).astype(np.float32)
+    power = abs(slots[: 4 * start]) ** 2
+    heard = slots * (1 / (np.sqrt(np.median(power, axis=0)) + 1e-20)).astype(np.float32)
     phase = np.zeros((-(-start // _CHUNK), slots.shape[1]))  # in the middle of each chunk
-    channel, noise, _ = _fit(heard[:start], known, known.T @ known.conj())
+    channel, noise, _ = _fit(heard[:start], known, np.zeros((tx, tx)), np.zeros((slots.shape[1], tx)))
     first_noise, chunks = noise, len(phase) + _FIRST_CHUNKS
     while len(phase) < total // _CHUNK:
         chunks = min(chunks, total // _CHUNK)
@@ -104,17 +104,17 @@ def track_antennas(
             estimate = Estimate(channel[None], np.diag(noise)[None].astype(complex))
             posterior = detect(level_span[None, start:], estimate, constellation)
             symbols = np.vstack([known, posterior.mean[0]])
-            channel, noise, weight = _fit(level_span, symbols, known.T @ known.conj() + posterior.gram[0])
+            uncertain = posterior.gram[0] - posterior.mean[0].T @ posterior.mean[0].conj()
+            channel, noise, weight = _fit(level_span, symbols, uncertain, channel)
             products = span * (symbols @ channel.T.astype(np.complex64)).conj() * weight[:, None]
             terms = products.reshape(chunks, _CHUNK, -1).sum(axis=1).T.astype(complex, order="C")
             phase = np.stack([follow_line(row, 0.0, 1e-3, _SLOPE_STD, True) for row in terms], axis=1)
         if on_trial and (len(span) > _TRIAL_SLOTS or chunks == total // _CHUNK):
-            clear = _frequencies(phase)[noise < 0.8]
+            clear = _frequencies(phase)[noise < 0.8 * (noise + np.sum(abs(channel) ** 2, axis=1))]
             if len(clear) < 2 or np.ptp(clear) < _SAME_FREQUENCY or np.mean(noise / first_noise) > _FADING:
                 return None
-            on_trial = False
         chunks *= 2
-    return None if on_trial else (_turned_back(slots, phase), _frequencies(phase))
+    return (_turned_back(slots, phase), _frequencies(phase)) if len(phase) * _CHUNK >= start + _CHUNK else None
 
 
 def _frequencies(phase: Real) -> Real:
@@ -132,11 +132,15 @@ def _turned_back(slots: Complex, phase: Real) -> Complex:
     return slots * turns
 
 
-def _fit(heard: Complex, symbols: Complex, gram: Complex) -> tuple[Complex, Real, Real]:
-    """The channel (rx, tx), each antenna's noise variance, and each slot's weight. ``gram`` is ``sum(E[x x^H])``."""
-    channel = np.linalg.solve(gram.T + 1e-3 * np.eye(len(gram)), symbols.conj().T @ heard).T
-    errors = abs(heard - symbols @ channel.T.astype(np.complex64)) ** 2
-    error = errors.sum(axis=1) + 1e-12
-    weight = np.minimum(_PULSE_RATIO * np.median(error) / error, 1)
-    uncertainty = np.einsum("rt,tu,ru->r", channel, gram - symbols.T @ symbols.conj(), channel.conj()).real
-    return channel, np.maximum((weight @ errors + uncertainty) / len(heard), _LEAST_NOISE), weight
+def _fit(heard: Complex, symbols: Complex, uncertain: Complex, channel: Complex) -> tuple[Complex, Real, Real]:
+    """A better channel (rx, tx), each antenna's noise variance, and each slot's weight.
+
+    ``uncertain`` is the sum of the symbols' covariances. The errors that ``channel`` leaves show the pulses.
+    """
+    error = np.sum(abs(heard - symbols @ channel.T.astype(np.complex64)) ** 2, axis=1) + 1e-12
+    weight = np.minimum(_PULSE_RATIO * np.median(error) / error, 1) ** 2
+    weighted, uncertain = symbols.conj().T * weight, uncertain * weight.mean()
+    channel = np.linalg.solve(weighted @ symbols + uncertain.T + 1e-3 * np.eye(len(uncertain)), weighted @ heard).T
+    errors = weight @ abs(heard - symbols @ channel.T.astype(np.complex64)) ** 2
+    errors = errors + np.einsum("rt,tu,ru->r", channel, uncertain, channel.conj()).real
+    return channel, np.maximum(errors / weight.sum(), _LEAST_NOISE), weight

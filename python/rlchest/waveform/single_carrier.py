@@ -8,7 +8,7 @@ from rlchest.arrays import Complex, Real
 from rlchest.modulation.constellation import Constellation
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.scalars import power_of
-from rlchest.waveform.blanking import blank_pulses
+from rlchest.waveform.blanking import blank_pulses, clip_pulses
 from rlchest.waveform.carrier import derotate, track_carrier
 from rlchest.waveform.cleaning import cleaned, padded, remove_offset
 from rlchest.waveform.gain_steps import level_gain
@@ -110,6 +110,8 @@ def _synchronise(
 ) -> tuple[Complex, float, float]:
     """The slots, the clock's relative offset, and the frequency beyond the preamble's, in cycles a slot."""
     remove_offset(samples)
+    if len(samples) == 1:
+        clip_pulses(samples[0])
     snr, lags = _at_preamble(samples, start, frequency, known[:, :SEQUENCES])
     slots, clock_offset = sample_symbols(samples, start, count, snr, frequency, lags)
     # Antennas that share a preamble sequence add up in it, so its power is not the data's.
