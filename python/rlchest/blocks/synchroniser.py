@@ -36,7 +36,8 @@ class Listener(Relay):
         self.link, self._ports = link, Ports.of(link.rx_antennas, vector)
         self._front = FrontEnd(link, link.rx_antennas, sample_rate, offset, stored=stored)
         self._timeline = Timeline(sample_rate or link.sample_rate)
-        warm_up(link, sample_rate, offset)
+        if not stored:  # a recording can wait while a kernel loads
+            warm_up(link, sample_rate, offset)
         super().__init__(name, self._ports.signature, **options)
 
     @property

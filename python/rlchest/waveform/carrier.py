@@ -17,6 +17,9 @@ from rlchest.waveform.phase_line import follow_line
 
 _CHUNK = 2 * FLOAT_LANES  # slots that give one term of the line
 _LONGEST_PULSE, _PULSE_RATIO = 15, 8.0  # in chunks, and in the terms' power over its background
+# The line has faded if, summed over so many chunks, it stays under this share of its tallest. That one's power must be
+# so many times the noise's, which puts the share 2 standard deviations above 0 and 5 under a line that lasts.
+_STRETCH, _FADED, _CLEAR_LINE = 16, 0.25, 32.0
 _LEAST_STD = 1e-4  # of the preamble's frequency, in cycles a symbol, since phase noise and fading move it too
 
 
@@ -58,7 +61,11 @@ def track_carrier(slots: Complex, known: Complex, symmetry: int, line: complex) 
     bound = np.sqrt(6 / (snr * start**3)) / (2 * np.pi)  # Cramer-Rao, in cycles a slot
     slope_std = 2 * np.pi * symmetry * _CHUNK * np.hypot(bound, _LEAST_STD)
     terms, anchor_at = _line_terms(slots[start:], equaliser, lines, symmetry), -0.5 - 0.5 * start / _CHUNK
-    phase = follow_line(terms, anchor_at, 2 * snr * start / symmetry**2, slope_std, True)
+    anchor = 2 * snr * start / symmetry**2
+    phase = follow_line(terms, anchor_at, anchor, slope_std, True)
+    lasting = _lasting(terms, phase)
+    if lasting < len(terms):  # or else the phase would follow noise, and slip
+        phase = follow_line(terms[:lasting], anchor_at, anchor, slope_std, True)
     frequency = phase[-1] / (symmetry * _CHUNK * (len(phase) - 1 - anchor_at))
 
     # Straight between the middles of the chunks; at the mean frequency before the first and after the last.
@@ -69,6 +76,22 @@ def track_carrier(slots: Complex, known: Complex, symmetry: int, line: complex) 
         _turn_back(slots[first:last], angle, step)
         first, angle = last, angle + step * (last - first)
     return frequency / (2 * np.pi)
+
+
+@leaf
+def _lasting(terms: Complex, phase: Real) -> int:
+    """The terms before the line fades for good, as it does when the channel leaves the equaliser behind."""
+    by, noise = np.exp(-1j * (phase[len(phase) // 2] - phase[0]) / (len(phase) // 2)), 0.0
+    for k in range(1, len(terms)):
+        noise += abs(terms[k] * by - terms[k - 1]) ** 2 * _STRETCH / (2 * len(terms))
+    tallest, lasting = 0.0, 0
+    for first in range(0, len(terms) - _STRETCH + 1, _STRETCH):
+        total, turn = 0j, 1 + 0j
+        for k in range(first, first + _STRETCH):
+            total, turn = total + terms[k] * turn, turn * by
+        tallest = max(tallest, abs(total))
+        lasting = first + _STRETCH if abs(total) >= _FADED * tallest else lasting
+    return lasting if tallest**2 > _CLEAR_LINE * noise and lasting + 2 * _STRETCH <= len(terms) else len(terms)
 
 
 @leaf
