@@ -15,7 +15,7 @@ from rlchest.runtime.scalars import power_of
 _LEAST_ELEMENTS = 40  # short symbols are taken together, up to so many
 _SIDE = 5  # symbols on each side of a step, that measure it; a rise for fewer is a pulse
 _LEAST_RATIO, _MOST_RATIO = 1.6, 100.0  # in power: the estimators follow less, and more is a frame cut short
-_DEVIATIONS = 6.0
+_DEVIATIONS = 8.0  # flat fading then passes for a step in about one single-carrier frame of a hundred
 _LEVEL, _SUDDEN = 0.3, 0.7  # shares of a step: the most change on one side, and the least over its own symbol
 
 
@@ -25,7 +25,7 @@ def stepped_gain(grid: Grid, heard: Complex, valid: Mask) -> Real | None:
     power, ends = _data_power(heard, data)
     for antenna in (n for n, own in enumerate(power) if _may_step(own)):
         edges = np.r_[0, ends]
-        for place, ratio, share in _steps(power[antenna]):
+        for place, ratio, share in _steps(power[antenna], len(grid.data_index) / len(ends)):
             sides = edges[[max(place - _SIDE, 0), place]], edges[[place + 1, min(place + 1 + _SIDE, len(ends))]]
             if _is_wide(heard[antenna], data, [slice(*side) for side in sides], ratio):
                 gain = np.ones((len(heard), grid.symbols), np.float32) if gain is None else gain
@@ -91,13 +91,14 @@ def _may_step(power: Real) -> bool:
     most = 1.0
     for n in range(len(power) - 2):
         most = max(most, power[n] / power[n + 2], power[n + 2] / power[n])
-    return most > max(_LEAST_RATIO**_SUDDEN, np.exp(0.7 * _DEVIATIONS * relative_deviation(power, 1)))
+    return most > max(_LEAST_RATIO**_SUDDEN, np.exp(0.5 * _DEVIATIONS * relative_deviation(power, 1)))
 
 
-def _steps(power: Real) -> list[tuple[int, float, float]]:
+def _steps(power: Real, elements: float) -> list[tuple[int, float, float]]:
     """For each: the run that holds it, the power after it over that before, and the share of that run after it."""
     smooth = background(power, _SIDE)
-    level, deviation = np.log(smooth), np.median(abs(np.diff(np.log(power))))
+    # A few runs show their own scatter poorly, so it is at least that of so many Gaussian ``elements``.
+    level, deviation = np.log(smooth), max(np.median(abs(np.diff(np.log(power)))), elements**-0.5)
     unhit, found = power < smooth * np.exp(4 * deviation + 0.05), list[tuple[int, float, float]]()
     for place in (1 + np.argsort(-abs(level[2:] - level[:-2]), kind="stable")).tolist():
         if abs(level[place + 1] - level[place - 1]) < _SUDDEN * np.log(_LEAST_RATIO):
