@@ -40,6 +40,7 @@ from rlchest.modulation.constellation import Constellation
 _TRIAL_PASSES = (2, 4, 8)  # after which other priors are tried
 _ENOUGH_PILOTS = 200  # they measure the noise to 7%
 ERASED = np.float32(1e30)  # the noise with which a detector ignores an element
+_FINAL_WIDENING = 1.5  # when nothing more will be detected, only a far too narrow prior is worth a second fit
 _NOISE_TOLERANCE = 0.03  # a smaller change of the noise is not worth whitening again
 
 
@@ -55,6 +56,7 @@ class Settings:
     noise_var: float | None = None
     doppler_spread: float | None = None
     delay_spread: float | None = None
+    refit_widening: float | None = None  # if given, a pass fits twice only for a prior that widens by more than this
 
     @property
     def joint_posterior(self) -> bool:
@@ -203,8 +205,8 @@ class GridFrame:
             prior = checked_by_trial(grid, self._beliefs, prior, smooth)
         solution, cautious = solve_tiles(grid, prior, smooth), self.passes > 0 and not self.trust.all_in_reach
         self.prior = improved(self._beliefs, prior, solution, ones, cautious=cautious)
-        # When nothing more will be detected, only a prior that was far too narrow is worth a second fit.
-        if widening(prior, self.prior) > 1.5 if final else differs(self.prior, prior):
+        limit = _FINAL_WIDENING if final else self.settings.refit_widening
+        if differs(self.prior, prior) if limit is None else widening(prior, self.prior) > limit:
             prior, solution = self.prior, solve_tiles(grid, self.prior, smooth)
         self._adopt_fit(prior, solution, observations)
         if detected and not final:
