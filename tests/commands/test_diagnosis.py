@@ -9,6 +9,7 @@ from dongles import MIXING, heard
 from helpers import normal, over_the_air, random_frames
 from rlchest import load_link, modulate
 from rlchest.cli import reception
+from rlchest.transfer import diagnosis
 from rlchest.transfer.diagnosis import disturbance, likely_cause
 
 SISO, TWO = load_link("siso", blocks=8), load_link("mimo-2x2", blocks=8)
@@ -55,6 +56,20 @@ def test_a_disturbance_is_named_if_there_is_one(rng, link, harm, words):
 def test_where_the_cause_is_not_known_none_is_claimed():
     samples = over_the_air(TWO, random_frames(TWO, 3), snr=25, fading="jakes:0.001")
     assert "the cause is not known" in likely_cause(TWO, samples, 2e6)
+
+
+def test_no_other_family_is_decoded_unless_the_bursts_are_of_its_length(rng, monkeypatch):
+    families, decode = set(), diagnosis.decode_bursts
+
+    def watched(link, bursts):
+        families.add(link.family)
+        return decode(link, bursts)
+
+    monkeypatch.setattr(diagnosis, "decode_bursts", watched)
+    samples = heard(SISO, random_frames(SISO, 1), rng, 20, gap=20000)
+    samples[:, 900:] *= rng.choice([1, -1], samples.shape[1] - 900)
+    assert "the cause is not known" in likely_cause(SISO, samples, 2e6)
+    assert families == {"flat"}
 
 
 def test_the_offset_is_reported_and_a_wrong_one_is_named(run, rng):

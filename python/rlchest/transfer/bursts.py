@@ -1,6 +1,7 @@
 """A link's whole path for a batch of bursts: frames to samples, and raw bursts to reports."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -19,6 +20,8 @@ from rlchest.waveform.spectrum import Spectrum
 
 _BATCH_SYMBOLS = 1 << 21  # slots times antennas in the largest batch
 _MOST_FRAMES = 64  # fills the decoder's lanes twice, which halves the Python a frame
+# Smaller frames load the same kernels, and one that fails is costly.
+_WARM_UP_SIZES = {"blocks": 4, "passes": 2, "revisits": 1, "resource_blocks": 4}
 _Receive = Callable[[Complex], Reception]
 
 
@@ -181,8 +184,14 @@ def demodulate(
             f"samples must be shaped (antennas, n), with 1 to {MOST_ANTENNAS} antennas, not {samples.shape}"
         )
     link.require_real_estimator()
+    return decode_bursts(link, _all_bursts(link, samples, sample_rate, offset))
+
+
+def _all_bursts(
+    link: Link, samples: Complex, sample_rate: float | None = None, offset: float | None = None
+) -> list[RawBurst]:
     front = FrontEnd(link, len(samples), sample_rate, offset, stored=True)
-    return decode_bursts(link, front.push(samples) + front.finish())
+    return front.push(samples) + front.finish()
 
 
 def warm_up(link: Link, sample_rate: float | None = None, offset: float | None = None) -> None:
@@ -198,20 +207,32 @@ def warm_up(link: Link, sample_rate: float | None = None, offset: float | None =
 @lru_cache(32)  # a command and each of its blocks all ask
 def _warm_up(link: Link) -> None:
     link.require_real_estimator()
-    clean = modulate(link, [Frame(b"")])
     antennas = max(link.rx_antennas, 2 if link.own_estimator is None else 1)  # a user's estimator may fix its shapes
-    samples = np.resize(clean, (antennas, clean.shape[1]))
-    # Noise that spares the preamble makes blocks fail, which takes the estimators down their other paths.
-    half = samples.shape[1] // 2
-    samples[:, half:] += np.random.default_rng(0).standard_normal(samples[:, half:].shape, np.float32)
-    toned = np.resize(clean, samples.shape) + np.exp(1j * np.arange(samples.shape[1]))  # and this one passes
-    pulsed = np.resize(clean, samples.shape) + 3 * samples[:, ::-1] * (np.arange(samples.shape[1]) % 400 < 30)
-    pulsed[:, half:] *= 2  # a step of the gain
-    streams = [samples, toned, np.hstack([samples, toned, pulsed])]
+    clean = _empty_burst(link, antennas)
+    toned = clean + np.exp(1j * np.arange(clean.shape[1]))
+    for count in (1, 2):
+        demodulate(link, np.tile(toned, count))
     if 1 < link.rx_antennas <= MOST_OSCILLATORS:  # antennas that share no clock
-        streams.append(np.vstack([np.roll(samples[0], 40), samples[1:]]))
-    for stream in streams:
-        front = FrontEnd(link, antennas)
-        bursts = front.push(stream) + front.finish()
-        for briefly in (False, True) if len(bursts) > 1 else (False,):
-            decode_bursts(link, bursts, briefly)
+        for burst in _all_bursts(link, np.vstack([np.roll(clean[0], 40), clean[1:]])):
+            burst.synchronised(link.waveform)
+
+    link = _smaller(link)
+    clean = _empty_burst(link, antennas)
+    # Noise that spares the preamble makes blocks fail, which takes the estimators down their other paths. So do pulses.
+    noise, place = np.random.default_rng(0).standard_normal(clean.shape, np.float32), np.arange(clean.shape[1])
+    failing = clean + noise * (place > len(place) // 2)
+    pulsed = (clean + 3 * noise * (place % 400 > 370)) * (1 + (place > len(place) // 2))
+    decode_bursts(link, _all_bursts(link, failing))
+    decode_bursts(link, _all_bursts(link, np.hstack([failing, clean, pulsed])), briefly=True)
+
+
+def _empty_burst(link: Link, antennas: int) -> Complex:
+    sent = modulate(link, [Frame(b"")])
+    return np.resize(sent, (antennas, sent.shape[1]))
+
+
+def _smaller(link: Link) -> Link:
+    for name, most in _WARM_UP_SIZES.items() if link.own_estimator is None else ():
+        with suppress(InputError):
+            link = link if getattr(link, name, 0) <= most else Modulator(link.replace(**{name: most})).link
+    return link

@@ -113,7 +113,7 @@ class Tuner:
             first, count = (self._next_window, self._window) if due is None else (round(due) - GRAIN // 2, GRAIN)
             if first + count + OVERHANG > self.history.end:
                 return arrivals
-            found = self._search(first, count)
+            found = self._search(first, count, due is not None)
             if due is None:
                 self._next_window += count
             elif len(found) == 1 and found[0].is_plain and not found[0].tones and abs(found[0].start - due) < _ON_TIME:
@@ -140,10 +140,12 @@ class Tuner:
         count = (samples.shape[1] - LEAD - OVERHANG) // GRAIN * GRAIN
         return len(detect_preambles(cleaned(samples, _PROBE), LEAD, count, 1, self._sequences, _WIDE)) > 0
 
-    def _search(self, first: int, count: int) -> list[Arrival]:
+    def _search(self, first: int, count: int, is_due: bool) -> list[Arrival]:
         (samples, index), step = self.history.located(first), self._antenna_step
         probe = self.history.span(first + count + OVERHANG - self._probe, self._probe)
-        if tones := bool(may_hold_tones(probe[None, ::step])[0]):
+        # Until now there was no tone, so the antennas may take turns to watch for one.
+        probed = probe[self._agreed % self._antennas][None] if is_due else probe[::step]
+        if tones := bool(may_hold_tones(probed[None])[0]):
             span = self.history.span(first - LEAD, LEAD + count + OVERHANG)
             samples, index, step = cleaned(span[::step], self._probe), LEAD, 1
         arrivals = []
