@@ -54,7 +54,7 @@ def test_a_disturbance_is_named_if_there_is_one(rng, link, harm, words):
 
 
 def test_where_the_cause_is_not_known_none_is_claimed():
-    samples = over_the_air(TWO, random_frames(TWO, 3), snr=25, fading="jakes:0.001")
+    samples = over_the_air(TWO, random_frames(TWO, 1), snr=25, fading="jakes:0.001")
     assert "the cause is not known" in likely_cause(TWO, samples, 2e6)
 
 
@@ -66,9 +66,10 @@ def test_no_other_family_is_decoded_unless_the_bursts_are_of_its_length(rng, mon
         return decode(link, bursts)
 
     monkeypatch.setattr(diagnosis, "decode_bursts", watched)
-    samples = heard(SISO, random_frames(SISO, 1), rng, 20, gap=20000)
+    link = SISO.replace(blocks=6)
+    samples = heard(link, random_frames(link, 1), rng, 20, gap=20000)
     samples[:, 900:] *= rng.choice([1, -1], samples.shape[1] - 900)
-    assert "the cause is not known" in likely_cause(SISO, samples, 2e6)
+    assert "the cause is not known" in likely_cause(link, samples, 2e6)
     assert families == {"flat"}
 
 
@@ -80,6 +81,15 @@ def test_the_offset_is_reported_and_a_wrong_one_is_named(run, rng):
     assert "centre" not in run(f"rx x.cf32 --rate 4e6 --offset -8e5 {FLAGS}").err
     assert "give --offset=-800" in run(f"rx x.cf32 --rate 4e6 --offset 8e5 {FLAGS}", status=1).err
     assert "outside the captured band" in run(f"rx x.cf32 --rate 4e6 --offset 915e6 {FLAGS}", status=2).err
+
+
+def test_the_file_at_the_centre_is_kept_although_a_neighbour_began_first(run, rng):
+    ours, theirs = random_frames(SISO, 2), [frame._replace(transfer=9) for frame in random_frames(SISO, 2, seed=1)]
+    late = heard(SISO, ours, rng, 20, 2.5, delay=3000)
+    early = heard(SISO, theirs, rng, 20, 2.5, 1.7e6)
+    (late + np.pad(early, ((0, 0), (0, late.size - early.size)))).tofile("x.cf32")
+    assert "signals at 0, 1700000 Hz" in run(f"rx x.cf32 --rate 5e6 {FLAGS}").err
+    assert Path("back").read_bytes() == b"".join(frame.payload for frame in ours)
 
 
 @pytest.mark.parametrize(("stored", "read_as"), [("ci16", "cf32"), ("cf32", "ci16"), ("cu8", "ci16")])

@@ -22,9 +22,10 @@ class Offsets:
             self._signals.append((hertz, 1))
 
     @property
-    def first(self) -> float | None:
-        """That of the first signal that was heard."""
-        return round(self._signals[0][0], 1) if self._signals else None
+    def chosen(self) -> float | None:
+        """That of the signal at the centre, or else of the first that was heard."""
+        means = [mean for mean, _ in self._signals]
+        return round(min(means, key=lambda mean: abs(mean) > self._width / 2), 1) if means else None
 
     def notes(self) -> list[str]:
         """For a run that searched the band."""

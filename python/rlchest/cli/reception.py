@@ -54,7 +54,7 @@ class Reception:
                 output.path = None
             elif not self.account["complete"] and mark_partial([output]):
                 self.notes.append(f"{args.output} is left as it was, and the partial result is in {output.path}")
-            self.account |= {"output": output.path, "frequency_offset": self._offsets.first}
+            self.account |= {"output": output.path, "frequency_offset": self._offsets.chosen}
             self.notes += self._offsets.notes() if args.offset is None else []
 
     def add(self, report: Report) -> None:

@@ -23,6 +23,7 @@ class _Transfer:
         self.frames = self.bytes = self.extent = 0
         self.top_sequence = -1
         self.size: int | None = None
+        self.aside = True  # none of its frames was at the centre of the band
 
     @property
     def complete(self) -> bool:
@@ -68,9 +69,9 @@ class _Transfer:
 class FileAssembler:
     """Writes each frame at its offset in ``file``. A lost frame leaves zeros.
 
-    It keeps the first file that it hears, unless that stays incomplete and a later one is whole. The gaps in a
-    file may add up to what the air could have carried so far, plus ``max_gap`` bytes, so no header can make it
-    write a huge one.
+    It keeps the first file that it hears, unless that stays incomplete and a later one is whole. A file at the centre
+    of the band goes before those beside it. The gaps in a file may add up to what the air could have carried so far,
+    plus ``max_gap`` bytes, so no header can make it write a huge one.
     """
 
     def __init__(
@@ -99,7 +100,10 @@ class FileAssembler:
 
     @property
     def complete(self) -> bool:
-        return any(transfer.complete for transfer in self._transfers.values())
+        return any(self._transfers[name].complete for name in self._eligible())
+
+    def _eligible(self) -> list[int]:
+        return [name for name, transfer in self._transfers.items() if not transfer.aside] or list(self._transfers)
 
     def add(self, report: Report) -> None:
         passed = int(report.crc_ok.sum())
@@ -122,6 +126,7 @@ class FileAssembler:
             self._furthest_refused = max(self._furthest_refused, frame.offset)
         elif transfer := transfer or self._begin(frame.transfer):
             transfer.add(frame)
+            transfer.aside &= abs(report.frequency_offset) > self._link.symbol_rate / 2
         else:
             self._unkept += 1
 
@@ -134,7 +139,8 @@ class FileAssembler:
 
     def finish(self) -> dict[str, Any]:
         """Settle which file is kept, and return the account (docs/commands.md gives its keys)."""
-        order = sorted(self._transfers, key=lambda name: not self._transfers[name].complete)
+        eligible = self._eligible()
+        order = sorted(self._transfers, key=lambda name: (name not in eligible, not self._transfers[name].complete))
         kept = self._transfers[order[0]] if order else _Transfer(self._file, self._seekable)
         if kept.file is not self._file:
             for file in (kept.file, self._file):
@@ -146,7 +152,7 @@ class FileAssembler:
                 transfer.file.close()
         # Without the last frame, nobody knows how many more there were.
         after = 0 if kept.size is not None else max(self._failed_since_frame, bool(kept.frames))
-        others = [self._transfers[name] for name in order[1:]]
+        others = [self._transfers[name] for name in order[1:] if name in eligible]
         return {
             "link": self._link.name,
             "estimator": self._link.estimator_name,
