@@ -38,6 +38,7 @@ ESTIMATORS = {**GRID_ESTIMATORS, "sta": GridEstimator(start=spectral_temporal_av
 DECODED, FAILED, BAD_HEADER = "decoded", "failed", "bad header"
 PATIENCE = 0.1  # seconds that a live packet may wait for the loop, and again that the loop may go on past that
 _FIRST_DOPPLER = 2.0**-8  # where the search starts, in cycles a symbol: 490 Hz at 10 MHz
+_REFIT_WIDENING = 2.5  # fitting again for every smaller change took 18% longer on the highway, with the same errors
 _MOST_MAP_BITS = 8  # in an element
 
 
@@ -198,4 +199,4 @@ def grid_settings(packet: Packet) -> Settings:
     layout, (streams, constellation) = data_layout(packet), (packet.rate.streams, packet.rate.constellation)
     grid = Grid(layout.pilots, layout.data)
     grid = grid if streams == 1 else grid.with_stream_delays(np.array(HT_CYCLIC_SHIFTS) / FFT_SIZE)
-    return Settings(grid, constellation, _detector(packet.rate), "common")
+    return Settings(grid, constellation, _detector(packet.rate), "common", refit_widening=_REFIT_WIDENING)
