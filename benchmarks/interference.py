@@ -60,16 +60,14 @@ def frames_under_gain_steps(cases, frames):
 
 
 def selection(_, frames):
-    print("Eb/N0 for 10% block errors on mimo-2x4 with 64 pilots, and the estimate's error at -2 dB")
-    estimators = ["lmmse", "hard", "rl", "em", "rl-em"]
+    """Verified blocks are not encoded again, so that the estimators' own choices decide."""
+    print("mimo-2x4 with 32 pilots at Eb/N0 = -4 dB: block errors, the estimate's error, and the data slots used")
     for pulses in (None, "0:0.1:20:3", "20:0.1:20:3"):
-        results = rlchest.sweep("mimo-2x4", estimators, "-4:-1:1", frames=8 * frames, pulses=pulses, pilot_slots=64)
-        for name in estimators:
-            point, threshold = results.curve(name)[2], results.threshold(name).snr_db or np.nan
-            print(
-                f"{pulses!s:12}{name:6}{threshold:6.2f} dB{point.nmse_db:7.1f} dB, {point.selected:.0%} used",
-                flush=True,
-            )
+        results = rlchest.sweep(
+            "mimo-2x4", "lmmse,hard,rl,em,rl-em", -4, frames=frames, pulses=pulses, pilot_slots=32, reconstruct=False
+        )
+        for point in results.points:
+            print(f"{pulses!s:12}{point.estimator:6}{point.bler:6.3f}{point.nmse_db:7.1f} dB{point.selected:5.0%}")
 
 
 def noise(cases, _):

@@ -116,6 +116,6 @@ def _residual(received: Complex, channel: Complex, symbols: Complex) -> Complex:
 
 def _loaded(covariance: Complex) -> Complex:
     """Sums in single precision leave a covariance that is only just not positive definite."""
-    covariance = np.nan_to_num(covariance, posinf=0, neginf=0)
+    covariance = np.where(np.isfinite(covariance), covariance, 0)
     loading = 1e-6 * np.einsum("prr->p", abs(covariance)) + 1e-60
     return covariance + loading[:, None, None] * np.eye(covariance.shape[1])
