@@ -72,13 +72,13 @@ def _state(loop: FrameLoop) -> dict[str, Any]:
     return {
         **dict(zip(_STATISTICS, loop.memory.rows, strict=True)),
         **{name: getattr(loop, name) for name in _PROGRESS},
-        "hit": loop._hit,
+        "hit": loop.verified_hit,
     }
 
 
 def _outcome(loop: FrameLoop) -> dict[str, Any]:
     reception = loop.reception()
-    measured = {"snr_db": reception.snr_db, "selected": reception.selected, "hit": loop._hit}
+    measured = {"snr_db": reception.snr_db, "selected": reception.selected, "hit": loop.verified_hit}
     return {"channel": reception.channel, "keep": np.ones_like(reception.crc_ok), **measured}
 
 

@@ -56,6 +56,9 @@ class Reception(_ReceptionFields):
         self._hit = hit
         return self
 
+    def _replace(self, /, **changes: Any) -> "Reception":
+        return super()._replace(**changes).with_hit(self.hit)
+
     @classmethod
     def joined(cls, parts: Sequence["Reception"]) -> "Reception":
         fields = map(np.concatenate, zip(*parts, strict=True))

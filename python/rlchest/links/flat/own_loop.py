@@ -56,8 +56,7 @@ class _OwnLoop(FrameLoop):
             self._round(unsettled, with_prior=True)
             unsettled &= ~self.crc_ok & (self.bits != before).any(axis=2)
         channel = self._by_block(self._channel).mean(axis=1, dtype=complex)[None, :, 0]
-        reception = self.reception()
-        return reception._replace(channel=channel.astype(np.complex64)).with_hit(reception.hit)
+        return self.reception()._replace(channel=channel.astype(np.complex64))
 
     def _round(self, chosen: Mask, with_prior: bool) -> None:
         """Detect and decode these blocks, and show the estimator their symbols."""

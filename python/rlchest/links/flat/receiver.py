@@ -63,7 +63,7 @@ class FrameLoop:
         )
         grid = (count, config.blocks)
         self.bits = np.zeros((*grid, config.code.message_bits), np.uint8)
-        self.crc_ok, self._hit = np.zeros(grid, bool), np.zeros(grid)
+        self.crc_ok, self.verified_hit = np.zeros(grid, bool), np.zeros(grid)
         self.extrinsic = np.zeros((*grid, config.code.coded_bits * (config.passes > 1)), np.float32)
         self.first_channel = np.zeros((*grid, rx, known.shape[1]), np.complex64)
         self.selected = np.zeros(count)
@@ -163,7 +163,7 @@ class FrameLoop:
         snr_db = 10 * np.log10(np.maximum(self.config.noise_var_at_0_db * np.mean(power / noise_var, axis=1), 1e-10))
         reception = Reception(self.bits, self.crc_ok, channel, self.first_channel, self.selected, snr_db)
         detected = self._stages.hit if isinstance(self._stages, LocalStages) else 0.0
-        return reception.with_hit(np.where(self._hit > 0, self._hit, detected).mean(axis=1))
+        return reception.with_hit(np.where(self.verified_hit > 0, self.verified_hit, detected).mean(axis=1))
 
     def _runs(self, chosen: Mask) -> list[tuple[Index, Index]]:
         """The frames and blocks where ``chosen`` is set, a cache-sized run at a time."""
@@ -220,7 +220,7 @@ class FrameLoop:
 
     def _note_reliability(self, frames: Index, blocks: Index, reliability: Real | None) -> None:
         if reliability is not None:
-            self._hit[frames, blocks] = hit_share(reliability.reshape(len(frames), -1))
+            self.verified_hit[frames, blocks] = hit_share(reliability.reshape(len(frames), -1))
 
     def _statistics(self, rule: Rule, request: Request) -> SufficientStatistics:
         frames, blocks, posterior = request.frames, request.blocks, self._stages.posterior(request)
