@@ -19,8 +19,6 @@ CASES = [
     ("siso", "64qam", 25),
     ("mimo-2x2", "qpsk", 15),
     ("alamouti-2x1", "8psk", 18),
-    ("ofdm-1x1", "qpsk", 15),
-    ("ofdm-2x2", "qpsk", 15),
 ]
 LEVELS = (0, 3, 9, 16, 23)
 
@@ -93,5 +91,7 @@ if __name__ == "__main__":
     args = parser.parse_args()
     if args.frames < 1:
         parser.error("--frames must be at least 1")
+    if unknown := set(args.links.split(",")) - {case[0] for case in CASES}:
+        parser.error(f"there is no case on {', '.join(unknown)}")
     for part in [PARTS[args.part]] if args.part else PARTS.values():
         part([case for case in CASES if case[0] in args.links.split(",")], args.frames)

@@ -140,6 +140,26 @@ def test_fading_and_pulses_are_no_gain_steps(fading, pulses, rng):
     assert np.mean(levelled != received) < 0.002
 
 
+@pytest.mark.parametrize(("name", "level"), [("mimo-2x4", 3), ("siso", 3), ("siso", 1)])
+def test_a_long_pulse_is_not_two_gain_steps(name, level, rng):
+    link = load_link(name, modulation="16qam", blocks=8)
+    received = draw(link, 12, rng, "none").received(link.noise_var(18))
+    direction = np.exp(2j * np.pi * rng.random((12, 1, link.rx_antennas)))
+    received[:, 800:1200] += level * link.tx_antennas**0.5 * normal(rng, 12, 400, 1) * direction
+    levelled = received.copy()
+    for frame in levelled:
+        level_gain(frame, 0)
+    assert (levelled != received).any(axis=(1, 2)).sum() <= 1
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_huge_first_slot_is_no_exception(rng):
+    link = load_link("alamouti-2x1")
+    received = 1e-5 * draw(link, 2, rng, "none").received(0.01)
+    received[0, 0] = 1e15
+    assert link.receive(received).crc_ok[1].all()
+
+
 def test_simulated_pulses_have_their_level_and_duty_however_they_are_taken():
     whole, parts = (PulseTrain(Pulses(10, 0.2, 7.5, 3), 2, 2, np.random.default_rng(1)) for _ in range(2))
     samples = whole.take(60_000)

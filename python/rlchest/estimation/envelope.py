@@ -18,6 +18,8 @@ def background(power: Real, width: int) -> Real:
     """``power`` without its peaks of under ``width`` entries (odd), and with its steps: a morphological opening."""
     count, half = len(power), width // 2
     padded, level = np.empty(count + 2 * half, np.float32), np.empty(count, np.float32)
+    if count == 0:
+        return level
     for sign in (np.float32(1), np.float32(-1)):  # the running minimum, then the running maximum of that
         source = power if sign > 0 else level
         for n in range(len(padded)):

@@ -18,6 +18,7 @@ _LEVELS = 3  # of noise in a hit slot, each 4 times the last
 _MOST_DIMENSIONS = 4  # a pulse from one direction fills one, so more antennas must not make the test stricter
 MOST_HIT_RELIABILITY = np.float32(0.7)
 _FRINGE = 1 / 40  # of a pulse's mean energy
+LEAST_RESIDUAL = 3e-4  # of the signal; under that it is the filters' and the tracker's own, and far from Gaussian
 _FITS = 3  # a strong pulse spoils the first fit, which hides the weak ones
 
 
@@ -31,7 +32,7 @@ def infer_reliability(energy: Real, antennas: int) -> Real:
     for n in range(count):
         ratio = -np.inf
         for k in range(_LEVELS):
-            ratio = max(ratio, offset[k] + slope[k] * energy[n])
+            ratio = max(ratio, offset[k] + slope[k] * min(energy[n], 1e12))
         lead[n] = ahead + ratio
         ahead = max(lead[n], _START) - max(lead[n] + _END, 0.0)
 
@@ -132,8 +133,7 @@ def known_reliability(received: Complex, symbols: Complex) -> Real:
         energy, hit = np.zeros(slots, np.float32), 0
         for antenna in range(rx):
             _residual_power(received, symbols, channel[0], antenna, power)
-            # At high SNR the residual is the filters' own, which is far from Gaussian.
-            floor = 3e-4 * abs(channel[0, antenna, 0]) ** 2 + 1e-9 * noise[0, antenna, antenna].real
+            floor = LEAST_RESIDUAL * abs(channel[0, antenna, 0]) ** 2 + 1e-9 * noise[0, antenna, antenna].real
             scale = np.float32(1 / (rx * max(clean_level(power), floor, 1e-30)))
             for n in range(slots):
                 energy[n] += scale * power[n]

@@ -1,6 +1,7 @@
 """Undoes the steps that a radio's automatic gain control makes inside a single-carrier burst.
 
-A step is a change point in an antenna's power: abrupt, and level on both sides. Fading and pulses are neither.
+A step is a change point in an antenna's power: abrupt, level on both sides, and with the same signal on both.
+Fading is not abrupt, a short pulse is not level, and a long one changes the signal's shape.
 """
 
 import numpy as np
@@ -14,6 +15,7 @@ _MOST_WINDOWS = 8  # on each side, that measure a step's size
 _MOST_STEPS = 6  # on one antenna in one burst
 _LEAST_RATIO, _MOST_RATIO = 1.2, 400.0  # in power: the estimators follow less, and more is a burst cut short
 _DEVIATIONS = 5.5
+_SHAPE_CELLS, _KURTOSIS_RISE, _CORRELATION_CHANGE = 16, 0.2, 0.4  # chance moves the last by 0.12 at most SNRs
 _NEAR = 2 * CELL  # slots on each side, over which a step must have happened
 
 
@@ -22,9 +24,9 @@ def level_gain(slots: Complex, reference: int) -> None:
     """Bring each antenna of (slots, rx) to the gain that it has at slot ``reference``, in place."""
     by_window = antenna_powers(slots, _WINDOW)
     for antenna in range(slots.shape[1] if by_window.shape[1] > 2 else 0):
-        row = slots[:, antenna]
+        row, other = slots[:, antenna], slots[:, antenna - 1]
         for _ in range(_MOST_STEPS if _changes(by_window[antenna]) else 0):
-            place, ratio = _clearest_step(row, antenna_powers(slots, 1)[antenna])
+            place, ratio = _clearest_step(row, other, antenna_powers(slots, 1)[antenna])
             if not place:
                 break
             first, last = (place, len(row)) if place > reference else (0, place)
@@ -69,7 +71,7 @@ def _level(sums: Real, first: int, last: int) -> float:
 
 
 @kernel
-def _clearest_step(row: Complex, power: Real) -> tuple[int, float]:
+def _clearest_step(row: Complex, other: Complex, power: Real) -> tuple[int, float]:
     """The first slot after a step, or 0 if there is none; and the power after it over the power before."""
     cells, deviation = len(power), max(relative_deviation(power, 1), 0.02)
     weight, sums, mean = pulse_weights(power, 2 * _WINDOW + 1, np.exp(5 * deviation + 0.3)), np.zeros(cells + 1), 0.0
@@ -93,9 +95,36 @@ def _clearest_step(row: Complex, power: Real) -> tuple[int, float]:
         if max(abs(left_trend), abs(right_trend), (right_trend - left_trend) * np.sign(jump)) > 0.35 * abs(jump):
             continue
         slot, sudden = _change_point(row, cell * CELL, left * mean / CELL, right * mean / CELL)
-        if sudden / np.log(right / left) > 0.6:
+        if sudden / np.log(right / left) > 0.6 and _keeps_shape(row, other, weight, slot // CELL, jump > 0):
             best, place, size = score, slot, right / left
     return place, size
+
+
+@leaf
+def _keeps_shape(row: Complex, other: Complex, weight: Real, cell: int, rises: bool) -> bool:
+    """Interference makes a constellation more like noise, and has its own direction between two antennas."""
+    before, correlation_before = _shape(row, other, weight, max(cell - 1 - _SHAPE_CELLS, 0), max(cell - 1, 1))
+    after, correlation_after = _shape(
+        row, other, weight, min(cell + 2, len(weight) - 1), min(cell + 2 + _SHAPE_CELLS, len(weight))
+    )
+    quiet, loud = (before, after) if rises else (after, before)
+    # The nearer the kurtosis is to the 2 of noise, the more it varies by chance.
+    chance = _KURTOSIS_RISE + 0.6 * (min(quiet, loud) - 1) ** 2
+    same_kurtosis = -2 * chance < loud - quiet < chance
+    return same_kurtosis and abs(correlation_after - correlation_before) < _CORRELATION_CHANGE
+
+
+@leaf
+def _shape(row: Complex, other: Complex, weight: Real, first: int, last: int) -> tuple[float, complex]:
+    """The kurtosis of these cells, and their correlation with another antenna. Short pulses are left out."""
+    count, power, squares, other_power, product = 0, 1e-150, 0.0, 1e-150, 0j
+    for n in range(first * CELL, last * CELL):
+        if weight[n // CELL] == 1:
+            here, there = complex(row[n]), complex(other[n])
+            size = here.real**2 + here.imag**2
+            count, power, squares = count + 1, power + size, squares + size**2
+            other_power, product = other_power + there.real**2 + there.imag**2, product + here * np.conj(there)
+    return count * squares / power**2, product / np.sqrt(power * other_power)
 
 
 @leaf
@@ -112,7 +141,7 @@ def _plateau(sums: Real, start: int, direction: int, deviation: float) -> tuple[
             if abs(change) > 3.5 * deviation * np.sqrt(2 / _WINDOW):
                 break
         edge = further
-        level = _level(sums, min(start, edge), max(start, edge)) if edge != start else _level(sums, start - 1, start)
+        level = _level(sums, min(start, edge), max(start, edge))
     return level, trend
 
 

@@ -38,7 +38,7 @@ def shows_weak_pulses(estimate: Estimate) -> Mask:
 def rough_reliability(received: Complex, estimate: Estimate, mean: Complex, blocks: int) -> Real:
     """Of (pieces, slots, rx) that make up so many blocks, from symbols that were detected as if all were clean."""
     rx = received.shape[2]
-    whitening = np.linalg.inv(np.linalg.cholesky(_loaded(estimate.noise))).swapaxes(1, 2).astype(np.complex64)
+    whitening = _whitening(estimate.noise).swapaxes(1, 2).astype(np.complex64)
     residual = (_residual(received, estimate.channel, mean) @ whitening).view(np.float32)
     energies = np.einsum("psr,psr->ps", residual, residual).reshape(blocks, -1) / np.float32(rx)
     reliability = np.empty_like(energies)
@@ -99,6 +99,7 @@ def _detect_pulses(
 
     It starts by taking all that was received for interference. From a lower start it would stay too low, since a dense
     constellation has a point near everything. With several antennas, the covariance nulls the pulse's direction.
+    Adding the clean noise once more keeps a covariance from so few slots well conditioned.
     """
     share = (inside / inside.sum(axis=1, keepdims=True)).astype(np.float32)[..., None]
     channel, pulse = estimate.channel, correlate(share * received, received)
@@ -106,12 +107,20 @@ def _detect_pulses(
         posterior = detect(received, Estimate(channel, _loaded(estimate.noise + pulse)), prior)
         residual, variance = _residual(received, channel, posterior.mean), (share * posterior.variance).sum(axis=1)
         pulse = correlate(share * residual, residual) + (channel * variance[:, None]) @ channel.conj().swapaxes(1, 2)
-    level = np.einsum("prr->p", np.linalg.solve(_loaded(estimate.noise), pulse)).real / received.shape[2]
+    whitening = _whitening(estimate.noise)
+    level = np.einsum("prs,prs->p", whitening @ pulse, whitening.conj()).real / received.shape[2]
     return posterior, np.minimum(1 / np.maximum(level, 1), MOST_HIT_RELIABILITY)
 
 
 def _residual(received: Complex, channel: Complex, symbols: Complex) -> Complex:
     return received - symbols @ channel.swapaxes(1, 2).astype(np.complex64)
+
+
+def _whitening(noise: Complex) -> Complex:
+    """``W`` with ``W R W^H = I``, also for the noise of a user's estimator, which may not be positive definite."""
+    power, axes = np.linalg.eigh(_loaded(noise))
+    power = np.maximum(power, 1e-7 * abs(power).max(axis=1, keepdims=True))
+    return axes.conj().swapaxes(1, 2) / np.sqrt(power)[..., None]
 
 
 def _loaded(covariance: Complex) -> Complex:

@@ -39,7 +39,7 @@ class FrameLoop:
         count, slots, rx = received.shape
         known = config.known[config.blocks * config.block_slots - slots :]
         received, erased = erase_non_finite(received)
-        self._received, self._known = received, np.broadcast_to(known, (count, *known.shape))
+        self._received, self._known = received, np.repeat(known[None], count, axis=0)
         self._suspect = may_hold_pulses(received)
         self._erased_slots, self._erased, erased_known = erased, None, None
         if erased is not None:

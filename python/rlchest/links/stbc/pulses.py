@@ -5,7 +5,7 @@ import numpy as np
 from rlchest.arrays import Complex, Mask, Real
 from rlchest.detection.combiner import combine_codewords
 from rlchest.detection.scalar import demap
-from rlchest.estimation.reliability import clean_level, infer_reliability
+from rlchest.estimation.reliability import LEAST_RESIDUAL, clean_level, infer_reliability
 from rlchest.links.stbc.layout import Layout
 from rlchest.links.stbc.tracker import Tracker
 from rlchest.modulation.constellation import Constellation
@@ -19,8 +19,8 @@ def slot_reliability(layout: Layout, constellation: Constellation, received: Com
     for _ in range(_ROUNDS):
         tracker = Tracker(layout, received[frames], reliability[frames] < 1)
         symbols = demap(*combine_codewords(*tracker.by_wiener(), layout.code), constellation, None).mean
-        energy, excess = tracker.unexplained(received[frames], symbols)
-        rows = zip(energy * ~erased[frames], excess, strict=True)
+        energy, excess, signal = tracker.unexplained(received[frames], symbols)
+        rows = zip(energy * ~erased[frames], excess, LEAST_RESIDUAL * signal, strict=True)
         found = np.array([_of_frame(*row, received.shape[2]) for row in rows]) * ~erased[frames]
         changed = ((found < 1) != (reliability[frames] < 1)).any(axis=1)
         reliability[frames] = found
@@ -29,10 +29,10 @@ def slot_reliability(layout: Layout, constellation: Constellation, received: Com
     return reliability
 
 
-def _of_frame(energy: Real, excess: Real, antennas: int) -> Real:
-    level = np.float32(clean_level(energy))
+def _of_frame(energy: Real, excess: Real, least: float, antennas: int) -> Real:
+    level = np.float32(max(clean_level(energy), least))
     reliability = infer_reliability(energy / level, antennas)
     # A dense constellation has a point near everything, so the power that a pulse adds may say more than the residual.
-    runs = np.cumsum(np.diff(reliability, prepend=0) != 0) - 1
+    runs = np.cumsum(np.diff(reliability, prepend=-1) != 0) - 1
     added = (np.bincount(runs, excess) / np.bincount(runs))[runs] / level
     return np.where(reliability < 1, np.minimum(reliability, 1 / np.maximum(added, 1)), 1)

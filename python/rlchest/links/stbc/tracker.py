@@ -76,10 +76,10 @@ class Tracker:
             cross, gram = cross * reliability[..., None, None], gram * reliability
         return self._smooth(np.hstack([self._cross, cross]), np.hstack([self._gram, gram]))
 
-    def unexplained(self, received: Complex, symbols: Complex) -> tuple[Real, Real]:
-        """Each whitened slot's residual power under the Wiener estimate, and its power beyond the mean signal's.
+    def unexplained(self, received: Complex, symbols: Complex) -> tuple[Real, Real, Real]:
+        """Each whitened slot's residual power under the Wiener estimate; its power beyond the signal's; and the latter.
 
-        Shapes: received as the tracker took it, symbols (frames, data codewords, tx) -> (frames, slots) twice.
+        Shapes: received as it was given, symbols (frames, data codewords, tx) -> (frames, slots) twice, (frames,).
         """
         plan, (frames, slots, rx) = self._plan, received.shape
         sent = self._layout.frame(symbols.reshape(frames, -1))
@@ -89,7 +89,8 @@ class Tracker:
         channel = by_run[:, before] * (1 - share) + by_run[:, after] * share
         whitened = (received @ np.linalg.inv(self.noise_root).swapaxes(1, 2)).astype(np.complex64)
         residual = whitened - np.einsum("fsrt,fst->fsr", channel, sent)
-        return _power(residual) / rx, (_power(whitened) - _power(channel.reshape(frames, slots, -1))) / rx
+        signal = _power(channel.reshape(frames, slots, -1))
+        return _power(residual) / rx, (_power(whitened) - signal) / rx, signal.mean(axis=1) / rx
 
     def _fill_known_slots(self, received: Complex, erased: Mask) -> None:
         """Overwrite erased pilots with what the other pilots predict, since the spectrum's model needs them all."""
