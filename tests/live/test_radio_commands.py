@@ -213,6 +213,14 @@ def test_live_silence_is_diagnosed_as_a_file_is(plug_in, command, bursts):
     assert command(f"rx --uhd x {LINK} -o got --swap-iq")[0] == 0
 
 
+@pytest.mark.parametrize("flag", ["", "--offset 2.5e5"])
+def test_live_a_signal_aside_is_received(plug_in, command, bursts, flag):
+    air = np.hstack(bursts)
+    plug_in("usrp_source", UsrpSource((air * np.exp(0.25j * np.pi * np.arange(air.shape[1]))).astype("c8"), 2e6))
+    status, account, _ = command(f"rx --uhd x {LINK} -o got --json {flag}")
+    assert (status, account["frequency_offset"]) == (0, pytest.approx(2.5e5, abs=2e4))
+
+
 def test_keep_listening_outlasts_the_file(plug_in, command, bursts):
     air = np.hstack(bursts)
     plug_in("usrp_source", source := UsrpSource(air, 2e6, endless=True))
