@@ -11,10 +11,12 @@ from rlchest.arrays import Complex, Real
 from rlchest.detection.posterior import Estimate
 from rlchest.detection.table import DETECTORS, suited_detector
 from rlchest.estimation.equaliser import mmse_equaliser
+from rlchest.estimation.reliability import clean_level
 from rlchest.estimation.sufficient import pilot_sums
 from rlchest.modulation.constellation import Constellation
 from rlchest.runtime.jit import kernel, leaf
-from rlchest.runtime.scalars import cycles_of, power_of
+from rlchest.runtime.linalg import cholesky, copy_loaded, divide
+from rlchest.runtime.scalars import cycles_of, phasor, power_of
 from rlchest.waveform.phase_line import follow_line
 
 # Data slots at which the antennas' phases are compared, over so many slots. They have drifted if they differ by so many
@@ -22,7 +24,7 @@ from rlchest.waveform.phase_line import follow_line
 _CHECKS, _CHECKED_SLOTS, _DEVIATIONS, _LEAST_ANGLE = (64, 384), 128, 3.0, 0.15
 _CHUNK = 32  # slots that give one term of an antenna's line
 _FIRST_CHUNKS = 2  # of data, in the first span
-_ROUNDS, _LATE_ROUNDS, _LATE = 3, 2, 1024  # on a span, and on one of over so many slots
+_ROUNDS, _LATE = 3, 1024  # on a span of up to so many slots; a longer one is predicted well enough for one
 _SLOPE_STD = 2 * np.pi * _CHUNK * 5e-4  # in radians a chunk; about what the preamble leaves at -5 dB
 _PULSE_RATIO = 4.0  # a slot whose error has more times the usual power counts less
 _LEAST_NOISE = 1e-3  # of an antenna's power
@@ -92,24 +94,23 @@ def track_antennas(
     (start, tx), total = known.shape, len(slots)
     detect = DETECTORS[suited_detector(constellation, tx)]
     power = abs(slots[: 4 * start]) ** 2
+    slots = np.ascontiguousarray(slots)
     heard = slots * (1 / (np.sqrt(np.median(power, axis=0)) + 1e-20)).astype(np.float32)
     phase = np.zeros((-(-start // _CHUNK), slots.shape[1]))  # in the middle of each chunk
-    channel, noise, _ = _fit(heard[:start], known, np.zeros((tx, tx)), np.zeros((slots.shape[1], tx)))
-    first_noise, chunks = noise, len(phase) + _FIRST_CHUNKS
+    channel, noise = np.zeros((slots.shape[1], tx), complex), np.empty(slots.shape[1])
+    _fit(heard[:start], known, known[:0], np.zeros((tx, tx), complex), phase, channel, noise)
+    first_noise, chunks = noise.copy(), len(phase) + _FIRST_CHUNKS
     while len(phase) < total // _CHUNK:
         chunks = min(chunks, total // _CHUNK)
-        span = heard[: chunks * _CHUNK]
-        for _ in range(_ROUNDS if len(span) <= _LATE else _LATE_ROUNDS):
-            level_span = _turned_back(span, phase)
+        phase = _extended(phase, chunks)
+        for _ in range(_ROUNDS if chunks * _CHUNK <= _LATE else 1):
+            span = _turned_back(heard[: chunks * _CHUNK], phase)
             estimate = Estimate(channel[None], np.diag(noise)[None].astype(complex))
-            posterior = detect(level_span[None, start:], estimate, constellation)
-            symbols = np.vstack([known, posterior.mean[0]])
-            uncertain = posterior.gram[0] - posterior.mean[0].T @ posterior.mean[0].conj()
-            channel, noise, weight = _fit(level_span, symbols, uncertain, channel)
-            products = span * (symbols @ channel.T.astype(np.complex64)).conj() * weight[:, None]
-            terms = products.reshape(chunks, _CHUNK, -1).sum(axis=1).T.astype(complex, order="C")
+            posterior = detect(span[None, start:], estimate, constellation)
+            mean, gram = posterior.mean[0].astype(np.complex64), posterior.gram[0].astype(complex)
+            terms = _fit(span, known, mean, gram, phase, channel, noise)
             phase = np.stack([follow_line(row, 0.0, 1e-3, _SLOPE_STD, True) for row in terms], axis=1)
-        if on_trial and (len(span) > _TRIAL_SLOTS or chunks == total // _CHUNK):
+        if on_trial and (chunks * _CHUNK > _TRIAL_SLOTS or chunks == total // _CHUNK):
             clear = _frequencies(phase)[noise < 0.8 * (noise + np.sum(abs(channel) ** 2, axis=1))]
             if len(clear) < 2 or np.ptp(clear) < _SAME_FREQUENCY or np.mean(noise / first_noise) > _FADING:
                 return None
@@ -121,26 +122,78 @@ def _frequencies(phase: Real) -> Real:
     return (phase[-1] - phase[0]) / (2 * np.pi * _CHUNK * (len(phase) - 1))
 
 
+def _extended(phase: Real, chunks: int) -> Real:
+    """At the mean frequency."""
+    ahead = 2 * np.pi * _CHUNK * np.arange(1, chunks - len(phase) + 1)[:, None]
+    return np.concatenate([phase, phase[-1] + ahead * _frequencies(phase)])
+
+
+@kernel
 def _turned_back(slots: Complex, phase: Real) -> Complex:
     """Straight between the middles of the chunks, and at the mean frequency beyond the first and the last."""
-    time, step = (np.arange(len(slots)) + 0.5) / _CHUNK - 0.5, (phase[-1] - phase[0]) / (len(phase) - 1)
-    places, turns = np.r_[-1, : len(phase), time[-1] + len(phase)], np.empty_like(slots)
-    for antenna, row in enumerate(phase.T):
-        ends = np.r_[row[0] - step[antenna], row, row[-1] + step[antenna] * (time[-1] + 1)]
-        angle = np.interp(time, places, -ends).astype(np.float32)
-        turns.real[:, antenna], turns.imag[:, antenna] = np.cos(angle), np.sin(angle)
-    return slots * turns
+    turned, chunks = np.empty_like(slots), len(phase)
+    for r in range(slots.shape[1]):
+        for chunk in range(-1, chunks):
+            before, after = (chunk, chunk + 1) if 0 <= chunk < chunks - 1 else (0, chunks - 1)
+            step = (phase[after, r] - phase[before, r]) / ((after - before) * _CHUNK)
+            middle = max(chunk, 0) * _CHUNK + _CHUNK // 2
+            first, last = (
+                middle if chunk >= 0 else 0,
+                len(slots) if chunk == chunks - 1 else middle + _CHUNK * (chunk >= 0),
+            )
+            angle = phase[max(chunk, 0), r] + step * (first - middle + 0.5)
+            turn, by = phasor(-angle / (2 * np.pi)), phasor(-step / (2 * np.pi))
+            for n in range(first, last):
+                turned[n, r], turn = slots[n, r] * turn, turn * by
+    return turned
 
 
-def _fit(heard: Complex, symbols: Complex, uncertain: Complex, channel: Complex) -> tuple[Complex, Real, Real]:
-    """A better channel (rx, tx), each antenna's noise variance, and each slot's weight.
+@kernel
+def _fit(
+    heard: Complex, known: Complex, mean: Complex, gram: Complex, phase: Real, channel: Complex, noise: Real
+) -> Complex:
+    """Renew the ``channel`` (rx, tx) and each antenna's ``noise``, from slots that ``phase`` has been taken out of.
 
-    ``uncertain`` is the sum of the symbols' covariances. The errors that ``channel`` leaves show the pulses.
+    The symbols are the ``known`` ones and then the data's ``mean``, whose ``sum(E[x x^H])`` is ``gram``. Returns each
+    antenna's line (rx, chunks). A slot that the old channel fits badly is taken for a pulse, and counts less.
     """
-    error = np.sum(abs(heard - symbols @ channel.T.astype(np.complex64)) ** 2, axis=1) + 1e-12
-    weight = np.minimum(_PULSE_RATIO * np.median(error) / error, 1) ** 2
-    weighted, uncertain = symbols.conj().T * weight, uncertain * weight.mean()
-    channel = np.linalg.solve(weighted @ symbols + uncertain.T + 1e-3 * np.eye(len(uncertain)), weighted @ heard).T
-    errors = weight @ abs(heard - symbols @ channel.T.astype(np.complex64)) ** 2
-    errors = errors + np.einsum("rt,tu,ru->r", channel, uncertain, channel.conj()).real
-    return channel, np.maximum(errors / weight.sum(), _LEAST_NOISE), weight
+    (count, rx), (start, tx) = heard.shape, known.shape
+    error, terms = np.zeros(count, np.float32), np.zeros((rx, len(phase)), np.complex128)
+    expected = np.zeros((count, rx), np.complex128)
+    for n in range(count):
+        symbols = known[n] if n < start else mean[n - start]
+        for r in range(rx):
+            for t in range(tx):
+                expected[n, r] += channel[r, t] * symbols[t]
+            error[n] += power_of(heard[n, r] - expected[n, r])
+    limit, total = _PULSE_RATIO * clean_level(error), 0.0
+    cross, moments = np.zeros((rx, tx), np.complex128), np.zeros((2, tx, tx), np.complex128)
+    power = np.zeros(rx)
+    for n in range(count):
+        symbols, weight = known[n] if n < start else mean[n - start], min(limit / (error[n] + 1e-30), 1.0) ** 2
+        total += weight
+        for r in range(rx):
+            value = heard[n, r] * weight
+            terms[r, n // _CHUNK] += value * np.conj(expected[n, r])
+            power[r] += weight * power_of(heard[n, r])
+            for t in range(tx):
+                cross[r, t] += value * np.conj(symbols[t])
+        for t in range(tx):
+            for u in range(tx):
+                product = symbols[t] * np.conj(symbols[u])
+                moments[0, t, u] += weight * product
+                moments[1, t, u] += product if n >= start else 0
+    for t in range(tx):
+        for u in range(tx):  # with the symbols' covariance
+            moments[0, t, u] += (gram[t, u] - moments[1, t, u]) * (total / count)
+    copy_loaded(moments[0], 1e-3, moments[1])
+    cholesky(moments[1])
+    copy_loaded(cross, 0.0, channel)
+    divide(channel, moments[1])
+    for r in range(rx):
+        for t in range(tx):
+            power[r] -= (channel[r, t] * np.conj(cross[r, t])).real
+        noise[r] = max(power[r] / total, _LEAST_NOISE)
+        for chunk in range(len(phase)):
+            terms[r, chunk] *= phasor(phase[chunk, r] / (2 * np.pi))
+    return terms

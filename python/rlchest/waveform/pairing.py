@@ -130,6 +130,8 @@ class Pairing:
         rivals = [each for each in near if each.arrival.antennas & first.arrival.antennas]
         group, heard = [first], first.arrival.antennas
         while others := [each for each in near if heard.isdisjoint(each.arrival.antennas)]:
+            usual = [each for each in others if self._is_usual(first, each) and self._rank(group, each, rivals) > 0]
+            others = usual or others
             ranks = [self._rank(group, each, rivals) for each in others]
             if max(ranks) <= 0:
                 break
@@ -138,11 +140,17 @@ class Pairing:
         self._queue = deque(each for each in self._queue if all(each is not taken for taken in group))
         return group
 
+    def _usual_delay(self, first: Copy, other: Copy) -> float:
+        earlier, later = (self._delays.get(min(each.arrival.antennas), math.nan) for each in (first, other))
+        return later - earlier
+
+    def _is_usual(self, first: Copy, other: Copy) -> bool:
+        return abs(other.arrival.start - first.arrival.start - self._usual_delay(first, other)) < _SAME_DELAY
+
     def _rank(self, group: list[Copy], other: Copy, rivals: list[Copy]) -> float:
         """Positive if ``other`` may belong to the group, and the larger the surer."""
         first, delay = group[0], other.arrival.start - group[0].arrival.start
-        usual = [self._delays.get(min(each.arrival.antennas), math.nan) for each in (first, other)]
-        as_usual = abs(usual[1] - usual[0] - delay) < _SAME_DELAY
+        as_usual = self._is_usual(first, other)
         likenesses = [self._likeness(each, other) for each in group]
         if known := [each for each in likenesses if each is not None]:
             if not max(known):
@@ -154,7 +162,7 @@ class Pairing:
         # The antennas hear different transmitters. The last delay holds, or else the shortest.
         if as_usual or abs(delay) < _CHUNK:
             return 3.0 if as_usual else 2.0
-        unknown = math.isnan(sum(usual)) and self._apart is not False
+        unknown = math.isnan(self._usual_delay(first, other)) and self._apart is not False
         return 1 / (1 + abs(delay)) if unknown or self._apart else 0.0
 
     def _likeness(self, one: Copy, other: Copy) -> float | None:
