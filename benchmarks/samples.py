@@ -74,5 +74,7 @@ def noise():
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (speed, scan, noise)}
+    if set(sys.argv[1:]) - set(parts):
+        sys.exit(__doc__)
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -39,6 +39,8 @@ def main():
         "--compile", action="store_true", help="also compile each side's kernels anew; it takes minutes"
     )
     args = parser.parse_args()
+    if args.rounds < 1:
+        parser.error("--rounds must be at least 1")
     with tempfile.TemporaryDirectory() as folder:
         bytecode = {"PYTHONPYCACHEPREFIX": f"{folder}/bytecode", "PYTHONDONTWRITEBYTECODE": ""}
         sides = [{**side, **bytecode} for side in (environment_of(args.release), os.environ)]

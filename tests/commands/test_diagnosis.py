@@ -1,5 +1,6 @@
 """What `rx` says of a signal that is aside, and of one that does not decode."""
 
+import wave
 from pathlib import Path
 
 import numpy as np
@@ -104,3 +105,10 @@ def test_no_frame_is_said_before_the_cause_is_sought(run, monkeypatch, capsys):
     Path("x.cf32").write_bytes(bytes(8000))
     monkeypatch.setattr(reception, "likely_cause", lambda *_, **__: f"so far: {capsys.readouterr().err}")
     assert "no frame found" in run(f"rx x.cf32 {FLAGS}", status=1).err.partition("so far:")[2]
+
+
+def test_a_24_bit_wav_of_noise_gets_a_diagnosis(run, rng):
+    with wave.open("noise.wav", "wb") as file:
+        file.setparams((2, 3, 2_000_000, 0, "NONE", ""))
+        file.writeframes(rng.bytes(6 * 20_000))
+    run(f"rx noise.wav {FLAGS}", status=1)

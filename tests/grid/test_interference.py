@@ -113,3 +113,12 @@ def test_any_damage_leaves_finite_results(rng, shape, streams, factor, estimator
     result = receive_grid(received, grid, "qpsk", estimator, decoder, passes=4)
     assert all(np.isfinite(each).all() for each in (result.llr, result.channel, result.noise_var))
     assert 0 <= result.hit[0] <= 1
+
+
+def test_a_precoder_s_jump_is_no_gain_step(rng):
+    pilots = np.zeros((28, 72, 1))
+    pilots[::7, ::3] = 1
+    heard = (np.repeat([1, 3], 14)[:, None] * rng.choice(QPSK, (1, 28, 72))).astype(np.complex64)
+    whole, split = (Grid(pilots, pilots[..., 0] == 0, **each) for each in ({}, {"precoding_block": (14, 72)}))
+    assert stepped_gain(whole, heard, np.ones((28, 72), bool))[0, -1] == pytest.approx(3, rel=0.01)
+    assert stepped_gain(split, heard, np.ones((28, 72), bool)) is None

@@ -67,8 +67,8 @@ def test_overlapping_tiles_lose_little_against_one_fit(rng):
         textbook(received, symbols, weight, covariance),
     )
     basis = solve_tiles(grid, prior, observations).basis
-    assert basis.time.overlaps
-    assert basis.frequency.overlaps
+    assert len(basis.time.edges) > 1
+    assert len(basis.frequency.edges) > 1
     assert np.mean(abs(fit(grid, prior, observations).channel - wanted) ** 2) < 0.15 * wanted_error.mean()
 
 

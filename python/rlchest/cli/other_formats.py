@@ -16,6 +16,8 @@ def other_formats(samples: Complex, read_as: str, files: int = 1) -> Iterator[tu
 
     The antennas were interleaved in one file, or else each had its own.
     """
+    if read_as == "ci24_le":  # only WAV has it, and no other format is mistaken for it
+        return
     datatype = Datatype.named(read_as)
     streams = [samples.T.ravel()] if files <= 1 else list(samples)
     stored = [datatype.encode(stream)[0] for stream in streams]

@@ -104,7 +104,6 @@ class Axis:
         starts = [first + start for first in range(0, size, block) for start in within]
         borders = [0, *((start + following + length) // 2 for start, following in pairwise(starts)), size]
         self.edges = np.array([starts, borders[:-1], borders[1:]]).T.copy()  # as `tiles.analyse` takes them
-        self.overlaps = gaps > 0
         self.eigenvectors = _eigenvectors(length, spread, shape)
         self.values, self.vectors = self.eigenvectors.values, self.eigenvectors.vectors
         self.rung = min(max(round(2 * math.log2(spread * length / LADDER[0])), 0), len(LADDER) - 1)

@@ -26,6 +26,8 @@ def stepped_gain(grid: Grid, heard: Complex, valid: Mask) -> Real | None:
     for antenna in (n for n, own in enumerate(power) if _may_step(own)):
         edges = np.r_[0, ends]
         for place, ratio, share in _steps(power[antenna], len(grid.data_index) / len(ends)):
+            if (edges[place] - 1) // grid.precoding_block[0] != edges[place + 1] // grid.precoding_block[0]:
+                continue  # the channel itself may jump here
             sides = edges[[max(place - _SIDE, 0), place]], edges[[place + 1, min(place + 1 + _SIDE, len(ends))]]
             if _is_wide(heard[antenna], data, [slice(*side) for side in sides], ratio):
                 gain = np.ones((len(heard), grid.symbols), np.float32) if gain is None else gain

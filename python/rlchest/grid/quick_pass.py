@@ -53,7 +53,7 @@ def quick_pass(settings: Settings, slots: Complex, streams: int | None = None) -
     grid, is_pair = settings.grid, _is_qpsk_pair(settings)
     heard = np.ascontiguousarray(slots.take(grid.pilot_index, axis=0).T)
     level = np.sqrt(np.square(heard.view(np.float32), dtype=float).sum(axis=1) / heard.shape[1])
-    if not all(1e-15 < each < 1e15 for each in level.tolist()):
+    if not all(1e-15 < each < 1e15 for each in level.tolist()) or not np.isfinite(np.vdot(slots, slots)):
         return None
     heard *= (1 / level).astype(np.float32)[:, None]
     pilots = HeardPilots(grid, heard, heard.shape[1])

@@ -7,8 +7,8 @@ from contextlib import contextmanager
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    collecting = gc.isenabled()
-    gc.disable()
+    if collecting := gc.isenabled():  # or else another thread has paused it, and may resume it at any time
+        gc.disable()
     try:
         yield
     finally:

@@ -11,6 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.registry import cpu_target
+from numba.cpython.numbers import complex_mul_impl
 from numba.extending import NativeValue, intrinsic, lower_builtin, models, overload, register_model, unbox
 
 from rlchest.runtime import CACHE_LINE
@@ -111,6 +112,8 @@ _define_operator((operator.rshift,), "", "ashr")
 
 def _complex_product(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     """NumPy's formula. Numba's own is a compiled function that brings 800 instructions of cases for infinities."""
+    if not context.fastmath:  # the registration is process-wide, and other code may rely on those cases
+        return complex_mul_impl(context, builder, signature, values)
     a, b = (context.make_complex(builder, signature.return_type, each) for each in values)
     product = context.make_complex(builder, signature.return_type)
     product.real = builder.fsub(builder.fmul(a.real, b.real), builder.fmul(a.imag, b.imag))

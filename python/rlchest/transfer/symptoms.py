@@ -108,6 +108,7 @@ class Symptoms:
     def _spectra(self, size: int) -> Real:
         """Of the data of each burst and antenna."""
         rows = [row[LEAD + 2 * LENGTH :] for samples in self._samples for row in samples if row.any()]
+        rows = rows or [np.zeros(size, np.complex64)]
         segments = [np.pad(row, (0, -len(row) % size)).reshape(-1, size) * np.hanning(size) for row in rows]
         spectra = np.array([np.mean(abs(np.fft.fft(each)) ** 2, axis=0) for each in segments]) + 1e-300
         return spectra / spectra.mean(axis=1, keepdims=True)

@@ -46,9 +46,12 @@ class BurstFinder:
 
     def push(self, samples: Complex) -> list[RawBurst]:
         """Take (antennas, n) samples, as an array or a list of rows. Returns the bursts that they complete."""
+        return self._take(samples, ended=False)
+
+    def _take(self, samples: Complex, ended: bool) -> list[RawBurst]:
         found, searched, tuners = self._home.push(samples), float(self._home.searched), [self._home]
         if self._scanner:
-            found += self._scanner.push(samples, found)
+            found += self._scanner.flush(samples) if ended else self._scanner.push(samples, found)
             searched, tuners = min(searched, self._scanner.searched), tuners + self._scanner.tuners
         self._found = sorted(self._found + found, key=lambda each: (each.start, each.tuner.centre))
         while self._found and self._found[0].start < searched:
@@ -67,7 +70,7 @@ class BurstFinder:
         """The bursts that the stream's end cut short, completed with silence."""
         count, bursts = int((self._needed + 4 * SIDELOBE_WINDOW) * self._step), []
         for first in range(0, count, _FLUSH):
-            bursts += self.push(np.zeros((self._antennas, min(count - first, _FLUSH)), np.complex64))
+            bursts += self._take(np.zeros((self._antennas, min(count - first, _FLUSH)), np.complex64), ended=True)
         return bursts + self._pairing.push([], math.inf)
 
     def _is_whole(self, arrival: Arrival, searched: float) -> bool:

@@ -49,8 +49,7 @@ class Scanner:
         # A whole probe falls early enough in every burst for the burst not to be delayed.
         period = max((waveform.samples_needed - probe - SIDELOBE_WINDOW - 4 * LEAD) // 2, probe)
         self._period, self._lookback = int(period * step), int((period + probe + LEAD) * step)
-        self._history = History(antennas, 0, self._spectrum.samples)
-        self._next_probe = max(self._spectrum.samples, self._period)  # where it ends
+        self._begin(0)
         self._watches: list[_Watch] = []
         self._resting: dict[int, tuple[float, float]] = {}  # by bin: until when, and at what level
         self._at_home: deque[float] = deque()
@@ -62,7 +61,7 @@ class Scanner:
     @property
     def searched(self) -> float:
         """Every arrival before this position has been found, or never will be."""
-        unopened = (self._next_probe - self._lookback) / self._step - 2 * LEAD
+        unopened = max(self._next_probe - self._lookback, self._earliest) / self._step - 2 * LEAD
         return min([unopened, *(tuner.searched for tuner in self.tuners)])
 
     def push(self, samples: Complex, at_home: list[Arrival]) -> list[Arrival]:
@@ -77,6 +76,18 @@ class Scanner:
         arrivals += self._feed(self._history.end)
         self._history.forget(self._next_probe - self._lookback)
         return arrivals
+
+    def flush(self, silence: Complex) -> list[Arrival]:
+        """As `push`, for the silence after a stream. It is neither probed nor kept, which at a high rate is much."""
+        self._begin(self._history.end)
+        self._history.append(silence)
+        arrivals = self._feed(self._history.end)
+        self._begin(self._history.end)
+        return arrivals
+
+    def _begin(self, position: int) -> None:
+        self._history, self._earliest = History(self._antennas, position, 0), position
+        self._next_probe = position + max(self._spectrum.samples, self._period)  # where it ends
 
     def _feed(self, end: int) -> list[Arrival]:
         arrivals = []
@@ -114,7 +125,7 @@ class Scanner:
         for place, centre in zip(places, centres, strict=True):
             taken = [0.0, *(tuner.centre for tuner in self.tuners), *map(self._centre, self._resting)]
             if not _is_near(centre, taken) and self._make_room(now):
-                first = max(end - self._lookback, 0)
+                first = max(end - self._lookback, self._earliest)
                 tuner = Tuner(self._waveform, self._antennas, self._step, centre, True, first)
                 self._watches.append(_Watch(tuner, first, now, now + _LIFE * self._burst, level[place]))
 

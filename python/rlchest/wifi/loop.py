@@ -42,7 +42,7 @@ class LoopDecoder:
         return GridLoop([frame], estimator, self, passes or usual)
 
     def __call__(self, llr: Real, _: Index) -> tuple[Real, Mask]:
-        extrinsic, done = self.payload.soft_try(llr)
+        extrinsic = self.payload.soft_try(llr)[0]
         self.at_first = self.at_first if self._best else len(self.payload.frames)
         if extrinsic is None:
             return self.payload.certain_llr()[None] if self._verified else llr, np.array([True])

@@ -149,7 +149,7 @@ class WifiLink(Link):
             # A null subcarrier's channel is never seen, so it is left out.
             channels = [each(self.tx_antennas)[:, self.layout.tones != 0] for each in snapshots]
             by_slot = [each.reshape(-1, *each.shape[2:]) for each in channels]
-            results.append(
-                ([message_of(decoder.payload)], [decoder.payload.ok], *by_slot, frame.used, measured_snr_db(frame))
-            )
-        return Reception._make(map(np.array, zip(*results, strict=True)))
+            measured = frame.used, measured_snr_db(frame), frame.hit
+            results.append(([message_of(decoder.payload)], [decoder.payload.ok], *by_slot, *measured))
+        *fields, hit = map(np.array, zip(*results, strict=True))
+        return Reception(*fields).with_hit(hit)
