@@ -1,16 +1,27 @@
 """The figures of docs/interference.md.
 
-.venv/bin/python benchmarks/interference.py [frames|steps|selection|noise] [--links NAME,...] [--frames N]
+.venv/bin/python benchmarks/interference.py [frames|steps|selection|noise|cost] [--links NAME,...] [--frames N]
 """
 
 import argparse
+import time
+from unittest import mock
 
 import numpy as np
 
 import rlchest
+from rlchest.estimation.envelope import may_hold_pulses
+from rlchest.estimation.reliability import known_reliability
 from rlchest.simulation.radio import Impairments, RadioChannel
+from rlchest.simulation.workloads import traffic
 from rlchest.transfer.bursts import FrontEnd, decode_bursts
 from rlchest.transfer.framing import Framer
+from rlchest.waveform import tuner
+from rlchest.waveform.blanking import blank_pulses
+from rlchest.waveform.gain_steps import level_gain
+from rlchest.waveform.own_carriers import antennas_drift
+from rlchest.waveform.preamble import LEAD, LENGTH
+from rlchest.waveform.search import OVERHANG
 
 # The SNR at one antenna, in dB.
 CASES = [
@@ -81,7 +92,51 @@ def noise(cases, _):
             print(f"{name:13}{pulses or 'no pulses':12}{len(reports)} bursts, {found} frames", flush=True)
 
 
-PARTS = {"frames": frames_under_pulses, "steps": frames_under_gain_steps, "selection": selection, "noise": noise}
+def cost(_, frames):
+    """Each check runs alone on the bursts that the receiver has just decoded."""
+    link = rlchest.load_link()
+    samples, known, spent = traffic(link, frames, -2), link.waveform.known, {}
+    pieces = np.array_split(samples, frames // 4 + 1, axis=1)
+    front = FrontEnd(link, link.rx_antennas)
+    with mock.patch.object(tuner, "detect_preambles", wraps=tuner.detect_preambles) as search:
+        bursts = front.push(samples) + front.finish()
+    # Pulses are blanked in each window that is searched, and in each preamble.
+    lengths = [LEAD + call.args[2] + OVERHANG for call in search.call_args_list] + [2 * LENGTH] * len(bursts)
+    raw = [samples[:, :length].copy() for length in lengths]
+    slots = np.stack([each.synchronised(link.waveform).slots for each in bursts])
+
+    def receive():
+        front = FrontEnd(link, link.rx_antennas)
+        found = [burst for piece in pieces for burst in front.push(piece)]
+        for first in range(0, len(found), 64):
+            decode_bursts(link, found[first : first + 64], briefly=True)
+
+    work = {
+        "receiver": receive,
+        "blanking": lambda: [blank_pulses(each) for each in raw],
+        "gain steps": lambda: [level_gain(each, 0) for each in slots],
+        "known slots, twice": lambda: [known_reliability(each[: len(known)], known) for each in [*slots] * 2],
+        "the power screen": lambda: may_hold_pulses(slots),
+        "drift between antennas": lambda: [antennas_drift(each, known, link.constellation.points) for each in slots],
+    }
+    for _ in range(5):
+        for name, run in work.items():
+            start = time.process_time()
+            run()
+            spent[name] = min(spent.get(name, np.inf), time.process_time() - start)
+    whole = spent.pop("receiver")
+    print(f"{link.name} on clean air, as shares of {1e3 * whole / frames:.2f} ms a frame from samples to bytes")
+    for name, seconds in {**spent, "all": sum(spent.values())}.items():
+        print(f"{name:32}{seconds / whole:5.1%}")
+
+
+PARTS = {
+    "frames": frames_under_pulses,
+    "steps": frames_under_gain_steps,
+    "selection": selection,
+    "noise": noise,
+    "cost": cost,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
