@@ -14,6 +14,7 @@ from rlchest.detection.posterior import Estimate
 from rlchest.estimation.envelope import antenna_powers, background, may_hold_pulses
 from rlchest.estimation.reliability import infer_reliability, known_reliability
 from rlchest.links.flat.pulses import detect_around
+from rlchest.links.stbc.pulses import suspect_frames
 from rlchest.simulation.draws import draw
 from rlchest.simulation.pulses import Pulses, PulseTrain
 from rlchest.simulation.results import Results
@@ -158,6 +159,13 @@ def test_a_huge_first_slot_is_no_exception(rng):
     received = 1e-5 * draw(link, 2, rng, "none").received(0.01)
     received[0, 0] = 1e15
     assert link.receive(received).crc_ok[1].all()
+
+
+def test_fading_seldom_sends_a_space_time_frame_to_the_search_for_pulses(rng):
+    link = load_link("alamouti-2x1")
+    clean, hit = (draw(link, 40, rng, pulses=each).received(link.noise_var(18)) for each in (None, Pulses(3)))
+    assert suspect_frames(clean).mean() < 0.2
+    assert suspect_frames(hit).all()
 
 
 def test_simulated_pulses_have_their_level_and_duty_however_they_are_taken():

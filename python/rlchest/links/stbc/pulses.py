@@ -5,12 +5,30 @@ import numpy as np
 from rlchest.arrays import Complex, Mask, Real
 from rlchest.detection.combiner import combine_codewords
 from rlchest.detection.scalar import demap
+from rlchest.estimation.envelope import CELL, background, may_hold_pulses
 from rlchest.estimation.reliability import LEAST_RESIDUAL, clean_level, infer_reliability
 from rlchest.links.stbc.layout import Layout
 from rlchest.links.stbc.tracker import Tracker
 from rlchest.modulation.constellation import Constellation
 
+# A pulse stands out from so many cells around it by so many times the threshold, which is in median changes.
+_PEAKS, _MEDIAN_CHANGES = ((11, 1), (33, 8)), 6.0
 _ROUNDS = 3  # a strong pulse on a pilot spoils the first estimate, which hides the weak ones
+
+
+def suspect_frames(received: Complex) -> Mask:
+    """`may_hold_pulses`, less the frames in which it has only seen the slow rise and fall of fading."""
+    suspect = may_hold_pulses(received)
+    for frame in np.flatnonzero(suspect):
+        power = abs(received[frame, : received.shape[1] // CELL * CELL].astype(complex)) ** 2
+        cells = ((power / (power.mean(axis=0) + 1e-300)).sum(axis=1).reshape(-1, CELL) ** 2).sum(axis=1)
+        pairs = (cells[1:] + cells[:-1] + 1e-12).astype(np.float32)
+        changes = np.sort(abs(np.log(pairs[2:] / pairs[:-2])))
+        ratio = max(np.exp(_MEDIAN_CHANGES * changes[len(changes) // 2]), 2.0)
+        least = 0.25 * np.sort(pairs)[len(pairs) // 2]  # a small rise between two fades is no pulse
+        levels = (times * np.maximum(background(pairs, width), least) for width, times in _PEAKS)
+        suspect[frame] = any((pairs > ratio * level).any() for level in levels)
+    return suspect
 
 
 def slot_reliability(layout: Layout, constellation: Constellation, received: Complex, erased: Mask) -> Real:

@@ -9,12 +9,11 @@ from rlchest.coding.code import Code
 from rlchest.detection.combiner import combine_codewords
 from rlchest.detection.posterior import Posterior
 from rlchest.detection.scalar import demap
-from rlchest.estimation.envelope import may_hold_pulses
 from rlchest.estimation.erasures import erase_non_finite
 from rlchest.estimation.reliability import hit_share
 from rlchest.links.link import Reception, Truth
 from rlchest.links.stbc.layout import Layout
-from rlchest.links.stbc.pulses import slot_reliability
+from rlchest.links.stbc.pulses import slot_reliability, suspect_frames
 from rlchest.links.stbc.tracker import Track, Tracker
 from rlchest.modulation.constellation import Constellation
 
@@ -106,7 +105,7 @@ def estimate(
 def _with_reliability(config: ReceiverConfig, received: Complex) -> tuple[Complex, Real | None]:
     """The frames with 0 for what is not finite, and each slot's reliability, or None if all are clean."""
     received, erased = erase_non_finite(received)
-    suspect = may_hold_pulses(received)
+    suspect = suspect_frames(received)
     if erased is None and not suspect.any():
         return received, None
     erased = np.zeros(received.shape[:2], bool) if erased is None else erased
