@@ -81,7 +81,7 @@ def selection(_, frames):
 
 def noise(cases, _):
     print("Bursts and frames in 1e8 samples with no signal")
-    for name in dict.fromkeys(case[0] for case in cases):
+    for name in [*dict.fromkeys(case[0] for case in cases), "ofdm-2x2"]:
         link = rlchest.load_link(name)
         for pulses in ("", "10:0.1:20:3"):
             channel = RadioChannel(link, Impairments(snr=10, pulses=pulses))
