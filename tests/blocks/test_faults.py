@@ -1,5 +1,7 @@
 """A miswired loop, a mismatched link or a malformed message gives one clear line, and the flowgraph ends."""
 
+import time
+
 import numpy as np
 import pmt
 import pytest
@@ -7,6 +9,8 @@ from gnuradio import blocks, gr, rlchest
 
 from blocks.wiring import SMALL, Player, Sender, Tap, air, plain_stages, run_to_end
 from rlchest import InputError
+from rlchest.blocks.guard import Faults
+from rlchest.blocks.mailbox import Mailbox
 from rlchest.blocks.messages import pdu
 from rlchest.flowgraphs.running import chain
 from stage_chain import wire_estimator
@@ -179,3 +183,21 @@ def test_a_message_that_is_no_pdu_is_refused_by_the_other_inputs(make, port, cap
     flowgraph = gr.top_block() if make else chain(block, blocks.null_sink(16))
     flowgraph.msg_connect(Sender([pmt.intern("hello")]), "out", block, port)
     refused(flowgraph, block, "is not a PDU", capsys)
+
+
+def test_what_is_told_does_not_overtake_what_was_published():
+    heard, ended = [], lambda _: None
+    sender = Mailbox(Faults("sender"), ["in"], ["out"], ended, ended)
+    listener = Mailbox(Faults("listener"), ["in"], [], lambda _: heard.append("queued"), ended)
+    listener.shortcuts["in"] = lambda *_: heard.append("shortcut")
+    flowgraph = gr.top_block()
+    flowgraph.msg_connect((sender, "out"), (listener, "in"))
+    flowgraph.start()
+    while not (sender.running and listener.running):
+        time.sleep(0.01)
+    sender.tell("out", {}, np.zeros(1))
+    sender.publish("out", pdu({}))
+    sender.tell("out", {}, np.zeros(1))
+    sender.finish()
+    flowgraph.wait()
+    assert heard == ["shortcut", "queued", "queued"]

@@ -100,7 +100,7 @@ class loop_estimator(Mailbox):
         self._thread = threading.Thread(target=self._serve, name=self.name(), daemon=True)
         self._thread.start()
         joining = {"kind": "join", "estimator": self.alias(), "order": self._order, "link": fingerprint(self.link)}
-        self.publish("estimates", pdu(joining))
+        self.introduce("estimates", pdu(joining))
 
     def _sort(self, message: Any) -> None:
         if addressee(message) in (None, self.alias()):

@@ -49,6 +49,7 @@ class Mailbox(Part, gr.basic_block):
         self.paused: Callable[[], bool] = lambda: False
         self.shortcuts: dict[str, Callable[[Mapping[str, Any], Any], None]] = {}
         self._listeners: dict[str, list[tuple[str, str]]] = {}  # by output, for this run
+        self._queueing: set[str] = set()  # outputs
         for port in self._inputs:
             self.message_port_register_in(port)
             self.set_msg_handler(port, self.handle)  # GNU Radio looks it up by name, so it must be a method
@@ -88,12 +89,21 @@ class Mailbox(Part, gr.basic_block):
     def publish(self, port: str, message: Any) -> None:
         self.message_port_pub(symbol(port), message)
 
+    def message_port_pub(self, port: Any, message: Any) -> None:
+        """From here on `tell` takes no shortcut on this output, since that would overtake this message."""
+        self._queueing.add(str(port))
+        self.gateway.message_port_pub(port, message)
+
+    def introduce(self, port: str, message: Any) -> None:
+        """Publish a message that the listener answers before anything is told, so that none can overtake it."""
+        self.gateway.message_port_pub(symbol(port), message)
+
     def tell(self, port: str, metadata: Mapping[str, Any], data: Any) -> None:
         """Publish a PDU. If every listener has a shortcut for it, none is made, and no thread woken to pass it on."""
         shortcuts = []
         for alias, its_port in self.listeners(port):
             listener = _mailboxes.get(alias)
-            if not (listener and listener.running and its_port in listener.shortcuts):
+            if port in self._queueing or not (listener and listener.running and its_port in listener.shortcuts):
                 return self.publish(port, pdu(metadata, data))
             shortcuts.append((listener, listener.shortcuts[its_port]))
         for listener, shortcut in shortcuts:
