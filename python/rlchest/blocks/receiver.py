@@ -99,15 +99,11 @@ class receiver(Listener):
         return decoded, equalised(self.link, received, reception.channel, reception.snr_db)
 
     def _deliver(self, batch: tuple[list[Report], Chunk | None]) -> None:
-        timed = [_at(report, self._timeline.elapsed(report.time)) for report in batch[0]]
+        timed = [report._replace(time=self._timeline.elapsed(report.time)) for report in batch[0]]
         if self._on_report:
             for report in timed:
                 self._on_report(report)
-        by_radio = [_at(report, self.start_time + report.time) for report in timed]
+        by_radio = [report._replace(time=self.start_time + report.time) for report in timed]
         publish_reports(self.mailbox, by_radio, self._packets)
         if batch[1]:
             self.send_aside(batch[1])
-
-
-def _at(report: Report, time: float) -> Report:
-    return report._replace(time=time).with_hit(report.hit)

@@ -45,6 +45,9 @@ class Report(_ReportFields):
         self.hit = float(hit)
         return self
 
+    def _replace(self, /, **changes: Any) -> "Report":
+        return super()._replace(**changes).with_hit(self.hit)
+
     def telemetry(self) -> dict[str, Any]:
         """The measurements, without the payload. ``sequence`` is -1 for a burst that was not decoded."""
         measured = {name: value for name, value in self._asdict().items() if name != "frame"}
