@@ -14,7 +14,7 @@ from rlchest.coding.slices import SLICE_BITS, from_slices, to_slices
 from rlchest.coding.trellis import bcjr, encode_parity, trellis
 from rlchest.errors import InputError
 from rlchest.runtime.jit import kernel
-from rlchest.runtime.simd import INT_LANES, zeroed
+from rlchest.runtime.simd import register_lanes, zeroed
 
 _LONGEST_CODEWORD = 256  # coded bits
 
@@ -78,14 +78,14 @@ def _encode(taps: Index, codewords: Bits, streams: Bits) -> None:
 @kernel
 def _decode(orders: Any, states: int, llr: Real) -> Real:
     """The extrinsic values of (codewords, systematic then parity LLRs)."""
-    steps, rows = llr.shape[1] // 2, np.arange(llr.shape[1])
-    channel, gained = zeroed((2 * steps, INT_LANES), np.int16), zeroed((2 * steps, INT_LANES), np.int16)
-    alphas, extrinsic = zeroed((steps, states, INT_LANES), np.int16), np.empty(llr.shape, np.float32)
-    for first in range(0, len(llr), INT_LANES):
+    steps, rows, lanes = llr.shape[1] // 2, np.arange(llr.shape[1]), register_lanes()
+    channel, gained = zeroed((2 * steps, lanes), np.int16), zeroed((2 * steps, lanes), np.int16)
+    alphas, extrinsic = zeroed((steps, states, lanes), np.int16), np.empty(llr.shape, np.float32)
+    for first in range(0, len(llr), lanes):
         channel.fill(0)
-        scales = to_lanes(llr[first : first + INT_LANES], rows, channel)
+        scales = to_lanes(llr[first : first + lanes], rows, channel)
         bcjr(orders, channel[:steps], channel[steps:], alphas, gained[:steps], gained[steps:])
-        from_lanes(gained, rows, extrinsic[first : first + INT_LANES])
+        from_lanes(gained, rows, extrinsic[first : first + lanes])
         for codeword, scale in enumerate(scales):
             for n in rows:
                 extrinsic[first + codeword, n] /= scale

@@ -6,7 +6,7 @@ import numpy as np
 
 from rlchest.arrays import Index, Real
 from rlchest.runtime.jit import kernel, leaf
-from rlchest.runtime.simd import INT_LANES, interleave, load, maximum, minimum, store, zeroed
+from rlchest.runtime.simd import interleave, load_register, maximum, minimum, register_lanes, store, zeroed
 
 # Max-log decoding is scale-invariant, so each codeword is scaled to this mean magnitude and clipped at eight times
 # it: fine steps for weak bits, with room left in int16 for the state metrics.
@@ -16,15 +16,15 @@ _LARGEST_LLR = np.float32(1e6)  # an infinite LLR counts as this, and NaN as 0
 
 
 @leaf
-def _transpose(tile: Index, spare: Index) -> None:
-    """Transpose the 32 x 32 ``tile`` into ``spare`` by five perfect shuffles. It overwrites ``tile``."""
-    half = INT_LANES // 2
-    for shuffle in range(5):
+def _transpose(tiles: Index) -> int:
+    """Transpose the square ``tiles[0]`` by perfect shuffles from one tile to the other. Returns which then holds it."""
+    half, side, moved = register_lanes() // 2, 0, 1
+    while moved <= half:
         for row in range(half):
-            if shuffle % 2 == 0:
-                store(spare, 2 * row, interleave(load(tile, row), load(tile, row + half)))
-            else:
-                store(tile, 2 * row, interleave(load(spare, row), load(spare, row + half)))
+            upper, lower = load_register(tiles, (side, row)), load_register(tiles, (side, row + half))
+            store(tiles, (1 - side, 2 * row), interleave(upper, lower))
+        side, moved = 1 - side, 2 * moved
+    return side
 
 
 @leaf
@@ -34,9 +34,9 @@ def _finite(llr: Any) -> Any:
 
 @kernel
 def to_lanes(llr: Real, rows: Index, lanes: Index) -> Real:
-    """Quantise up to 32 codewords, adding bit ``n`` of each to ``lanes[rows[n]]``. Returns each codeword's scale."""
-    codewords, length = llr.shape
-    levels = zeroed((INT_LANES, length + INT_LANES), np.int16)
+    """Quantise a register of codewords, adding bit ``n`` of each to ``lanes[rows[n]]``. Returns their scales."""
+    (codewords, length), width = llr.shape, register_lanes()
+    levels = zeroed((width, length + width), np.int16)
     scales = np.empty(codewords, np.float32)
     limit = np.float32(LEVEL_LIMIT)
     for codeword in range(codewords):
@@ -47,13 +47,13 @@ def to_lanes(llr: Real, rows: Index, lanes: Index) -> Real:
         for n in range(length):
             levels[codeword, n] = np.int32(np.rint(min(max(scale * _finite(llr[codeword, n]), -limit), limit)))
 
-    tile, turned = zeroed((INT_LANES, INT_LANES), np.int16), zeroed((INT_LANES, INT_LANES), np.int16)
-    for start in range(0, length, INT_LANES):
-        for codeword in range(INT_LANES):
-            store(tile, codeword, load(levels, (codeword, start)))
-        _transpose(tile, turned)
-        for n in range(min(INT_LANES, length - start)):
-            combined = load(lanes, rows[start + n]) + load(turned, n)
+    tiles = zeroed((2, width, width), np.int16)
+    for start in range(0, length, width):
+        for codeword in range(width):
+            store(tiles, (0, codeword), load_register(levels, (codeword, start)))
+        side = _transpose(tiles)
+        for n in range(min(width, length - start)):
+            combined = load_register(lanes, rows[start + n]) + load_register(tiles, (side, n))
             store(lanes, rows[start + n], maximum(minimum(combined, LEVEL_LIMIT), -LEVEL_LIMIT))
     return scales
 
@@ -61,15 +61,15 @@ def to_lanes(llr: Real, rows: Index, lanes: Index) -> Real:
 @kernel
 def from_lanes(lanes: Index, rows: Index, codewords: Index) -> None:
     """Set ``codewords[codeword, n]`` to lane ``codeword`` of ``lanes[rows[n]]``."""
-    length = codewords.shape[1]
-    levels = zeroed((INT_LANES, length + INT_LANES), np.int16)
-    tile, turned = zeroed((INT_LANES, INT_LANES), np.int16), zeroed((INT_LANES, INT_LANES), np.int16)
-    for start in range(0, length, INT_LANES):
-        for n in range(min(INT_LANES, length - start)):
-            store(tile, n, load(lanes, rows[start + n]))
-        _transpose(tile, turned)
-        for codeword in range(INT_LANES):
-            store(levels, (codeword, start), load(turned, codeword))
+    length, width = codewords.shape[1], register_lanes()
+    levels = zeroed((width, length + width), np.int16)
+    tiles = zeroed((2, width, width), np.int16)
+    for start in range(0, length, width):
+        for n in range(min(width, length - start)):
+            store(tiles, (0, n), load_register(lanes, rows[start + n]))
+        side = _transpose(tiles)
+        for codeword in range(width):
+            store(levels, (codeword, start), load_register(tiles, (side, codeword)))
     for codeword in range(len(codewords)):
         for n in range(length):
             codewords[codeword, n] = levels[codeword, n]

@@ -1,4 +1,4 @@
-"""Recursive systematic convolutional codes: the trellis, its encoder, and max-log BCJR on 32 codewords at once."""
+"""Recursive systematic convolutional codes: the trellis, its encoder, and max-log BCJR on a register of codewords."""
 
 from functools import cache
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from rlchest.arrays import Index
 from rlchest.runtime.jit import leaf
-from rlchest.runtime.simd import Orders, load, load_like, max_of_rows, maximum, splat, stack, store, take
+from rlchest.runtime.simd import Orders, load_like, load_register, max_of_rows, maximum, stack, store, take
 
 # With a step's two inputs summing to at most this, state metrics differ by at most three times as much, and
 # no sum in `bcjr` leaves int16.
@@ -69,7 +69,7 @@ def encode_parity(taps: Index, systematic: Index, parity: Index, length: int) ->
 @leaf
 def _branches(systematic: Any, parity: Any) -> Any:
     """The metrics of the four labels ``2 * input + parity``."""
-    return stack(stack(splat(0, 1), parity), stack(systematic, systematic + parity))
+    return stack(stack(parity * 0, parity), stack(systematic, systematic + parity))
 
 
 @leaf
@@ -80,14 +80,15 @@ def bcjr(
 
     ``systematic`` includes any prior. Outputs are a-posteriori LLRs less the matching input.
 
-    Shapes: int16 (steps, 32), but the workspace ``alphas`` is (steps, states, 32), and ``parity_extrinsic``
+    Shapes: int16 (steps, lanes), but the workspace ``alphas`` is (steps, states, lanes), and ``parity_extrinsic``
     has no steps if it is not wanted.
     """
-    in_state_0 = take(stack(splat(0, 1), splat(_IMPOSSIBLE, 1)), orders, "first_then_second")
+    zero = load_register(parity, 0) * 0
+    in_state_0 = take(stack(zero, zero + _IMPOSSIBLE), orders, "first_then_second")
     alpha = in_state_0
     for k in range(len(systematic)):
         store(alphas, k, alpha)
-        gamma = _branches(load(systematic, k), load(parity, k))
+        gamma = _branches(load_register(systematic, k), load_register(parity, k))
         alpha = maximum(
             take(alpha + take(gamma, orders, "label_0"), orders, "before_0"),
             take(alpha + take(gamma, orders, "label_1"), orders, "before_1"),
@@ -96,15 +97,15 @@ def bcjr(
 
     beta = in_state_0
     for k in range(len(systematic) - 1, -1, -1):
-        gamma = _branches(load(systematic, k), load(parity, k))
+        gamma = _branches(load_register(systematic, k), load_register(parity, k))
         ahead_0 = take(beta, orders, "after_0") + take(gamma, orders, "label_0")
         ahead_1 = take(beta, orders, "after_1") + take(gamma, orders, "label_1")
         alpha = load_like(alphas, k, beta)
         paths_0, paths_1 = alpha + ahead_0, alpha + ahead_1
-        store(extrinsic, k, max_of_rows(paths_1) - max_of_rows(paths_0) - load(systematic, k))
+        store(extrinsic, k, max_of_rows(paths_1) - max_of_rows(paths_0) - load_register(systematic, k))
         if len(parity_extrinsic):
             paths = stack(paths_0, paths_1)
-            one, zero = take(paths, orders, "parity_1"), take(paths, orders, "parity_0")
-            store(parity_extrinsic, k, max_of_rows(one) - max_of_rows(zero) - load(parity, k))
+            ones, zeros = take(paths, orders, "parity_1"), take(paths, orders, "parity_0")
+            store(parity_extrinsic, k, max_of_rows(ones) - max_of_rows(zeros) - load_register(parity, k))
         beta = maximum(ahead_0, ahead_1)
         beta -= take(beta, orders, "first")

@@ -14,7 +14,7 @@ from rlchest.coding.slices import SLICE_BITS, from_slices, to_slices
 from rlchest.coding.trellis import BRANCH_LIMIT, bcjr, encode_parity, trellis
 from rlchest.errors import InputError
 from rlchest.runtime.jit import kernel, leaf
-from rlchest.runtime.simd import INT_LANES, if_greater, load, maximum, minimum, splat, store, zeroed
+from rlchest.runtime.simd import if_greater, load_register, maximum, minimum, register_lanes, store, zeroed
 
 _SYSTEMATIC, _PARITY = 0, 1
 _PRIOR_LIMIT = BRANCH_LIMIT - 2 * LEVEL_LIMIT
@@ -130,18 +130,18 @@ def _iterate(
     wanted = gained.shape[2] if soft else 0
     bcjr(orders, inputs[0], channel[0, _PARITY], alphas, gained[0, _SYSTEMATIC], gained[0, _PARITY, :wanted])
     for k, bit in enumerate(interleaver):
-        prior = _as_prior(load(gained, (0, _SYSTEMATIC, bit)))
-        store(inputs, (1, k), load(channel, (0, _SYSTEMATIC, bit)) + prior)
+        prior = _as_prior(load_register(gained, (0, _SYSTEMATIC, bit)))
+        store(inputs, (1, k), load_register(channel, (0, _SYSTEMATIC, bit)) + prior)
     bcjr(orders, inputs[1], channel[1, _PARITY], alphas, gained[1, _SYSTEMATIC], gained[1, _PARITY, :wanted])
-    crc = splat(crc_of_zeros, 1)
+    crc = load_register(ones, 0) * 0 + crc_of_zeros
     for k, bit in enumerate(interleaver):
-        second = load(gained, (1, _SYSTEMATIC, k))
-        store(inputs, (0, bit), load(channel, (0, _SYSTEMATIC, bit)) + _as_prior(second))
-        posterior = load(inputs, (1, k)) + second
+        second = load_register(gained, (1, _SYSTEMATIC, k))
+        store(inputs, (0, bit), load_register(channel, (0, _SYSTEMATIC, bit)) + _as_prior(second))
+        posterior = load_register(inputs, (1, k)) + second
         store(ones, bit, if_greater(posterior, 0, 1, 0))
         crc ^= if_greater(posterior, 0, crc_term[k], 0)
         if soft:  # a systematic bit gains from both decoders
-            both = _as_prior(load(gained, (0, _SYSTEMATIC, bit))) + _as_prior(second)
+            both = _as_prior(load_register(gained, (0, _SYSTEMATIC, bit))) + _as_prior(second)
             store(gained, (0, _SYSTEMATIC, bit), both)
     return crc
 
@@ -149,7 +149,7 @@ def _iterate(
 @leaf
 def _keep(running: Any, latest: Index, kept: Index) -> None:
     for row in range(len(kept)):
-        store(kept, row, if_greater(running, 0, load(latest, row), load(kept, row)))
+        store(kept, row, if_greater(running, 0, load_register(latest, row), load_register(kept, row)))
 
 
 @kernel
@@ -164,32 +164,32 @@ def _decode(
 ) -> None:
     bits, crc_ok, extrinsic = results
     sent, size, soft = code[0], len(code[1]), len(extrinsic) > 0
-    steps = size + memory
-    channel, gained = zeroed((2, 2, steps, INT_LANES), np.int16), zeroed((2, 2, steps, INT_LANES), np.int16)
+    steps, lanes = size + memory, register_lanes()
+    channel, gained = zeroed((2, 2, steps, lanes), np.int16), zeroed((2, 2, steps, lanes), np.int16)
     inputs, alphas = (
-        zeroed((2, steps, INT_LANES), np.int16),
-        zeroed((steps, 1 << memory, INT_LANES), np.int16),
+        zeroed((2, steps, lanes), np.int16),
+        zeroed((steps, 1 << memory, lanes), np.int16),
     )
-    ones, kept_ones = zeroed((size, INT_LANES), np.int16), zeroed((size, INT_LANES), np.int16)
-    kept_gain = zeroed((4 * steps if soft else 0, INT_LANES), np.int16)
-    running, crc = zeroed((INT_LANES,), np.int16), zeroed((INT_LANES,), np.int16)
-    channel_rows, gained_rows = channel.reshape(-1, INT_LANES), gained.reshape(-1, INT_LANES)
+    ones, kept_ones = zeroed((size, lanes), np.int16), zeroed((size, lanes), np.int16)
+    kept_gain = zeroed((4 * steps if soft else 0, lanes), np.int16)
+    running, crc = zeroed((lanes,), np.int16), zeroed((lanes,), np.int16)
+    channel_rows, gained_rows = channel.reshape(-1, lanes), gained.reshape(-1, lanes)
 
-    for first in range(0, len(llr), INT_LANES):
-        codewords = min(INT_LANES, len(llr) - first)
+    for first in range(0, len(llr), lanes):
+        codewords = min(lanes, len(llr) - first)
         channel_rows.fill(0)
         scales = to_lanes(llr[first : first + codewords], sent, channel_rows)
         for encoder in range(2):
             for k in range(steps):
-                store(inputs, (encoder, k), load(channel, (encoder, _SYSTEMATIC, k)))
-        for codeword in range(INT_LANES):
+                store(inputs, (encoder, k), load_register(channel, (encoder, _SYSTEMATIC, k)))
+        for codeword in range(lanes):
             running[codeword] = codeword < codewords
 
         for iteration in range(iterations):
             store(crc, 0, _iterate(orders, code, channel, inputs, alphas, gained, soft, ones))
             if early_stop or iteration == iterations - 1:
-                _keep(load(running, 0), ones, kept_ones)
-                _keep(load(running, 0), gained_rows, kept_gain)
+                _keep(load_register(running, 0), ones, kept_ones)
+                _keep(load_register(running, 0), gained_rows, kept_gain)
                 for codeword in range(codewords):
                     if crc[codeword] == 0:
                         running[codeword] = 0

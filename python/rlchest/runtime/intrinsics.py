@@ -15,17 +15,21 @@ from numba.cpython.numbers import complex_mul_impl
 from numba.extending import NativeValue, intrinsic, lower_builtin, models, overload, register_model, unbox
 
 from rlchest.runtime import CACHE_LINE
+from rlchest.runtime.jit import instruction_set
 
 _I32 = ir.IntType(32)
 _FUSE = ("contract",)
 
 
 class _Vector(types.Type):
-    def __init__(self, dtype: Any, rows: int = 1) -> None:
-        self.dtype, self.rows = dtype, rows
+    def __init__(self, dtype: Any, rows: int = 1, bits: int = 8 * CACHE_LINE) -> None:
+        self.dtype, self.rows, self.bits = dtype, rows, bits
         element = {types.float32: ir.FloatType(), types.int16: ir.IntType(16)}[dtype]
-        self.row = ir.VectorType(element, 8 * CACHE_LINE // dtype.bitwidth)
-        super().__init__(f"Vector({dtype}, {rows})")
+        self.row = ir.VectorType(element, bits // dtype.bitwidth)
+        super().__init__(f"Vector({dtype}, {rows}, {bits})")
+
+    def of_rows(self, rows: int) -> "_Vector":
+        return _Vector(self.dtype, rows, self.bits)
 
 
 @register_model(_Vector)
@@ -185,6 +189,23 @@ def load(_: Any, array: Any, index: Any) -> Any:
     return _load(_Vector(array.dtype), array, index)
 
 
+def _register_bits() -> int:
+    """Narrower CPUs get no less than AVX2's, since fewer lanes would not pay for a loop's own work."""
+    return 512 if instruction_set() == "AVX-512" else 256
+
+
+@intrinsic
+def load_register(_: Any, array: Any, index: Any) -> Any:
+    """As `load`, with a row only as wide as this CPU's registers, for a kernel that would run out of those."""
+    return _load(_Vector(array.dtype, 1, _register_bits()), array, index)
+
+
+@intrinsic
+def register_lanes(_: Any) -> Any:
+    """The lanes of int16 that `load_register` gives."""
+    return types.intp(), lambda context, *_: context.get_constant(types.intp, _register_bits() // 16)
+
+
 @intrinsic
 def load_like(_: Any, array: Any, index: Any, like: Any) -> Any:
     """As `load`, with as many rows as ``like``."""
@@ -216,7 +237,7 @@ def _rearranged(result: Any, emit: Callable[..., Any], *operands: Any) -> Any:
 @intrinsic
 def stack(_: Any, a: Any, b: Any) -> Any:
     """The rows of ``a``, then those of ``b``."""
-    return _rearranged(_Vector(a.dtype, a.rows + b.rows), lambda _, a, b: a + b, a, b)
+    return _rearranged(a.of_rows(a.rows + b.rows), lambda _, a, b: a + b, a, b)
 
 
 @intrinsic(prefer_literal=True)
@@ -225,7 +246,7 @@ def take(_: Any, vector: Any, orders: Any, name: Any) -> Any:
     if not isinstance(name, types.StringLiteral):
         return None
     order = orders.orders[name.literal_value]
-    result = _Vector(vector.dtype, len(order))
+    result = vector.of_rows(len(order))
     return _rearranged(result, lambda _, rows: [rows[row] for row in order], vector, orders, name)
 
 
@@ -238,7 +259,7 @@ def max_of_rows(_: Any, vector: Any) -> Any:
             rows = [*rows[2:], _if_greater(builder, rows[0], rows[1], rows[0], rows[1])]
         return rows
 
-    return _rearranged(_Vector(vector.dtype), emit, vector)
+    return _rearranged(vector.of_rows(1), emit, vector)
 
 
 @intrinsic
@@ -250,13 +271,13 @@ def interleave(_: Any, a: Any, b: Any) -> Any:
     def emit(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
         return [_shuffle(builder, a[0], b[0], half) for half in (lanes[:count], lanes[count:])]
 
-    return _rearranged(_Vector(a.dtype, 2), emit, a, b)
+    return _rearranged(a.of_rows(2), emit, a, b)
 
 
 @intrinsic
 def deinterleave(_: Any, a: Any, b: Any) -> Any:
     """The even lanes of two rows, and the odd ones: for example real and imaginary parts."""
-    result = types.UniTuple(_Vector(a.dtype), 2)
+    result = types.UniTuple(a.of_rows(1), 2)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         first, second = (_rows(builder, each)[0] for each in values)
@@ -376,7 +397,7 @@ def greater_lanes(_: Any, a: Any, b: Any) -> Any:
 @intrinsic
 def unstack(_: Any, vector: Any) -> Any:
     """The rows of a vector, as a tuple."""
-    result = types.UniTuple(_Vector(vector.dtype), vector.rows)
+    result = types.UniTuple(vector.of_rows(1), vector.rows)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         rows = [cgutils.pack_array(builder, [row]) for row in _rows(builder, values[0])]
