@@ -123,6 +123,14 @@ def test_locking_in_an_estimators_turn_loses_no_frame():
     assert pdus.frames() == frames(4)
 
 
+def test_a_lock_before_the_estimators_have_joined_does_not_hang_the_next_run():
+    flowgraph, stages = stage_receiver(Player(air(1)), SMALL)
+    pdus = Tap(flowgraph, stages[-1], "pdus")
+    stages[-2].begin()  # leaves its message unread, as so short a run does
+    run_to_end(flowgraph)
+    assert pdus.frames() == frames(1)
+
+
 def test_a_flowgraph_runs_again():
     source, receiver = blocks.vector_source_b(list(DATA)), rlchest.receiver(SMALL)
     flowgraph = chain(source, rlchest.transmitter(SMALL), rlchest.fading_channel(SMALL, snr=20), receiver)

@@ -47,7 +47,8 @@ class EstimatorRegistry:
         self._complete = threading.Event()
         self._turn: _Turn | None = None
         self._mailbox.shortcuts["estimates"] = self._hear_parts
-        self._mailbox.post("estimates", _END_OF_JOINS)
+        self._end_of_joins = pmt.cons(_END_OF_JOINS, pmt.PMT_T)  # told from an earlier run's by its identity
+        self._mailbox.post("estimates", self._end_of_joins)
 
     def estimators(self) -> list[str]:
         """Their aliases, in the order of their turns."""
@@ -56,9 +57,10 @@ class EstimatorRegistry:
         return sorted(self._orders, key=lambda alias: (self._orders[alias], alias))
 
     def hear(self, message: Any) -> None:
-        if pmt.eq(message, _END_OF_JOINS):
-            return self._check_wiring()
-        self._sort(Fields.of_pdu(message, "'estimates'"), may_wait=False)
+        if pmt.eq(message, self._end_of_joins):
+            self._check_wiring()
+        elif not (pmt.is_pair(message) and pmt.eq(pmt.car(message), _END_OF_JOINS)):
+            self._sort(Fields.of_pdu(message, "'estimates'"), may_wait=False)
 
     def _hear_parts(self, metadata: Mapping[str, Any], data: Any) -> None:
         self._sort(Fields.of_parts(metadata, data, "'estimates'"), may_wait=True)
@@ -108,7 +110,7 @@ class EstimatorRegistry:
 
     def _check_wiring(self) -> None:
         if self._mailbox.nmsgs(pmt.intern("estimates")):
-            return self._mailbox.post("estimates", _END_OF_JOINS)
+            return self._mailbox.post("estimates", self._end_of_joins)
         for alias in self._orders.keys() - {listener for listener, _ in self._wired}:
             raise InputError(f"{alias} gets no APPs; wire this block's 'apps' to it")
         for alias in {listener for listener, port in self._wired if port == "apps"} - self._orders.keys():

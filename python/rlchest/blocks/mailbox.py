@@ -48,7 +48,7 @@ class Mailbox(Part, gr.basic_block):
         self._held: deque[Any] = deque()
         self.paused: Callable[[], bool] = lambda: False
         self.shortcuts: dict[str, Callable[[Mapping[str, Any], Any], None]] = {}
-        self._listeners: dict[str, list[tuple[str, str]]] = {}  # by output, for this run
+        self._listeners: dict[str, list[tuple[str, str]]] | None = None  # by output, while no wire can change
         self._queueing: set[str] = set()  # outputs
         for port in self._inputs:
             self.message_port_register_in(port)
@@ -75,22 +75,24 @@ class Mailbox(Part, gr.basic_block):
 
     def listeners(self, port: str) -> list[tuple[str, str]]:
         """The alias and the input port of each block that is wired to this output."""
-        if not self.running or port not in self._listeners:
+        known = {} if (noted := self._listeners) is None else noted
+        if port not in known:
             wires = self.message_subscribers(symbol(port))
             pairs = (pmt.nth(n, wires) for n in range(pmt.length(wires)))
-            self._listeners[port] = [(str(pmt.car(pair)), str(pmt.cdr(pair))) for pair in pairs]
-        return self._listeners[port]
+            known[port] = [(str(pmt.car(pair)), str(pmt.cdr(pair))) for pair in pairs]
+        return known[port]
 
     def release(self, alias: str, port: str) -> None:
         """Wire in a block that its user has left unwired. It would never hear of the end, and so never quit."""
         self.message_port_sub(pmt.intern(port), pmt.cons(pmt.intern(alias), pmt.intern(port)))
-        self._listeners = {}
+        if self._listeners is not None:
+            self._listeners = {}
 
     def publish(self, port: str, message: Any) -> None:
         self.message_port_pub(symbol(port), message)
 
     def message_port_pub(self, port: Any, message: Any) -> None:
-        """From here on `tell` takes no shortcut on this output, since that would overtake this message."""
+        """For the rest of the run `tell` takes no shortcut on this output, since that would overtake this message."""
         self._queueing.add(str(port))
         self.gateway.message_port_pub(port, message)
 
@@ -107,8 +109,16 @@ class Mailbox(Part, gr.basic_block):
                 return self.publish(port, pdu(metadata, data))
             shortcuts.append((listener, listener.shortcuts[its_port]))
         for listener, shortcut in shortcuts:
-            with listener._ending_on_error():
-                shortcut(metadata, data)
+            if not listener._finishing:  # as in `handle`
+                with listener._ending_on_error():
+                    shortcut(metadata, data)
+
+    def _all_heard(self, port: str) -> bool:
+        """Whether this output's listeners have no message left to handle. It holds only while no block works."""
+        return all(
+            (listener := _mailboxes.get(alias)) and not listener._held and listener.empty_p(symbol(its_port))
+            for alias, its_port in self.listeners(port)
+        )
 
     def post(self, port: str, message: Any) -> None:
         """Send a message to one of its own inputs."""
@@ -128,6 +138,7 @@ class Mailbox(Part, gr.basic_block):
     def started(self) -> None:
         self._finishing, self._listeners = False, {}
         _mailboxes[self.alias()] = self
+        self._queueing = {port for port in self._queueing if not self._all_heard(port)}
         self.discard("system")  # a "done" left from an earlier run
         if self._held:
             self.post(str(self._inputs[0]), _WAKE)
@@ -135,6 +146,7 @@ class Mailbox(Part, gr.basic_block):
             self.post("system", _DONE)
 
     def stopped(self) -> None:
+        self._listeners = None
         if self.finished():
             for port in self._inputs:  # what came just before the "done"
                 while (message := self.delete_head_nowait(port)) is not None:
