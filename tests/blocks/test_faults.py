@@ -7,7 +7,7 @@ import pmt
 import pytest
 from gnuradio import blocks, gr, rlchest
 
-from blocks.wiring import SMALL, Player, Sender, Tap, air, plain_stages, run_to_end
+from blocks.wiring import SMALL, Player, Sender, Tap, air, plain_stages, run_to_end, until, watch
 from rlchest import InputError
 from rlchest.blocks.guard import Faults
 from rlchest.blocks.mailbox import Mailbox
@@ -90,11 +90,16 @@ def test_a_block_that_drops_items_between_stages_is_noticed(capsys):
     refused(flowgraph, lmmse, "cut short", capsys)
 
 
-@pytest.mark.parametrize("odd", [1, 2, 3])
-def test_a_stage_with_another_link_names_the_field(odd, capsys):
+@pytest.mark.parametrize(("odd", "watched"), [(1, False), (2, True), (3, False)])
+def test_a_stage_with_another_link_names_the_field(odd, watched, capsys):
     stages = list(plain_stages())
     stages[odd] = plain_stages(OTHER)[odd]
-    refused(chain(endless(), *stages), stages[odd], "a link with blocks=4, and this block blocks=5", capsys)
+    flowgraph = chain(endless(), *stages)
+    if watched:
+        watch(flowgraph, stages[odd - 1])
+    if odd == 3:  # the first to reach it is then a trial
+        wire_estimator(flowgraph, rlchest.rl_estimator(SMALL), *stages[2:])
+    refused(flowgraph, stages[odd], "a link with blocks=4, and this block blocks=5", capsys)
 
 
 def test_an_estimator_with_another_link_names_the_field(capsys):
@@ -198,6 +203,10 @@ def test_what_is_told_does_not_overtake_what_was_published():
     sender.tell("out", {}, np.zeros(1))
     sender.publish("out", pdu({}))
     sender.tell("out", {}, np.zeros(1))
+    until(lambda: len(heard) == 3)
+    flowgraph.lock()
+    flowgraph.unlock()  # nothing is queued any more
+    sender.tell("out", {}, np.zeros(1))
     sender.finish()
     flowgraph.wait()
-    assert heard == ["shortcut", "queued", "queued"]
+    assert heard == ["shortcut", "queued", "queued", "shortcut"]

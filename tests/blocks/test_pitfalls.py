@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from blocks.wiring import SMALL, Player, Tap, air, frames, plain_stages, run_to_end, stop, until
+from blocks.wiring import SMALL, Player, Tap, air, frames, plain_stages, run_to_end, stop, until, watch
 from rlchest import load_link
 from rlchest.blocks.messages import as_read, from_pmt, from_tag, to_pmt, to_tag
 from rlchest.flowgraphs.running import chain
@@ -168,6 +168,7 @@ def test_frames_far_longer_than_the_buffers_pass_and_stock_blocks_take_the_paylo
     flowgraph, stages = stage_receiver(Player(air(2, link)), link)
     for stage in stages[:-1]:
         stage.outlets[0].set_max_output_buffer(0, 1024)
+        watch(flowgraph, stage)
     stream, sink = pdu.pdu_to_tagged_stream(gr.types.byte_t, "packet_len"), blocks.vector_sink_b()
     flowgraph.msg_connect(stages[-1], "pdus", stream, "pdus")
     flowgraph.connect(stream, sink)

@@ -1,14 +1,15 @@
 """The decoder stage."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rlchest.arrays import Bits, Index, Mask
+from rlchest.arrays import Bits, Mask, Real
 from rlchest.blocks.frames import FrameStage, Packet, Stream
+from rlchest.blocks.messages import Fields
 from rlchest.blocks.results import RESULT_PORTS, publish_reports
 from rlchest.errors import InputError
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
@@ -17,7 +18,13 @@ from rlchest.transfer.bursts import Report
 from rlchest.transfer.framing import Framer
 from rlchest.transfer.packets import Reassembler
 
-_MOST_TRIALS_UNSORTED = 256  # so that memory stays level however often an estimator asks
+
+class _Trials(NamedTuple):
+    """The latest trial of each block of some frames."""
+
+    bits: Bits  # (frames, blocks, message bits)
+    crc_ok: Mask  # (frames, blocks)
+    tried: Mask  # (frames, blocks): where those are set
 
 
 def llr_stream(link: Link) -> Stream:
@@ -37,9 +44,7 @@ class decoder(FrameStage):
         self._packets = Reassembler() if whole_packets else None
         self._framer, self._code = Framer(link), link.block_code
         self._code.decode(np.ones((1, self._code.coded_bits), np.float32), soft=link.passes > 1)  # compiles it
-        # The latest trial of each block spares decoding the same LLRs again.
-        self._trials: list[tuple[Index, Index, Bits, Mask]] = []  # frames' numbers, blocks, bits and verdicts
-        self._tried: dict[int, tuple[Bits, Mask, Mask]] = {}  # by frame's number: bits, verdicts, and which are set
+        self._trials: dict[int, _Trials] = {}  # by batch; they spare decoding the same LLRs again
 
     def process(self, packets: list[Packet]) -> Iterable[Packet]:
         for trials, run in groupby(packets, lambda packet: "trial" in packet.tag):
@@ -55,47 +60,53 @@ class decoder(FrameStage):
             raise self._miswired(f"has frames of {len(packet.items)} LLRs, not {count * self._code.coded_bits}")
         return packet.items.reshape(count, -1)
 
+    def answers(self, estimator: str) -> bool:
+        return any(alias == estimator for alias, _ in self.mailbox.listeners("verdicts"))
+
     def _try(self, packet: Packet) -> None:
         tag = packet.tag
-        if all(alias != tag["estimator"] for alias, _ in self.mailbox.listeners("verdicts")):
+        if not self.answers(tag["estimator"]):
             self.mailbox.release(tag["estimator"], "verdicts")
             raise InputError(f"{tag['estimator']} waits for verdicts; wire this block's 'verdicts' to it")
-        decoded = self._code.decode(self._codeword_llrs(packet, len(tag["blocks"])), soft=self.link.passes > 1)
-        self._trials.append((tag["numbers"], tag["blocks"], decoded.bits, decoded.crc_ok))
-        if len(self._trials) >= _MOST_TRIALS_UNSORTED:
-            self._sort_trials()
+        self._forget_before(tag["batch"])  # their frames have come, unless a block on the way has dropped them
+        self.decode_trial(self._codeword_llrs(packet, len(tag["blocks"])), tag)
+
+    def decode_trial(self, llr: Real, tag: Mapping[str, Any]) -> None:
+        """Decode (blocks, coded bits), and answer on ``verdicts``. It may run while an earlier batch is delivered."""
+        decoded = self._code.decode(llr, soft=self.link.passes > 1)
+        if (trials := self._trials.get(tag["batch"])) is None:
+            trials = self._trials[tag["batch"]] = self._untried(tag["batch_frames"])
+        where = tag["frames"], tag["blocks"]
+        trials.bits[where], trials.crc_ok[where], trials.tried[where] = decoded.bits, decoded.crc_ok, True
         answer = {key: tag[key] for key in ("estimator", "batch", "frames", "blocks")}
         answer.update(kind="verdicts", crc_ok=decoded.crc_ok, extrinsic=decoded.extrinsic)
         self.mailbox.tell("verdicts", answer, decoded.bits)
 
-    def _sort_trials(self) -> None:
-        """By frame, for many at once."""
-        if not self._trials:
-            return
-        numbers = np.unique(np.concatenate([trial[0] for trial in self._trials]))
-        bits, crc_ok, tried = by_frame = self._untried(len(numbers))
-        for frame, number in enumerate(numbers.tolist()):
-            if number in self._tried:
-                bits[frame], crc_ok[frame], tried[frame] = self._tried[number]
-        for its_numbers, blocks, its_bits, its_verdicts in self._trials:
-            where = np.searchsorted(numbers, its_numbers), blocks
-            bits[where], crc_ok[where], tried[where] = its_bits, its_verdicts, True
-        self._tried.update(zip(numbers.tolist(), zip(*by_frame, strict=True), strict=True))
-        self._trials = []
-
-    def _untried(self, frames: int) -> tuple[Bits, Mask, Mask]:
+    def _untried(self, frames: int) -> _Trials:
         grid = frames, self.link.blocks
-        return np.empty((*grid, self._code.message_bits), np.uint8), np.empty(grid, bool), np.zeros(grid, bool)
+        bits = np.empty((*grid, self._code.message_bits), np.uint8)
+        return _Trials(bits, np.empty(grid, bool), np.zeros(grid, bool))
+
+    def _recall(self, tags: list[Fields]) -> _Trials:
+        """What is known of these frames' blocks. The batches before theirs are forgotten."""
+        known = bits, crc_ok, tried = self._untried(len(tags))
+        batches = [tag.value("tried_batch", int, -1) for tag in tags]
+        for frame, (tag, batch) in enumerate(zip(tags, batches, strict=True)):
+            trials, place = self._trials.get(batch), tag.value("tried_place", int, -1)
+            if trials and "tried" in tag and 0 <= place < len(trials.bits):
+                bits[frame], crc_ok[frame] = trials.bits[place], trials.crc_ok[place]
+                tried[frame] = trials.tried[place] & tag.array("tried", (self.link.blocks,), bool)
+        self._forget_before(batches[-1])
+        return known
+
+    def _forget_before(self, batch: int) -> None:
+        for earlier in [each for each in list(self._trials) if each < batch]:  # another thread may add one
+            del self._trials[earlier]
 
     def _deliver(self, packets: list[Packet]) -> None:
-        self._sort_trials()
-        bits, crc_ok, tried = self._untried(len(packets))
         llrs = [self._codeword_llrs(packet, self.link.blocks) for packet in packets]
         tags: list[Any] = [packet.tag for packet in packets]
-        for frame, tag in enumerate(tags):
-            if (earlier := self._tried.pop(tag.get("number", -1), None)) and "tried" in tag:
-                bits[frame], crc_ok[frame] = earlier[:2]
-                tried[frame] = earlier[2] & tag.array("tried", (self.link.blocks,), bool)
+        bits, crc_ok, tried = self._recall(tags)
         if not tried.all():
             new = np.concatenate([llr[chosen] for llr, chosen in zip(llrs, ~tried, strict=True)])
             bits[~tried], crc_ok[~tried] = self._code.decode(new)[:2]

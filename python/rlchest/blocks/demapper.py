@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rlchest.arrays import Complex, Index
-from rlchest.blocks.decoder import llr_stream
+from rlchest.blocks.decoder import decoder, llr_stream
 from rlchest.blocks.estimator_registry import EstimatorRegistry
 from rlchest.blocks.frames import FrameStage, Packet, require_family, stacked
 from rlchest.blocks.messages import Fields
@@ -46,7 +46,6 @@ class _BatchState:
             None if erased is None else erased[:, known:].reshape(by_block),
         )
         self.channel, self.noise = self._by_block(tags, "channel", (rx, tx)), self._by_block(tags, "noise", (rx, rx))
-        self.numbers = np.array([tag.value("number", int) for tag in tags]) % 2**31
         self.snr_db = np.array([tag.value("snr_db", float, math.nan) for tag in tags])
         self.selected, self.hit = np.zeros(len(packets)), np.zeros(self.grid)
         self.llr = np.empty((*self.grid, link.block_code.coded_bits), np.float32)
@@ -122,6 +121,7 @@ class demapper(FrameStage):
 
     def begin(self) -> None:
         self._registry = EstimatorRegistry(self)
+        super().begin()
 
     def hear(self, message: Any) -> None:
         self._registry.hear(message)
@@ -149,7 +149,8 @@ class demapper(FrameStage):
         return [
             packet.passing(
                 batch.llr[n].ravel(),
-                number=batch.numbers[n],
+                tried_batch=batch.number,
+                tried_place=n,
                 channel=batch.channel[n, 0],
                 noise=None,
                 snr_db=batch.snr_db[n],
@@ -182,8 +183,17 @@ class demapper(FrameStage):
             self._publish_apps(heading, frames, blocks, batch.stages.posterior(request))
         else:
             batch.tried[frames, blocks] = True
-            trial = {**heading, "trial": True, "frames": frames, "blocks": blocks, "numbers": batch.numbers[frames]}
-            self.pass_on([Packet(batch.demap(request).llr.ravel(), trial)])
+            trial = {**heading, "trial": True, "frames": frames, "blocks": blocks, "batch_frames": batch.grid[0]}
+            llr = batch.demap(request).llr.reshape(len(frames), -1)
+            if (beside := self._decoder_beside()) and beside.answers(heading["estimator"]):
+                beside.decode_trial(llr, trial)
+            else:
+                self.pass_on([Packet(llr.ravel(), trial)])
+
+    def _decoder_beside(self) -> decoder | None:
+        """The decoder, if nothing else could see or change a trial. Calling it spares waking three threads."""
+        stage = self.output and self.output.next_stage
+        return stage if type(stage) is decoder and stage.intake.running and stage.shares_link(self) else None
 
     def _publish_apps(
         self, heading: dict[str, Any], frames: Index, blocks: Index, posterior: WeightedPosterior

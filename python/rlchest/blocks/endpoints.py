@@ -15,6 +15,7 @@ from gnuradio import gr
 
 from rlchest.blocks.guard import WORK_DONE, Faults, Part, guarded
 from rlchest.blocks.messages import symbol
+from rlchest.blocks.topology import sole_reader
 
 POLL = 0.05  # seconds that a thread blocks before the scheduler gets a chance to stop it
 _WAITING_CHUNKS = 2
@@ -23,6 +24,7 @@ _WAITING_CHUNKS = 2
 class Chunk(NamedTuple):
     items: Sequence[Any]  # an array for each port, all of one length
     tags: Sequence[tuple[int, str, Any]] = ()  # (item within the chunk, key, PMT value), put on every port
+    blank: bool = False  # the items are only counted, since their reader has got them another way
 
 
 class Intake(Part, gr.sync_block):
@@ -98,7 +100,8 @@ class Outlet(Part, gr.sync_block):
         count = min(len(outputs[0]) - start, len(self._chunk.items[0]) - first)
         tags = [tag for tag in self._chunk.tags if first <= tag[0] < first + count]
         for port, (output, items) in enumerate(zip(outputs, self._chunk.items, strict=True)):
-            output[start : start + count] = items[first : first + count]
+            if not self._chunk.blank:
+                output[start : start + count] = items[first : first + count]
             origin = self.nitems_written(port) + start - first if tags else 0
             for item, key, value in tags:
                 self.add_item_tag(port, origin + item, symbol(key), value)
@@ -129,6 +132,7 @@ class QueuedSource(Outlet):
         self._changed = threading.Condition()
         self.halted = threading.Event()  # it is not running, perhaps only while the flowgraph is locked
         self.ended = self._closed = False
+        self.sole_reader: str | None = None  # its alias, in this run
 
     @property
     def empty(self) -> bool:
@@ -150,7 +154,10 @@ class QueuedSource(Outlet):
     def started(self) -> None:
         if self.ended:
             self._waiting.clear()
-            self._chunk, self._sent, self.ended, self._closed = Chunk([()]), 0, False, False
+            self.ended = self._closed = False
+        if self.ended or self._chunk.blank:  # a reader that is new must not get the rest of a blank chunk
+            self._chunk, self._sent = Chunk([()]), 0
+        self.sole_reader = sole_reader(self)
         self.halted.clear()
         self._chunks = self._flow()
 

@@ -2,15 +2,18 @@
 
 import functools
 import itertools
+import math
+from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 import pmt
 from numpy.typing import NDArray
 
-from rlchest.blocks.endpoints import Chunk
-from rlchest.blocks.messages import Fields, from_pmt, from_tag, to_tag
+from rlchest.blocks.endpoints import Chunk, QueuedSource
+from rlchest.blocks.messages import Fields, as_read, from_pmt, from_tag, to_tag
 from rlchest.blocks.relay import Relay
 from rlchest.errors import InputError
 from rlchest.estimation.own import OwnEstimator
@@ -18,8 +21,11 @@ from rlchest.links.link import AnyLink, Link
 from rlchest.transfer.bursts import largest_batch, warm_up
 
 LENGTH_KEY, FRAME_KEY = "packet_len", "frame"
+_HANDED_KEY = "rlchest handed"  # on a blank chunk: the number under which its reader has got the frames
 _MOST_STAGED_FRAMES = 128  # a message costs the same for one frame as for many
 _LONGEST_PACKET = 1 << 27  # items, more than any link's batch
+_stages: "WeakValueDictionary[str, FrameStage]" = WeakValueDictionary()  # by the alias of the intake
+_handover_numbers = itertools.count()
 
 
 class Packet(NamedTuple):
@@ -108,6 +114,38 @@ def _joined(pieces: Sequence[NDArray[Any]]) -> NDArray[Any]:
     return np.ndarray((sum(map(len, pieces)), *first.shape[1:]), first.dtype, whole, start - whole.ctypes.data)
 
 
+class FrameOutput:
+    """Sends frames through an outlet.
+
+    If a `FrameStage` is the only reader, it is handed the frames themselves, with no copy and no PMT. Their items are
+    then left blank on the stream, which still keeps their order, holds up the sender and tells of the end.
+    """
+
+    def __init__(self, outlet: QueuedSource, stream: Stream) -> None:
+        self._outlet, self._stream = outlet, stream
+
+    @property
+    def next_stage(self) -> "FrameStage | None":
+        """The only reader, if it is a stage that takes such items."""
+        stage = _stages.get(self._outlet.sole_reader or "")
+        return stage if stage and stage.takes.signature == self._stream.signature else None
+
+    def send(self, link: Link, packets: Sequence[Packet]) -> None:
+        """The items are given away, so the caller must not change them later."""
+        fields = fingerprint(link)
+        read = [Packet(items, as_read({**tag, "link": fields})) for items, tag in packets]
+        self._outlet.put(functools.partial(self._chunk, link, read))
+
+    def _chunk(self, link: Link, packets: list[Packet]) -> Chunk:
+        """Made as it leaves, since a locked flowgraph may be wired anew while it waits."""
+        if not (stage := self.next_stage):
+            return chunk_of(link, packets, self._stream)
+        number = next(_handover_numbers)
+        stage.handed.append((number, packets))
+        length = sum(len(packet.items) for packet in packets)
+        return Chunk([range(length)], [(0, _HANDED_KEY, pmt.from_long(number))], blank=True)
+
+
 class FrameStage(Relay):
     """A block that takes whole frames, however long they are, and may pass frames on.
 
@@ -117,13 +155,17 @@ class FrameStage(Relay):
     def __init__(self, name: str, link: Link, takes: Stream, gives: Stream | None, **options: Any) -> None:
         options.setdefault("outputs", gives.signature if gives else ())
         super().__init__(name, takes.signature, **options)
-        self.link, self._takes, self._gives = link, takes, gives
+        self.link, self.takes = link, takes
+        self.output = FrameOutput(self.outlets[0], gives) if gives else None
+        self.handed: deque[tuple[int, list[Packet]]] = deque()  # by a `FrameOutput`, until their blank chunk comes
+        _stages[self.intake.alias()] = self
         self._fingerprint = fingerprint(link)
         self._coming: tuple[int, Fields] | None = None  # the length and tag of the frame that is coming in
         self._pieces: list[NDArray[Any]] = []  # what earlier calls brought of it
         self._whole: list[Packet] = []
         self._filled = self._next_item = 0
-        self._resuming = False
+        self._skipping = False  # up to the next frame's start
+        self._has_begun = False
 
     def process(self, packets: list[Packet]) -> Iterable[Packet]:
         """Work on the frames that have come, up to a batch, and return those to pass on.
@@ -132,9 +174,18 @@ class FrameStage(Relay):
         """
         raise NotImplementedError
 
+    def begin(self) -> None:
+        """An unlock empties the buffers, which may cut a frame. Those that were handed over are kept."""
+        self._skipping |= self._has_begun and self._coming is None
+        self._has_begun = True
+        self._whole += self._collect(math.inf)
+
+    def shares_link(self, other: "FrameStage") -> bool:
+        return self._fingerprint == other._fingerprint
+
     def pass_on(self, packets: Sequence[Packet]) -> None:
-        if packets and self._gives:
-            self.send(chunk_of(self.link, packets, self._gives))
+        if packets and self.output:
+            self.output.send(self.link, packets)
 
     def take(self, inputs: Sequence[Any]) -> None:
         self._whole += self._gather(inputs[0].reshape(len(inputs[0]), -1))
@@ -151,18 +202,25 @@ class FrameStage(Relay):
             del self._whole[: len(batch)]
 
     def _gather(self, items: NDArray[Any]) -> list[Packet]:
-        """The frames that these items complete. They share one array, so that `stacked` need not copy them."""
+        """The frames that these items complete, or stand for."""
         if self.intake.nitems_read(0) != self._next_item:  # a new run has new buffers, so a frame may be cut
-            self._coming, self._pieces, self._resuming = None, [], True
+            self._coming, self._pieces, self._skipping = None, [], True
         self._next_item = self.intake.nitems_read(0) + len(items)
         starts: dict[int, dict[str, Any]] = {}
-        for item, key, value in self.intake.tags(len(items), LENGTH_KEY, FRAME_KEY):
+        for item, key, value in self.intake.tags(len(items), LENGTH_KEY, FRAME_KEY, _HANDED_KEY):
             starts.setdefault(item, {})[key] = value
-        whole, edges, skipped, completed = [], sorted({0, *starts}), 0, 0
+        whole: list[tuple[int, Fields]] = []
+        packets, edges, skipped, completed = [], sorted({0, *starts}), 0, 0
         for first, end in zip(edges, [*edges[1:], len(items)], strict=True):
-            if first in starts:
+            if first in starts and self._coming is not None:
+                raise self._miswired("has a frame that is cut short")
+            if _HANDED_KEY in starts.get(first, ()):
+                packets += self._copied(whole, items[skipped:completed])
+                packets += self._collect(pmt.to_long(starts[first][_HANDED_KEY]))
+                whole, self._skipping = [], True
+            elif first in starts:
                 self._open(starts[first])
-            elif self._resuming:
+            if self._skipping:
                 skipped = completed = end
                 continue
             self._filled += end - first
@@ -171,28 +229,45 @@ class FrameStage(Relay):
             if self._filled == self._coming[0]:
                 whole.append(self._coming)
                 self._coming, completed = None, end
-        packets = []
-        if whole:
-            kept, self._pieces = np.concatenate([*self._pieces, items[skipped:completed]]), []
-            ends = itertools.accumulate(length for length, _ in whole)
-            packets = [Packet(kept[end - length : end], tag) for (length, tag), end in zip(whole, ends, strict=True)]
+        packets += self._copied(whole, items[skipped:completed])
         if completed < len(items):
             self._pieces.append(items[completed:].copy())
         return packets
 
+    def _copied(self, frames: list[tuple[int, Fields]], items: NDArray[Any]) -> list[Packet]:
+        """The frames that end with these items. They share one array, so that `stacked` need not copy them."""
+        if not frames:
+            return []
+        kept, self._pieces = np.concatenate([*self._pieces, items]), []
+        ends = itertools.accumulate(length for length, _ in frames)
+        return [Packet(kept[end - length : end], tag) for (length, tag), end in zip(frames, ends, strict=True)]
+
+    def _collect(self, last: float) -> list[Packet]:
+        """The frames that were handed over under numbers up to ``last``."""
+        packets = []
+        while self.handed and self.handed[0][0] <= last:
+            packets += self.handed.popleft()[1]
+        return [Packet(self._as_streamed(items), self._checked(len(items), tag)) for items, tag in packets]
+
+    def _as_streamed(self, items: NDArray[Any]) -> NDArray[Any]:
+        if not (items.dtype == self.takes.dtype and items.flags.c_contiguous and items.flags.writeable):
+            items = np.array(items, self.takes.dtype, order="C")
+        return items.reshape(len(items), self.takes.width)
+
     def _open(self, tags: Mapping[str, Any]) -> None:
         length, entries = tags.get(LENGTH_KEY, pmt.PMT_F), from_tag(tags.get(FRAME_KEY, pmt.PMT_F))
         length = pmt.to_long(length) if pmt.is_integer(length) else from_pmt(length)
-        if self._coming is not None:
-            raise self._miswired("has a frame that is cut short")
+        self._coming, self._filled, self._skipping = (length, self._checked(length, entries)), 0, False
+
+    def _checked(self, length: Any, entries: Any) -> Fields:
         if type(length) is not int or not 0 < length <= _LONGEST_PACKET or not isinstance(entries, dict):
             raise self._miswired(f"lacks a '{LENGTH_KEY}' and a '{FRAME_KEY}' tag at a frame's start")
-        tag = Fields(entries, "a frame's tag", f"wire {self._takes.source} to this block")
+        tag = Fields(entries, "a frame's tag", f"wire {self.takes.source} to this block")
         if tag.value("link", str, self._fingerprint) != self._fingerprint:
             require_same_link(self.link, tag["link"], "the stage before it")
-        if self._takes.length not in (None, length):
-            raise self._miswired(f"has frames of {length} items, not {self._takes.length}")
-        self._coming, self._filled, self._resuming = (length, tag), 0, False
+        if self.takes.length not in (None, length):
+            raise self._miswired(f"has frames of {length} items, not {self.takes.length}")
+        return tag
 
     def _miswired(self, problem: str) -> InputError:
-        return InputError(f"the input {problem}; wire {self._takes.source} to this block")
+        return InputError(f"the input {problem}; wire {self.takes.source} to this block")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rlchest.blocks.clocks import Timeline
-from rlchest.blocks.frames import Packet, Stream, chunk_of
+from rlchest.blocks.frames import FrameOutput, Packet, Stream
 from rlchest.blocks.ports import Ports
 from rlchest.blocks.relay import Relay
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
@@ -78,12 +78,13 @@ class synchroniser(Listener):
     ) -> None:
         link = load_link(link)
         link = link.replace(estimator=link.estimators[0])  # it runs no estimator, so warm up with the cheapest
-        self._slots, self._number = received_stream(link), 0
-        super().__init__("synchroniser", link, sample_rate, vector, offset, outputs=self._slots.signature)
+        slots = received_stream(link)
+        super().__init__("synchroniser", link, sample_rate, vector, offset, outputs=slots.signature)
+        self._output, self._number = FrameOutput(self.outlets[0], slots), 0
 
     def found(self, bursts: list[RawBurst]) -> None:
         if bursts:
-            self.send(chunk_of(self.link, list(map(self._frame, bursts)), self._slots))
+            self._output.send(self.link, list(map(self._frame, bursts)))
 
     def _frame(self, burst: RawBurst) -> Packet:
         synchronised = burst.synchronised(self.link.waveform)

@@ -1,0 +1,115 @@
+"""Stages that are wired only to each other skip the stream's buffer, and no other block can tell."""
+
+import itertools
+
+import numpy as np
+import pmt
+import pytest
+from gnuradio import blocks, gr, rlchest
+
+from blocks.wiring import SMALL, Player, Tap, air, await_end, frames, plain_stages, run_to_end, until, watch
+from rlchest.blocks import frames as frames_module
+from rlchest.blocks.endpoints import Chunk, Outlet
+from rlchest.blocks.frames import FrameStage
+from rlchest.blocks.guard import Faults
+from rlchest.blocks.ports import Ports
+from rlchest.blocks.synchroniser import received_stream
+from rlchest.flowgraphs.running import chain
+from stage_chain import stage_receiver, wire_estimator
+
+LINK = SMALL.replace(estimator="rl")
+SLOTS = SMALL.waveform.slots
+
+
+def frame_tags(sink):
+    return [pmt.to_python(tag.value) for tag in sink.tags() if str(tag.key) == "frame"]
+
+
+class Editor(FrameStage):
+    def __init__(self, edit):
+        super().__init__("editor", SMALL, received_stream(SMALL), received_stream(SMALL))
+        self.process = lambda packets: list(map(edit, packets))
+
+
+def test_a_plain_chain_makes_no_tag_and_sends_no_trial(monkeypatch):
+    monkeypatch.setattr(frames_module, "to_tag", None)
+    flowgraph, stages = stage_receiver(Player(air(3)), LINK)
+    pdus = Tap(flowgraph, stages[-1], "pdus")
+    run_to_end(flowgraph)
+    assert pdus.frames() == frames(3)
+    assert stages[-1].intake.nitems_read(0) == 3 * SMALL.blocks * SMALL.block_code.coded_bits
+
+
+def test_a_second_reader_gets_every_item_tag_and_trial_even_from_inside_another_block():
+    synchroniser, *rest = plain_stages()
+    slots, llrs = blocks.vector_sink_c(4), blocks.vector_sink_f()
+    box = gr.hier_block2("box", gr.io_signature(1, 1, 32), gr.io_signature(1, 1, 32))
+    box.connect(box, rest[0], box)
+    box.connect(box, slots)
+    flowgraph = chain(Player(air(3)), synchroniser, box, *rest[1:])
+    flowgraph.connect(rest[1], llrs)
+    wire_estimator(flowgraph, rlchest.rl_estimator(SMALL), *rest[1:])
+    run_to_end(flowgraph)
+    assert [tag["number"] for tag in frame_tags(slots)] == [0, 1, 2]
+    assert np.count_nonzero(slots.data()) == 3 * SLOTS * 4
+    assert sum(len(tag["blocks"]) for tag in frame_tags(llrs) if "trial" in tag) == 3 * SMALL.blocks
+    assert np.count_nonzero(llrs.data()) > 0.99 * 2 * 3 * SMALL.blocks * SMALL.block_code.coded_bits
+
+
+class Busy:
+    """A chain with full buffers. An unlock empties those, so it cuts bursts; one port keeps the antennas in step."""
+
+    def __init__(self):
+        ports, self._going = Ports.of(4, vector=True), True
+        chunks = itertools.takewhile(lambda _: self._going, itertools.repeat(Chunk(ports.items(air(5, snr=20)))))
+        self.stages = rlchest.synchroniser(SMALL, vector=True), *plain_stages()[1:]
+        self.flowgraph = chain(Outlet(Faults("source"), ports.signature, chunks, 4096), *self.stages)
+        wire_estimator(self.flowgraph, rlchest.rl_estimator(SMALL), *self.stages[2:])
+        self.telemetry = Tap(self.flowgraph, self.stages[-1], "telemetry")
+        self.flowgraph.start()
+
+    def lock_after(self, reports, rewire=lambda: None):
+        wanted = len(self.telemetry) + reports
+        until(lambda: len(self.telemetry) >= wanted)
+        self.flowgraph.lock()
+        rewire()
+        self.flowgraph.unlock()
+
+    def end(self):
+        self._going = False
+        await_end(self.flowgraph)
+        assert [stage.faults.error for stage in self.stages] == [None] * 4
+        assert (np.diff(self.telemetry.column("time")) > 0).all()
+
+
+def test_locking_a_busy_chain_loses_no_burst_that_was_found(small_buffers):
+    busy = Busy()
+    for reports in (0, 1, 10, 20, 20):
+        busy.lock_after(reports)
+    busy.end()
+    assert len(busy.telemetry) == busy.stages[0]._number
+
+
+@pytest.mark.parametrize("place", [0, 1, 2])
+def test_a_reader_may_come_and_go_while_frames_are_under_way(place, small_buffers):
+    busy, sink = Busy(), blocks.vector_sink_c(4) if place < 2 else blocks.vector_sink_f()
+    busy.lock_after(20, lambda: busy.flowgraph.connect(busy.stages[place], sink))
+    until(sink.tags)
+    busy.lock_after(20, lambda: busy.flowgraph.disconnect(busy.stages[place], sink))
+    busy.end()
+    assert busy.telemetry.column("crc_ok").mean() > 0.9
+    assert (str(sink.tags()[0].key), sink.tags()[0].offset) == ("packet_len", 0)  # no blank item came first
+
+
+@pytest.mark.parametrize("watched", [False, True])
+def test_frames_of_one_number_keep_their_own_bits_and_items_get_the_streams_type(watched):
+    synchroniser, *rest = plain_stages()
+    editor = Editor(lambda packet: packet.passing(np.asfortranarray(packet.items, complex), number=0))
+    flowgraph = chain(Player(air(6)), synchroniser, editor, *rest)
+    if watched:
+        watch(flowgraph, editor), watch(flowgraph, rest[1])
+    wire_estimator(flowgraph, rlchest.rl_estimator(SMALL), *rest[1:])
+    pdus = Tap(flowgraph, rest[-1], "pdus")
+    run_to_end(flowgraph)
+    assert pdus.frames() == frames(6)
+    assert len(rest[-1]._trials) == 1
