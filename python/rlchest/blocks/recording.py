@@ -1,7 +1,7 @@
 """The multi-antenna recording source and sink."""
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from rlchest.arrays import Complex
 from rlchest.blocks.endpoints import POLL, Chunk, Intake, Outlet
 from rlchest.blocks.guard import Faults
 from rlchest.blocks.ports import Ports
@@ -20,36 +19,27 @@ from rlchest.links.settings import settings_of
 from rlchest.recordings import Recording, RecordingWriter, open_recording
 from rlchest.recordings.atomic import is_stream
 
-Tap = Callable[[Complex], Complex]  # sees (antennas, n) samples on their way, and may return others
 _PARAMETERS = {"--format": "the format", "--channels": "the antenna count", "--rate": "the sample rate"}
 
 
 class RecordingSource(Outlet):
-    """Plays an open recording once, or until ``stop``. An idle pipe does not keep its flowgraph from stopping."""
+    """Plays an open recording once. An idle pipe does not keep its flowgraph from stopping."""
 
-    def __init__(
-        self,
-        recording: Recording,
-        vector: bool | None = None,
-        *,
-        tap: Tap = lambda samples: samples,
-        stop: Callable[[], bool] = lambda: False,
-    ) -> None:
+    def __init__(self, recording: Recording, vector: bool | None = None) -> None:
         recording.require_complex()
         self._recording, self._ports = recording, Ports.of(recording.channels, vector)
-        self._tap, self._told_to_stop = tap, stop
         self.samples_read, self.never_waits = 0, recording.samples is not None
         super().__init__(
             Faults("rlchest recording source"), self._ports.signature, self._read(), self._ports.buffer_items
         )
 
     def _read(self) -> Iterator[Chunk | None]:
-        while not self._told_to_stop():
+        while True:
             if not self._recording.ready(POLL):
                 yield None
             elif (samples := self._recording.read_some()).size:
                 self.samples_read += samples.shape[1]
-                yield Chunk(self._ports.items(self._tap(samples)))
+                yield Chunk(self._ports.items(samples))
             else:
                 return
 

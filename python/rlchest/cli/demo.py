@@ -8,8 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from rlchest.cli.console import progress_bar, reserve_standard_output
+from rlchest.cli.console import reserve_standard_output
+from rlchest.cli.replay import play, receiving
 from rlchest.errors import printable
+from rlchest.flowgraphs.signals import deferred_interrupt
 from rlchest.links.catalogue import load_link
 from rlchest.links.link import Link
 from rlchest.recordings import open_recording
@@ -56,8 +58,6 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _receive(path: Path, link: Link, image: np.ndarray) -> Outcome:
-    from rlchest.flowgraphs.files import receive_recording
-
     file, verdicts, start = io.BytesIO(), [], time.perf_counter()
     assembler = FileAssembler(link, file)
 
@@ -65,8 +65,8 @@ def _receive(path: Path, link: Link, image: np.ndarray) -> Outcome:
         assembler.add(report)
         verdicts.append(report.crc_ok)
 
-    with open_recording([path]) as recording, progress_bar(link.estimator, recording.samples) as progress:
-        receive_recording(recording, link, take, progress=progress)
+    with open_recording([path]) as recording, deferred_interrupt() as stop, receiving(recording, link, take) as push:
+        play(recording, push, stop, link.estimator)
     account, seconds = assembler.finish(), time.perf_counter() - start
     arrived = np.frombuffer(file.getvalue().ljust(image.size, b"\0"), np.uint8) == image.ravel()
     for first, end in account["missing"]:

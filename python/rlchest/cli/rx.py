@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from rlchest.cli.capture import add_capture_arguments, check_outputs, protect_inputs
-from rlchest.cli.console import note, print_json, progress_bar, reserve_standard_output
+from rlchest.cli.console import note, print_json, reserve_standard_output
 from rlchest.cli.estimator_file import estimator_from
 from rlchest.cli.link_args import DEFAULT_MAX_COST, add_link_arguments, link_from, positive, refuse_costly, size
 from rlchest.cli.live_args import (
@@ -18,6 +18,7 @@ from rlchest.cli.live_args import (
 )
 from rlchest.cli.reception import Reception
 from rlchest.cli.recording_args import add_recording_arguments, recording_from
+from rlchest.cli.replay import play, receiving
 from rlchest.errors import InputError
 from rlchest.flowgraphs.signals import Stop, stop_on_signal
 from rlchest.links.link import Link
@@ -96,26 +97,13 @@ def _replay(args: argparse.Namespace, stop: Stop) -> tuple[dict[str, Any], Diagn
         short = recording.samples is not None and recording.samples * recording.channels < _SHORT
         threads = 1 if cause else args.threads or (1 if short else None)
         reception = Reception(args, link, recording.channels, recording.sample_rate)
-        with (
-            decoding_processes(link, recording.channels, threads, briefly=True) as decode,
-            reception.outputs(),
-            progress_bar("receiving", recording.samples) as progress,
-        ):
+        with decoding_processes(link, recording.channels, threads, briefly=True) as decode, reception.outputs():
             if not cause:
-                from rlchest.flowgraphs.files import receive_recording  # it starts threads, so only after the pool
-
                 reception.capture.record(recording.sample_rate or link.sample_rate, recording.frequency, link.to_dict())
-                receive_recording(
-                    recording,
-                    link,
-                    reception.add,
-                    threads=threads,
-                    decode=decode,
-                    tap=reception.capture.tap,
-                    progress=progress,
-                    stop=stop,
-                    offset=args.offset,
-                )
+                with receiving(
+                    recording, link, reception.add, threads=threads, decode=decode, offset=args.offset
+                ) as push:
+                    play(recording, lambda samples: push(reception.capture.tap(samples)), stop)
                 reception.cut_short = reception.capture.samples < (recording.samples or 0)
     if stop():
         notes.append(f"interrupted after {reception.capture.samples} samples")

@@ -8,16 +8,16 @@ from typing import Any
 
 from rlchest.arrays import Complex
 from rlchest.cli.capture import add_capture_arguments, check_outputs, protect_inputs
-from rlchest.cli.console import note, print_json, progress_bar, reserve_standard_output
+from rlchest.cli.console import note, print_json, reserve_standard_output
 from rlchest.cli.estimator_file import estimator_from, split_file
 from rlchest.cli.link_args import positive
 from rlchest.cli.live_args import add_duration_argument, add_live_arguments, live_end, refuse_flags
 from rlchest.cli.recording_args import add_recording_arguments, recording_from
+from rlchest.cli.replay import play
 from rlchest.cli.wifi_diagnosis import Assumed, likely_cause
 from rlchest.cli.wifi_reception import WifiReception
 from rlchest.errors import InputError
 from rlchest.flowgraphs.signals import Stop, stop_on_signal
-from rlchest.recordings import Recording
 from rlchest.recordings.limits import checked_rate
 from rlchest.wifi.finder import check_rates
 from rlchest.wifi.rates import BANDWIDTHS
@@ -26,8 +26,6 @@ from rlchest.wifi.stream import check_antennas, checked_estimator, decoding_proc
 
 _VEHICULAR_BAND = (5.85e9, 5.925e9)  # of 802.11p, whose channels are 10 MHz wide
 _LEAST_POOLED_SAMPLES = 1 << 21  # a shorter recording is done before a pool would have paid for its start
-_READ_SAMPLES = 1 << 16
-_POLL = 0.05  # seconds between looks for a signal, while a pipe is idle
 
 Outcome = tuple[WifiReception, Callable[[], str]]  # with a function that gives the likely cause of no frame
 
@@ -129,25 +127,12 @@ def _replay(args: argparse.Namespace, stop: Stop) -> Outcome:
             decoding_processes(assumed.bandwidth, assumed.estimator, threads) as decode,
             reception.receiving(decode, threads, frequency, recording.start_time) as push,
         ):
-            reception.whole = _play(recording, push, stop)
+            reception.whole = play(recording, push, stop)
     if not reception.whole:
         reception.notes.append(f"interrupted after {reception.capture.samples} samples")
     reception.notes[:0] = recording.notes
     stored = recording.datatype if recording.is_raw else None
     return reception, partial(_diagnose, reception, stored)
-
-
-def _play(recording: Recording, push: Callable[[Complex], None], stop: Stop) -> bool:
-    """Whether it reached the end."""
-    done = 0
-    with progress_bar("receiving", recording.samples) as progress:
-        while not stop():
-            if recording.ready(_POLL):
-                if not (samples := recording.read(_READ_SAMPLES)).size:
-                    return True
-                push(samples)
-                progress(done := done + samples.shape[1])
-    return done == recording.samples
 
 
 def _listen(args: argparse.Namespace, end: str, stop: Stop) -> Outcome:

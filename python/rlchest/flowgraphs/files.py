@@ -1,4 +1,4 @@
-"""File to recording, recording to recording, and recording to reports."""
+"""File to recording, and recording to recording."""
 
 import select
 from collections.abc import Callable, Iterator
@@ -11,16 +11,12 @@ import numpy as np
 from rlchest.blocks.channel import fading_channel
 from rlchest.blocks.endpoints import POLL, Chunk, Outlet
 from rlchest.blocks.guard import Faults
-from rlchest.blocks.receiver import receiver
-from rlchest.blocks.recording import RecordingSink, RecordingSource, Tap
+from rlchest.blocks.recording import RecordingSink, RecordingSource
 from rlchest.blocks.transmitter import transmitter
 from rlchest.flowgraphs.running import chain, run
-from rlchest.flowgraphs.signals import Stop
 from rlchest.links.link import Link
 from rlchest.recordings import Recording, RecordingWriter
 from rlchest.simulation.radio import Impairments
-from rlchest.transfer.bursts import Report, decode_bursts
-from rlchest.transfer.parallel import Decode
 
 Progress = Callable[[int], None]  # gets the bytes or samples read so far
 _READ = 1 << 14
@@ -98,29 +94,3 @@ def impair_recording(
         sink = RecordingSink(writer, radio.antennas)
         run(chain(source, channel, sink), [source, channel, sink], lambda: progress(source.samples_read))
     return sink
-
-
-def receive_recording(
-    recording: Recording,
-    link: Link,
-    on_report: Callable[[Report], None],
-    *,
-    threads: int | None = None,
-    decode: Decode = decode_bursts,
-    tap: Tap = lambda samples: samples,
-    progress: Progress = lambda _: None,
-    stop: Stop = lambda: False,
-    offset: float | None = None,
-) -> None:
-    source = RecordingSource(recording, tap=tap, stop=stop)
-    block = receiver(
-        link,
-        recording.sample_rate,
-        antennas=recording.channels,
-        threads=threads,
-        on_report=on_report,
-        offset=offset,
-        stored=True,
-    )
-    block.decode_with = decode
-    run(chain(source, block), [source, block], lambda: progress(source.samples_read))

@@ -11,13 +11,13 @@ from rlchest.blocks.endpoints import Chunk, Intake, Outlet
 from rlchest.blocks.guard import Faults
 from rlchest.blocks.ports import Ports
 from rlchest.blocks.receiver import receiver
-from rlchest.blocks.recording import Tap
 from rlchest.flowgraphs.radios import Radio
 from rlchest.flowgraphs.running import chain, run
 from rlchest.flowgraphs.signals import Stop
 from rlchest.flowgraphs.sockets import SampleInlet
 from rlchest.links.link import Link
 
+Tap = Callable[[Complex], Complex]  # sees (antennas, n) samples on their way, and may return others
 _RADIO_BUFFER = 1 << 22  # samples over all antennas: half a second of four at 2 MS/s, for the host's hiccups
 
 

@@ -10,6 +10,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 _MOST_THREADS = 4  # by default; one search feeds no more than these
 _AHEAD = 4  # batches a thread that may be taken and not yet delivered
+_LONGEST_WAIT = 0.1  # seconds; a signal that goes to another thread does not wake the main one
 
 
 def usable_cores() -> int:
@@ -53,7 +54,8 @@ class BatchWorkers(Generic[Item, Result]):
             self._waiting.extend(items)
             if self._waiting:
                 self._changed.notify_all()
-            self._changed.wait_for(lambda: len(self._waiting) < max(self._batch, backlog) or self._error)
+            while len(self._waiting) >= max(self._batch, backlog) and not self._error:
+                self._changed.wait(_LONGEST_WAIT)
         if self._error:
             raise self._error
 
@@ -63,7 +65,8 @@ class BatchWorkers(Generic[Item, Result]):
             self._closed = True
             self._changed.notify_all()
         for thread in self._threads:
-            thread.join()
+            while thread.is_alive():
+                thread.join(_LONGEST_WAIT)
         if self._error:
             raise self._error
 

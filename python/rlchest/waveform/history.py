@@ -4,6 +4,8 @@ import numpy as np
 
 from rlchest.arrays import Complex
 
+_ROOMY = 1 << 19  # samples over all antennas
+
 
 class History:
     """Samples by their position in the stream. None is ever overwritten, so a `span` may be kept without a copy."""
@@ -19,8 +21,9 @@ class History:
         count = len(samples[0])
         if self.end + count > self._origin + self._slab.shape[1]:
             kept = self.span(self._needed_from, self.end - self._needed_from)
-            # With room for more, so that small pushes do not copy what is kept again and again.
-            self._slab = np.empty((len(kept), kept.shape[1] + max(count, 2 * kept.shape[1])), np.complex64)
+            # With room for more, so that what is kept is not copied again and again.
+            room = max(count, 2 * kept.shape[1], min(4 * count, _ROOMY // len(kept)))
+            self._slab = np.empty((len(kept), kept.shape[1] + room), np.complex64)
             self._slab[:, : kept.shape[1]], self._origin = kept, self._needed_from
         for row, new in zip(self.span(self.end, count), samples, strict=True):
             row[:] = new
