@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from helpers import generators, normal, over_the_air, random_frames
@@ -58,6 +58,7 @@ def test_the_resampler_keeps_out_what_would_alias():
 
 
 @given(generators, st.floats(-0.5, 0.5), st.floats(0.5, 100), st.floats(0, 30))
+@example(np.random.default_rng(0), 0.003, 3.0, 1.0)  # so slow that it could pass for a changing offset
 def test_cleaning_removes_dc_and_a_tone_and_little_else(rng, frequency, tone, dc):
     signal = normal(rng, 2, 6001)
     if abs(frequency) < 0.002:

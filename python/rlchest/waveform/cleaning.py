@@ -28,6 +28,7 @@ _OVERFLOW_POWER = 1e24  # a power that no radio reports, and that would overflow
 # bins are twice the mean, so they pass the first in one burst of ten, and the second never.
 _TONE_SEARCH_RATIO, _DETECTION_RATIO = 20.0, 40.0
 _MOST_TONES = 3
+_OVER_SLOW_TONE = 64.0  # the caution at which no tone of over 0.002 cycles a sample passes for a changing offset
 _PROBED_ANTENNAS = 4
 _RUN = 32  # samples over which a tone's phase comes from one table
 
@@ -49,13 +50,15 @@ def cleaned(samples: Complex, probe: int) -> Complex:
 
     A sample that is exactly 0 is taken as missing, and stays 0.
     """
-    length, clean = samples.shape[1], padded(samples)
-    remove_offset(clean)
+    length, toneless = samples.shape[1], padded(samples)
     for _ in range(_MOST_TONES):
+        remove_offset(clean := toneless.copy(), _OVER_SLOW_TONE)
         spectrum = fft.fft(clean[:_PROBED_ANTENNAS, max(length - probe, 0) : length], probe)
-        if not _remove_tallest_tone(clean, length, spectrum):
+        if not _remove_tallest_tone(without := clean.copy(), length, spectrum):
             break
-    return clean
+        toneless -= clean - without
+    remove_offset(toneless)
+    return toneless
 
 
 @leaf
@@ -99,10 +102,11 @@ def _is_clean(parts: Real, length: int) -> bool:
 
 
 @kernel
-def remove_offset(samples: Complex) -> None:
+def remove_offset(samples: Complex, caution: float = 1.0) -> None:
     """Zero the broken values in `padded` samples, and subtract each antenna's mean if it is significant.
 
-    A stretch whose mean differs significantly has its own subtracted, so that a glitch does not bias the rest.
+    A stretch whose mean differs significantly has its own subtracted, so that a glitch does not bias the rest. That
+    takes ``caution`` times the usual evidence.
     """
     parts, length = samples.view(np.float32), 2 * (samples.shape[1] - PADDING)
     lanes = zeroed((3, FLOAT_LANES), np.float32)
@@ -116,7 +120,7 @@ def remove_offset(samples: Complex) -> None:
         for first in range(0, length, 4 * _RUN):
             last = min(first + 4 * _RUN, length)
             own, variance = _mean(row, first, last, lanes)
-            mean = own if _power(own - overall) > _DETECTION_RATIO * variance else overall
+            mean = own if _power(own - overall) > caution * _DETECTION_RATIO * variance else overall
             for lane in range(0, FLOAT_LANES, 2):
                 lanes[0, lane], lanes[0, lane + 1] = mean.real, mean.imag
             for n in range(first, last, FLOAT_LANES):
