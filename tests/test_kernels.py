@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from helpers import covariance, generators, hermitian, normal
 from rlchest.runtime.linalg import correlate, invert
-from rlchest.runtime.simd import exp2, load, log2, store, zeroed
+from rlchest.runtime.simd import exp2, load, load_column, log2, phasors, store, store_column, zeroed
 
 
 @numba.njit
@@ -59,6 +59,27 @@ def test_exp2_and_log2_are_as_accurate_as_they_say():
     exp2_and_log2(x, powers, logarithms)
     np.testing.assert_allclose(powers, np.exp2(-x.astype(float)), rtol=1e-5)
     np.testing.assert_allclose(logarithms, np.log2(x.astype(float)), atol=1e-5)
+
+
+@numba.njit
+def through_lanes(source, target, cycles, turns):
+    for column in range(source.shape[1]):
+        store_column(target, column, load_column(source, column))
+    store_column(turns, 0, phasors(load_column(cycles, 0)))
+
+
+@given(generators, st.integers(0, 20), st.integers(1, 5), st.sampled_from([np.float32, np.complex64]))
+def test_columns_move_at_most_16_rows_and_fill_the_rest_with_zeros(rng, rows, columns, kind):
+    values = normal(rng, 20, 10).astype(np.complex64).view(kind)
+    source, cycles = values[:rows, : 2 * columns : 2], rng.uniform(-3, 3, (16, 1)).astype(np.float32)
+    expected = np.vstack([source[:16], np.zeros((16, columns))])
+    for kept in (rows, 20):
+        target, turns = np.full((20, 10), 7, kind), np.empty((16, 1), np.complex64)
+        through_lanes(source, target[:kept, : 2 * columns : 2], cycles, turns)
+        written = np.full((20, 10), 7, kind)
+        written[: min(kept, 16), : 2 * columns : 2] = expected[: min(kept, 16)]
+        np.testing.assert_array_equal(target, written)
+    np.testing.assert_allclose(turns, np.exp(2j * np.pi * cycles.astype(float)), atol=1e-5)
 
 
 @given(generators, st.integers(0, 40), st.integers(1, 11), st.integers(1, 19))

@@ -36,7 +36,6 @@ def receiving(
     recording: Recording,
     link: Link,
     on_report: Callable[[Report], None],
-    *,
     threads: int | None = None,
     decode: Decode = decode_bursts,
     offset: float | None = None,

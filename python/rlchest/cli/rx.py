@@ -99,12 +99,11 @@ def _replay(args: argparse.Namespace, stop: Stop) -> tuple[dict[str, Any], Diagn
         reception = Reception(args, link, recording.channels, recording.sample_rate)
         with decoding_processes(link, recording.channels, threads, briefly=True) as decode, reception.outputs():
             if not cause:
-                reception.capture.record(recording.sample_rate or link.sample_rate, recording.frequency, link.to_dict())
-                with receiving(
-                    recording, link, reception.add, threads=threads, decode=decode, offset=args.offset
-                ) as push:
-                    play(recording, lambda samples: push(reception.capture.tap(samples)), stop)
-                reception.cut_short = reception.capture.samples < (recording.samples or 0)
+                capture = reception.capture
+                capture.record(recording.sample_rate or link.sample_rate, recording.frequency, link.to_dict())
+                with receiving(recording, link, reception.add, threads, decode, args.offset) as push:
+                    play(recording, lambda samples: push(capture.tap(samples)), stop)
+                reception.cut_short = capture.samples < (recording.samples or 0)
     if stop():
         notes.append(f"interrupted after {reception.capture.samples} samples")
     raw = args.channels is not None or recording.channels_assumed

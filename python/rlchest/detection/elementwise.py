@@ -14,7 +14,20 @@ from rlchest.detection.marginals import LN2, NEVER, load_priors, own_terms, writ
 from rlchest.detection.posterior import Estimate, Posterior
 from rlchest.modulation.constellation import Constellation, write_moments
 from rlchest.runtime.jit import kernel, leaf
-from rlchest.runtime.simd import FLOAT_LANES, deinterleave, exp2, if_greater, load, maximum, splat, store, zeroed
+from rlchest.runtime.scalars import power_of
+from rlchest.runtime.simd import (
+    FLOAT_LANES,
+    deinterleave,
+    exp2,
+    if_greater,
+    interleave,
+    load,
+    maximum,
+    splat,
+    store,
+    store_column,
+    zeroed,
+)
 
 _LEAST_NOISE = 1e-5  # of the signal, since the MMSE filter is solved in float32
 _TINY = 1e-30
@@ -36,7 +49,7 @@ def map_by_element(
     variance, gram = np.empty((tx, kept), np.float32).T, np.empty((tx, tx, kept), np.complex64)
     priors = llr[:0] if prior is None else np.ascontiguousarray(_padded(prior[:, 0]), np.float32)
     alphabet = constellation.points, constellation.labels, vectors, products
-    _map(*planes, priors, alphabet, max_log, (llr, decision.T, mean.T, variance.T, gram))
+    _map(*planes, priors, alphabet, max_log, (llr, decision.T, mean.T, variance.T, gram.view(np.float32)))
     by_slot = [part[:count, None] for part in (llr, decision, mean, variance)]
     return Posterior._make([*by_slot, gram.transpose(2, 0, 1)[:count]])
 
@@ -103,12 +116,15 @@ def _load_system(received: Real, channel: Real, first: int, system: Real) -> Non
 
 
 @leaf
-def _subtract_energies(coupling: Real, products: Real, metric: Real) -> Any:
-    """Take ``x^H A x`` from the metric of every hypothesis. Returns the best."""
+def _subtract_energies(coupling: Real, products: Real, same_energy: bool, metric: Real) -> Any:
+    """Take ``x^H A x`` from the metric of every hypothesis. Returns the best.
+
+    If all points have the ``same_energy``, the diagonal would only shift every metric alike.
+    """
     for i in range(len(coupling)):
         for j in range(len(coupling)):
             entry = load(coupling, (i, j))
-            for k in range(len(metric)):
+            for k in range(0 if i == j and same_energy else len(metric)):
                 store(metric, k, load(metric, k) - entry * products[i, j, k])
     best = splat(NEVER, 1)
     for k in range(len(metric)):
@@ -133,19 +149,16 @@ def _normalise(weight: Real, vectors: Complex, lanes: Real, decision: Complex) -
 
 
 @leaf
-def _write_second_moments(probability: Real, products: Real, lanes: Real, gram: Complex) -> None:
-    """``E[x x^H]``, shaped (tx, tx, 16)."""
+def _write_second_moments(probability: Real, products: Real, first: int, gram: Real) -> None:
+    """``E[x x^H]`` from element ``first`` on, into the pairs of float32 (tx, tx, 2 * elements)."""
     for i in range(len(gram)):
         for j in range(i + 1):
             real = imag = splat(0.0, 1)
             for k in range(len(probability)):
                 real += load(probability, k) * products[i, j, k]
                 imag += load(probability, k) * (products[j, i, k] if j < i else np.float32(0))
-            store(lanes, 0, real)
-            store(lanes, 1, imag)
-            for lane in range(FLOAT_LANES):
-                gram[j, i, lane] = complex(lanes[0, lane], lanes[1, lane])
-                gram[i, j, lane] = complex(lanes[0, lane], -lanes[1, lane])
+            store(gram, (j, i, 2 * first), interleave(real, imag))
+            store(gram, (i, j, 2 * first), interleave(real, 0.0 - imag))
 
 
 @kernel
@@ -159,7 +172,9 @@ def _map(received: Real, channel: Real, noise: Real, priors: Real, alphabet: Any
     own, marginal = zeroed(by_point, np.float32), zeroed(by_point, np.float32)
     metric, no_energy = zeroed((hypotheses, FLOAT_LANES), np.float32), np.zeros(hypotheses, np.float32)
     prior = zeroed((tx * bits if len(priors) else 0, FLOAT_LANES), np.float32)
-    lanes = zeroed((3, FLOAT_LANES), np.float32)
+    lanes, same_energy = zeroed((1, FLOAT_LANES), np.float32), True
+    for point in points:
+        same_energy &= abs(power_of(point) - 1) < 1e-6
 
     for start in range(0, len(noise), FLOAT_LANES):
         first = min(start, len(noise) - FLOAT_LANES)
@@ -179,22 +194,22 @@ def _map(received: Real, channel: Real, noise: Real, priors: Real, alphabet: Any
             load_priors(priors[first:last], prior)
         own_terms(matched, prior, points, labels, own)
         write_metrics(own, no_energy, bits, metric)
-        best = _subtract_energies(coupling, products, metric)
+        best = _subtract_energies(coupling, products, same_energy, metric)
         if max_log:
             marginalise(metric, bits, True, marginal)
-            write_llrs(marginal, labels, True, prior, lanes, llr[first:last])
+            write_llrs(marginal, labels, True, prior, llr[first:last])
             if not moments:
                 continue
         for k in range(hypotheses):
             store(metric, k, exp2(load(metric, k) - best))
         if moments:
             _normalise(metric, vectors, lanes, decision[:, first:last])
-            _write_second_moments(metric, products, lanes, gram[:, :, first:last])
+            _write_second_moments(metric, products, first, gram)
         marginalise(metric, bits, False, marginal)
         if not max_log:
-            write_llrs(marginal, labels, False, prior, lanes, llr[first:last])
+            write_llrs(marginal, labels, False, prior, llr[first:last])
         if moments:
-            write_moments(marginal, points, lanes, mean.T[first:last], variance.T[first:last])
+            write_moments(marginal, points, mean.T[first:last], variance.T[first:last])
 
 
 @leaf
@@ -219,7 +234,6 @@ def _mmse_pic(received: Real, channel: Real, noise: Real, mean: Real, variance: 
     matched, precision = np.empty((count, tx), np.complex64), np.empty((count, tx), np.float32)
     system = zeroed((rx, tx + 1 + rx, 2, FLOAT_LANES), np.float32)  # [H, y - H m, H V H^H + noise I]
     symbols, inverse_pivot = zeroed((tx, 2, FLOAT_LANES), np.float32), zeroed((rx, FLOAT_LANES), np.float32)
-    lanes = zeroed((3, FLOAT_LANES), np.float32)
     for start in range(0, count, FLOAT_LANES):
         first = min(start, count - FLOAT_LANES)
         _load_system(received, channel, first, system)
@@ -244,10 +258,7 @@ def _mmse_pic(received: Real, channel: Real, noise: Real, mean: Real, variance: 
         for t in range(tx):
             mu, (u_real, u_imag) = _inner(system, t, t, inverse_pivot)[0], _inner(system, t, tx, inverse_pivot)
             scale = 1.0 / maximum(1.0 - load(variance, (t, first)) * mu, 1e-6)
-            store(lanes, 0, (u_real + mu * load(symbols, (t, 0))) * scale)
-            store(lanes, 1, (u_imag + mu * load(symbols, (t, 1))) * scale)
-            store(lanes, 2, mu * scale)
-            for lane in range(FLOAT_LANES):
-                matched[first + lane, t] = complex(lanes[0, lane], lanes[1, lane])
-                precision[first + lane, t] = lanes[2, lane]
+            real, imag = u_real + mu * load(symbols, (t, 0)), u_imag + mu * load(symbols, (t, 1))
+            store_column(matched[first:], t, (real * scale, imag * scale))
+            store_column(precision[first:], t, mu * scale)
     return matched, precision

@@ -154,7 +154,7 @@ def _detect(
             best = write_metrics(own, energy, bits, metric)
             if max_log:
                 marginalise(metric, bits, True, marginal)
-                write_llrs(marginal, labels, True, prior, lanes, llr[piece, first:last])
+                write_llrs(marginal, labels, True, prior, llr[piece, first:last])
                 if not moments:
                     continue
             for k in range(hypotheses):
@@ -163,8 +163,8 @@ def _detect(
                 _normalise(metric, vectors, lanes, usage, decision[piece, first:last])
             marginalise(metric, bits, False, marginal)
             if not max_log:
-                write_llrs(marginal, labels, False, prior, lanes, llr[piece, first:last])
+                write_llrs(marginal, labels, False, prior, llr[piece, first:last])
             if moments:
-                write_moments(marginal, points, lanes, mean[piece, first:last], variance[piece, first:last])
+                write_moments(marginal, points, mean[piece, first:last], variance[piece, first:last])
         if moments:
             _write_gram(usage, products, energy, gram[piece])

@@ -9,7 +9,7 @@ import numpy as np
 
 from rlchest.arrays import Complex, Index, Real
 from rlchest.runtime.jit import leaf
-from rlchest.runtime.simd import load, log2, maximum, splat, store
+from rlchest.runtime.simd import load, load_column, log2, maximum, minimum, splat, store, store_column
 
 LN2 = np.float32(np.log(2))
 NEVER = -1e30
@@ -20,8 +20,7 @@ _PRIOR_LIMIT = np.float32(30)  # well below where LLRs saturate, so that a prior
 def load_priors(priors: Real, lanes: Real) -> None:
     """Shapes: (slots, bits) -> (bits, 16)."""
     for bit in range(len(lanes)):
-        for slot in range(len(priors)):
-            lanes[bit, slot] = min(max(priors[slot, bit], -_PRIOR_LIMIT), _PRIOR_LIMIT)
+        store(lanes, bit, minimum(maximum(load_column(priors, bit), -_PRIOR_LIMIT), _PRIOR_LIMIT))
 
 
 @leaf
@@ -43,7 +42,7 @@ def merge(a: Any, b: Any, by_maximum: bool) -> Any:
 
 
 @leaf
-def write_llrs(marginal: Real, labels: Index, max_log: bool, prior: Real, lanes: Real, llr: Real) -> None:
+def write_llrs(marginal: Real, labels: Index, max_log: bool, prior: Real, llr: Real) -> None:
     bits = labels.shape[1]
     for t in range(len(marginal)):
         for bit in range(bits):
@@ -54,6 +53,4 @@ def write_llrs(marginal: Real, labels: Index, max_log: bool, prior: Real, lanes:
                 else:
                     zero = merge(zero, load(marginal, (t, label)), max_log)
             ratio = (one - zero if max_log else log2(one / zero)) * LN2
-            store(lanes, 0, ratio - load(prior, t * bits + bit) if len(prior) else ratio)
-            for slot in range(len(llr)):
-                llr[slot, t * bits + bit] = lanes[0, slot]
+            store_column(llr, t * bits + bit, ratio - load(prior, t * bits + bit) if len(prior) else ratio)

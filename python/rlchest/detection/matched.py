@@ -6,7 +6,7 @@ from rlchest.arrays import Complex, Real
 from rlchest.detection.posterior import Estimate
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.linalg import cholesky, copy_loaded, divide, multiply
-from rlchest.runtime.simd import FLOAT_LANES, load, splat, store
+from rlchest.runtime.simd import load, load_column, splat, stack, store
 
 
 def matched_filter(estimate: Estimate) -> tuple[Complex, Complex]:
@@ -43,10 +43,8 @@ def combine(weights: Complex, received: Complex, planar: Real, out: Real) -> Non
     Shapes: weights (tx, rx), received (slots, rx), workspace planar (rx, 2, 16), out (tx, real or imag, 16).
     """
     for r in range(len(planar)):
-        if len(received) < FLOAT_LANES:
-            store(planar, r, splat(0.0, 2))
-        for slot in range(len(received)):
-            planar[r, 0, slot], planar[r, 1, slot] = received[slot, r].real, received[slot, r].imag
+        real, imag = load_column(received, r)
+        store(planar, r, stack(real, imag))
     for t in range(len(out)):
         real = imag = splat(0.0, 1)
         for r in range(len(planar)):

@@ -34,7 +34,8 @@ def detect_mmse(
     """
     check_shapes(received, estimate, constellation, prior)
     symbols = None if prior is None else constellation.moments(prior)
-    return with_gram(demap(*mmse_pic_equalise(received, estimate, symbols), constellation, prior), estimate, moments)
+    matched, precision = mmse_pic_equalise(received, estimate, symbols)
+    return with_gram(demap(matched, precision, constellation, prior, moments), estimate, moments)
 
 
 def detect_sic(

@@ -88,7 +88,7 @@ def _is_qpsk_pair(settings: Settings) -> bool:
 def _detect(settings: Settings, elements: tuple[Complex, Estimate], streams: int, is_pair: bool) -> Real:
     if settings.detector == "mmse-pic":
         matched, precision = mmse_pic_equalise(*elements, None)
-        return demap(matched[..., :streams], precision[..., :streams], settings.constellation).llr
+        return demap(matched[..., :streams], precision[..., :streams], settings.constellation, moments=False).llr
     if is_pair:
         received, (channel, noise) = elements
         return detect_qpsk_pair(received[:, 0].T, channel.transpose(1, 2, 0), noise[0])[:, None, : 2 * streams]

@@ -9,7 +9,20 @@ import numpy as np
 
 from rlchest.arrays import Bits, Complex, Real
 from rlchest.runtime.jit import kernel, leaf
-from rlchest.runtime.simd import FLOAT_LANES, exp2, if_greater, interleave, load, maximum, minimum, splat, store, zeroed
+from rlchest.runtime.simd import (
+    FLOAT_LANES,
+    exp2,
+    if_greater,
+    interleave,
+    load,
+    load_column,
+    maximum,
+    minimum,
+    splat,
+    store,
+    store_column,
+    zeroed,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,14 +82,11 @@ def _moments(llr: Real, points: Complex) -> tuple[Real, Real]:
     """From (symbols, bits), for 16 symbols at a time. The means are pairs of float32, and both are padded."""
     count, bits = llr.shape
     mean, variance = np.empty(2 * (count + FLOAT_LANES), np.float32), np.empty(count + FLOAT_LANES, np.float32)
-    lanes, probability = zeroed((bits, FLOAT_LANES), np.float32), zeroed((len(points), FLOAT_LANES), np.float32)
+    probability = zeroed((len(points), FLOAT_LANES), np.float32)
     for first in range(0, count, FLOAT_LANES):
-        for bit in range(bits):
-            for n in range(min(FLOAT_LANES, count - first)):
-                lanes[bit, n] = llr[np.uintp(first + n), bit]
         store(probability, 0, splat(1.0, 1))
         for bit in range(bits):  # each label so far becomes two
-            value = load(lanes, bit) * np.log2(np.e)
+            value = load_column(llr[first:], bit) * np.log2(np.e)
             likelier = 1.0 / (1.0 + exp2(minimum(value, 0.0 - value)))  # it reaches 1, so no product is subnormal
             one = if_greater(value, 0.0, likelier, 1.0 - likelier)
             for label in range((1 << bit) - 1, -1, -1):
@@ -101,15 +111,12 @@ def _mean_and_variance(probability: Real, points: Complex) -> tuple[Any, Any, An
 
 
 @leaf
-def write_moments(marginal: Real, points: Complex, lanes: Real, mean: Complex, variance: Real) -> None:
+def write_moments(marginal: Real, points: Complex, mean: Complex, variance: Real) -> None:
     """From the points' probabilities (antennas, points, 16), to the means and variances (slots, antennas)."""
     for t in range(len(marginal)):
         real, imag, spread = _mean_and_variance(marginal[t], points)
-        store(lanes, 0, real)
-        store(lanes, 1, imag)
-        store(lanes, 2, spread)
-        for slot in range(len(mean)):
-            mean[slot, t], variance[slot, t] = complex(lanes[0, slot], lanes[1, slot]), lanes[2, slot]
+        store_column(mean, t, (real, imag))
+        store_column(variance, t, spread)
 
 
 def _by_gray_label(neighbours: Complex) -> Complex:

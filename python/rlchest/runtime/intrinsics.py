@@ -21,20 +21,20 @@ _I32 = ir.IntType(32)
 _FUSE = ("contract",)
 
 
-class _Vector(types.Type):
+class Vector(types.Type):
     def __init__(self, dtype: Any, rows: int = 1, bits: int = 8 * CACHE_LINE) -> None:
         self.dtype, self.rows, self.bits = dtype, rows, bits
         element = {types.float32: ir.FloatType(), types.int16: ir.IntType(16)}[dtype]
         self.row = ir.VectorType(element, bits // dtype.bitwidth)
         super().__init__(f"Vector({dtype}, {rows}, {bits})")
 
-    def of_rows(self, rows: int) -> "_Vector":
-        return _Vector(self.dtype, rows, self.bits)
+    def of_rows(self, rows: int) -> "Vector":
+        return Vector(self.dtype, rows, self.bits)
 
 
-@register_model(_Vector)
+@register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: _Vector) -> None:
+    def __init__(self, manager: Any, vector: Vector) -> None:
         super().__init__(manager, vector, ir.ArrayType(vector.row, vector.rows))
 
 
@@ -52,30 +52,30 @@ def _unbox_orders(kind: OrdersType, value: Any, unboxer: Any) -> Any:
     return NativeValue(unboxer.context.get_dummy_value())  # the type says it all
 
 
-def type_of(name: str) -> Any:
-    """Numba's type for one of the operations below."""
+def type_of(operation: Any) -> Any:
+    """Numba's type for one of the operations."""
     cpu_target.typing_context.refresh()
-    return cpu_target.typing_context.resolve_value_type(globals()[name])
+    return cpu_target.typing_context.resolve_value_type(operation)
 
 
-def _rows(builder: Any, value: Any) -> list[Any]:
+def rows_of(builder: Any, value: Any) -> list[Any]:
     return [builder.extract_value(value, row) for row in range(value.type.count)]
 
 
-def _shuffle(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> Any:
+def shuffled(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.VectorType(_I32, len(lanes))(list(lanes)))
 
 
-def _fitted(context: Any, builder: Any, value: Any, given: Any, wanted: _Vector) -> list[Any]:
+def _fitted(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) -> list[Any]:
     """The rows of ``value``, with a number or a single row repeated to fill ``wanted``."""
-    if isinstance(given, _Vector):
-        return _rows(builder, value) * (wanted.rows // given.rows)
+    if isinstance(given, Vector):
+        return rows_of(builder, value) * (wanted.rows // given.rows)
     lane = builder.insert_element(wanted.row(None), context.cast(builder, value, given, wanted.dtype), _I32(0))
-    return [_shuffle(builder, lane, lane, [0] * wanted.row.count)] * wanted.rows
+    return [shuffled(builder, lane, lane, [0] * wanted.row.count)] * wanted.rows
 
 
 def _lanewise(emit: Callable[..., Any], *operands: Any) -> Any:
-    result = max((each for each in operands if isinstance(each, _Vector)), key=lambda each: each.rows)
+    result = max((each for each in operands if isinstance(each, Vector)), key=lambda each: each.rows)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         fitted = [_fitted(context, builder, *pair, result) for pair in zip(values, signature.args, strict=True)]
@@ -101,7 +101,7 @@ def _define_operator(symbols: Sequence[Any], for_floats: str, for_integers: str)
 
     apply = intrinsic(lambda _, a, b: _lanewise(emit, a, b))
     for symbol in symbols:
-        overload(symbol)(lambda a, b: (lambda a, b: apply(a, b)) if _Vector in (type(a), type(b)) else None)
+        overload(symbol)(lambda a, b: (lambda a, b: apply(a, b)) if Vector in (type(a), type(b)) else None)
 
 
 _define_operator((operator.add, operator.iadd), "fadd", "add")
@@ -152,7 +152,7 @@ def splat(_: Any, number: Any, rows: Any) -> Any:
     """``rows`` rows with ``number`` in every lane: int16 for an integer, else float32."""
     if not isinstance(rows, types.IntegerLiteral):
         return None
-    result = _Vector(types.int16 if isinstance(number, types.Integer) else types.float32, rows.literal_value)
+    result = Vector(types.int16 if isinstance(number, types.Integer) else types.float32, rows.literal_value)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return cgutils.pack_array(builder, _fitted(context, builder, values[0], number, result))
@@ -160,7 +160,7 @@ def splat(_: Any, number: Any, rows: Any) -> Any:
     return result(number, rows), generate
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any, vector: _Vector) -> list[Any]:
+def _address(context: Any, builder: Any, signature: Any, values: Any, vector: Vector) -> list[Any]:
     """Pointers to the rows of a vector that starts at ``array[index]``, the first two arguments."""
     array_type, index_type = signature.args[:2]
     if isinstance(index_type, types.BaseTuple):
@@ -175,7 +175,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, vector: _V
     return [builder.gep(start, [_I32(row)]) for row in range(vector.rows)]
 
 
-def _load(result: _Vector, *operands: Any) -> Any:
+def _load(result: Vector, *operands: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointers = _address(context, builder, signature, values, result)
         return cgutils.pack_array(builder, [builder.load(pointer, align=1) for pointer in pointers])
@@ -186,7 +186,7 @@ def _load(result: _Vector, *operands: Any) -> Any:
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     """The row that starts at ``array[index]``. The array's last axis must be contiguous."""
-    return _load(_Vector(array.dtype), array, index)
+    return _load(Vector(array.dtype), array, index)
 
 
 def _register_bits() -> int:
@@ -197,7 +197,7 @@ def _register_bits() -> int:
 @intrinsic
 def load_register(_: Any, array: Any, index: Any) -> Any:
     """As `load`, with a row only as wide as this CPU's registers, for a kernel that would run out of those."""
-    return _load(_Vector(array.dtype, 1, _register_bits()), array, index)
+    return _load(Vector(array.dtype, 1, _register_bits()), array, index)
 
 
 @intrinsic
@@ -218,7 +218,7 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         pointers = _address(context, builder, signature, values, vector)
-        for row, pointer in zip(_rows(builder, values[2]), pointers, strict=True):
+        for row, pointer in zip(rows_of(builder, values[2]), pointers, strict=True):
             builder.store(row, pointer, align=1)
 
     return (types.void(array, index, vector), generate) if vector.dtype == array.dtype else None
@@ -228,8 +228,8 @@ def _rearranged(result: Any, emit: Callable[..., Any], *operands: Any) -> Any:
     """An operation on whole rows: ``emit`` gets the rows of each vector operand and returns a list of rows."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vectors = [value for value, kind in zip(values, operands, strict=True) if isinstance(kind, _Vector)]
-        return cgutils.pack_array(builder, emit(builder, *(_rows(builder, each) for each in vectors)))
+        vectors = [value for value, kind in zip(values, operands, strict=True) if isinstance(kind, Vector)]
+        return cgutils.pack_array(builder, emit(builder, *(rows_of(builder, each) for each in vectors)))
 
     return result(*operands), generate
 
@@ -269,7 +269,7 @@ def interleave(_: Any, a: Any, b: Any) -> Any:
     lanes = [lane // 2 + count * (lane % 2) for lane in range(2 * count)]
 
     def emit(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
-        return [_shuffle(builder, a[0], b[0], half) for half in (lanes[:count], lanes[count:])]
+        return [shuffled(builder, a[0], b[0], half) for half in (lanes[:count], lanes[count:])]
 
     return _rearranged(a.of_rows(2), emit, a, b)
 
@@ -280,8 +280,8 @@ def deinterleave(_: Any, a: Any, b: Any) -> Any:
     result = types.UniTuple(a.of_rows(1), 2)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first, second = (_rows(builder, each)[0] for each in values)
-        halves = (_shuffle(builder, first, second, range(start, 2 * a.row.count, 2)) for start in (0, 1))
+        first, second = (rows_of(builder, each)[0] for each in values)
+        halves = (shuffled(builder, first, second, range(start, 2 * a.row.count, 2)) for start in (0, 1))
         return context.make_tuple(builder, result, [cgutils.pack_array(builder, [half]) for half in halves])
 
     return result(a, b), generate
@@ -292,9 +292,9 @@ def sum_of_lanes(_: Any, vector: Any) -> Any:
     """The sum over the lanes of one row."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        (row,) = _rows(builder, values[0])
+        (row,) = rows_of(builder, values[0])
         while (half := row.type.count // 2) > 0:
-            low, high = (_shuffle(builder, row, row, range(start, start + half)) for start in (0, half))
+            low, high = (shuffled(builder, row, row, range(start, start + half)) for start in (0, half))
             row = builder.fadd(low, high) if _is_float(row) else builder.add(low, high)
         return builder.extract_element(row, _I32(0))
 
@@ -377,7 +377,7 @@ def max_of_lanes(_: Any, vector: Any) -> Any:
     """The largest lane of one row of int16."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        (row,) = _rows(builder, values[0])
+        (row,) = rows_of(builder, values[0])
         return _call_llvm(builder, "vector.reduce.smax", row.type.element, row)
 
     return types.int16(vector), generate
@@ -388,7 +388,7 @@ def greater_lanes(_: Any, a: Any, b: Any) -> Any:
     """A uint32 whose bit ``n`` says that ``a > b`` in lane ``n``, for one row of int16 each."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        (first,), (second,) = (_rows(builder, each) for each in values)
+        (first,), (second,) = (rows_of(builder, each) for each in values)
         return builder.bitcast(builder.icmp_signed(">", first, second), _I32)
 
     return types.uint32(a, b), generate
@@ -400,7 +400,7 @@ def unstack(_: Any, vector: Any) -> Any:
     result = types.UniTuple(vector.of_rows(1), vector.rows)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        rows = [cgutils.pack_array(builder, [row]) for row in _rows(builder, values[0])]
+        rows = [cgutils.pack_array(builder, [row]) for row in rows_of(builder, values[0])]
         return context.make_tuple(builder, result, rows)
 
     return result(vector), generate

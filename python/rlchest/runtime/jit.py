@@ -11,7 +11,7 @@ from typing import Any
 from rlchest.runtime.collector import collector_paused
 
 _INSTRUCTION_SETS = {"avx512bw": "AVX-512", "avx2": "AVX2", "sse2": "SSE2", "neon": "NEON"}
-_TOOLS = ("jit.py", "compiler.py", "simd.py", "intrinsics.py")  # an edit to one of these recompiles every kernel
+_TOOLS = ("jit.py", "compiler.py", "simd.py", "intrinsics.py", "columns.py")  # an edit recompiles every kernel
 
 
 class Kernel:

@@ -4,7 +4,7 @@ A vector is one or more rows of 512 bits: 16 float32 lanes or 32 int16 lanes. It
 splits it for narrower CPUs. ``+ - * / & | ^ >>`` work lane by lane; a number or a single row is repeated to
 fit the other operand. Integers wrap around. Only `zeroed` can be called outside a kernel.
 
-`intrinsics.py` defines and describes the operations. It imports Numba, so they are stand-ins here.
+`intrinsics.py` and `columns.py` define and describe the operations. Those import Numba, so these are stand-ins.
 """
 
 import math
@@ -33,9 +33,9 @@ class _Intrinsic:
 
     @cached_property
     def _numba_type_(self) -> Any:
-        from rlchest.runtime import intrinsics
+        from rlchest.runtime import columns, intrinsics
 
-        return intrinsics.type_of(self._name)
+        return intrinsics.type_of(getattr(intrinsics, self._name, None) or getattr(columns, self._name))
 
 
 class Orders:
@@ -68,6 +68,8 @@ load_register = _Intrinsic("load_register")
 register_lanes = _Intrinsic("register_lanes")
 load_like = _Intrinsic("load_like")
 store = _Intrinsic("store")
+load_column = _Intrinsic("load_column")
+store_column = _Intrinsic("store_column")
 stack = _Intrinsic("stack")
 take = _Intrinsic("take")
 max_of_rows = _Intrinsic("max_of_rows")
@@ -82,6 +84,7 @@ max_of_lanes = _Intrinsic("max_of_lanes")
 greater_lanes = _Intrinsic("greater_lanes")
 unstack = _Intrinsic("unstack")
 
+LANE_NUMBERS = np.arange(FLOAT_LANES, dtype=np.float32)
 _ROUNDER = 1.5 * 2**23  # a float32 this large has no bits left for a fraction
 LEAST_EXPONENT = -100.0  # far enough above the subnormal numbers, which are slow
 
@@ -94,6 +97,23 @@ def exp2(x: Any) -> Any:
     f = x - whole
     # A least-squares fit of 2**f on Chebyshev nodes in [-1/2, 1/2].
     return _times_power_of_two(1.0 + f * (0.69312199 + f * (0.24023718 + f * (0.05591689 + f * 0.00960040))), whole)
+
+
+@leaf
+def phasors(cycles: Any) -> tuple[Any, Any]:
+    """The real and imaginary parts of ``exp(2 pi j cycles)``, to 1e-5."""
+    x = cycles - ((cycles + _ROUNDER) - _ROUNDER)
+    s = x * x
+    # Taylor's series for half the angle, which is then doubled.
+    sin = x * (3.14159265 + s * (-5.16771278 + s * (2.55016404 + s * (-0.59926453 + s * 0.08214589))))
+    cos = 1.0 + s * (-4.93480220 + s * (4.05871213 + s * (-1.33526277 + s * (0.23533063 - s * 0.02580689))))
+    return cos * cos - sin * sin, sin * cos * 2.0
+
+
+@leaf
+def times(a: tuple[Any, Any], b: tuple[Any, Any]) -> tuple[Any, Any]:
+    """The product of complex numbers that are given by their parts."""
+    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
 
 
 @leaf

@@ -12,7 +12,19 @@ from rlchest.estimation.envelope import pulse_weights
 from rlchest.estimation.equaliser import mmse_equaliser
 from rlchest.estimation.reliability import known_reliability, weighted_slots
 from rlchest.runtime.jit import kernel, leaf
-from rlchest.runtime.simd import FLOAT_LANES, load, splat, store, sum_of_lanes, zeroed
+from rlchest.runtime.simd import (
+    FLOAT_LANES,
+    LANE_NUMBERS,
+    load,
+    load_column,
+    phasors,
+    splat,
+    store,
+    store_column,
+    sum_of_lanes,
+    times,
+    zeroed,
+)
 from rlchest.waveform.phase_line import follow_line
 
 _CHUNK = 2 * FLOAT_LANES  # slots that give one term of the line
@@ -96,11 +108,11 @@ def _lasting(terms: Complex, phase: Real) -> int:
 
 @leaf
 def _turn_back(slots: Complex, angle: float, step: float) -> None:
-    turn, by = np.complex64(np.exp(-1j * angle)), np.complex64(np.exp(-1j * step))
-    for slot in range(len(slots)):
+    for first in range(0, len(slots), FLOAT_LANES):
+        cycles = -(angle + step * first) / (2 * np.pi)
+        turns = phasors(load(LANE_NUMBERS, 0) * (-step / (2 * np.pi)) + (cycles - np.rint(cycles)))
         for r in range(slots.shape[1]):
-            slots[slot, r] *= turn
-        turn *= by
+            store_column(slots[first:], r, times(load_column(slots[first:], r), turns))
 
 
 @leaf

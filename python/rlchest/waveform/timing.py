@@ -7,7 +7,17 @@ import numpy as np
 from rlchest.arrays import Complex, Real
 from rlchest.estimation.envelope import pulse_weights
 from rlchest.runtime.jit import kernel, leaf
-from rlchest.runtime.simd import FLOAT_LANES, deinterleave, load, load_like, splat, store, sum_of_lanes, zeroed
+from rlchest.runtime.simd import (
+    FLOAT_LANES,
+    deinterleave,
+    load,
+    load_like,
+    splat,
+    store,
+    store_column,
+    sum_of_lanes,
+    zeroed,
+)
 from rlchest.waveform.phase_line import follow_line
 from rlchest.waveform.preamble import LENGTH
 from rlchest.waveform.pulse import MAIN_LOBE, MATCHED, RUN, placed
@@ -129,9 +139,10 @@ def sample_symbols(
         for antenna in range(antennas):
             _filter(planes[antenna], late[antenna] + 2 * first + drift * first / _SYMBOLS, MATCHED, taken[antenna], 0)
         for antenna in range(antennas):
-            real, imag, column = taken[antenna, 0], taken[antenna, 1], symbols[first : first + _SYMBOLS, antenna]
-            for n in range(len(column)):
-                column[n] = complex(real[n], imag[n])
+            for n in range(0, min(_SYMBOLS, count - first), FLOAT_LANES):
+                store_column(
+                    symbols[first + n :], antenna, (load(taken, (antenna, 0, n)), load(taken, (antenna, 1, n)))
+                )
     return symbols, drift / _CHUNK
 
 
