@@ -26,6 +26,7 @@ from rlchest.links.flat.stages import LocalStages, Request
 from rlchest.links.link import Link
 from rlchest.transfer.bursts import warm_up
 
+SUSPECT_KEY = "rlchest suspect"  # the verdict of `may_hold_pulses`, from a stage that only the demapper reads
 _batch_numbers = itertools.count()  # shared, so that no answer to another demapper or an earlier run can match
 
 
@@ -39,10 +40,12 @@ class _BatchState:
         self.received = stacked(packets)
         finite, erased = erase_non_finite(self.received)
         known, by_block = len(link.waveform.known), (*self.grid, link.block_slots)
+        screened = [tag.pop(SUSPECT_KEY, None) for tag in tags]
+        self.suspect = may_hold_pulses(finite) if None in screened else np.array(screened, bool)
         self.stages = LocalStages(
             link.receiver_config,
             finite[:, known:].reshape(*by_block, rx),
-            may_hold_pulses(finite),
+            self.suspect,
             None if erased is None else erased[:, known:].reshape(by_block),
         )
         self.channel, self.noise = self._by_block(tags, "channel", (rx, tx)), self._by_block(tags, "noise", (rx, rx))
@@ -62,7 +65,8 @@ class _BatchState:
         """A ``detect`` or ``decode`` message, checked, since the kernels check no bounds."""
         frames = message.array("frames", (None,), np.int64)
         blocks = message.array("blocks", frames.shape, np.int64)
-        if min(frames.min(), blocks.min()) < 0 or frames.max() >= self.grid[0] or blocks.max() >= self.grid[1]:
+        rows, columns = frames.tolist(), blocks.tolist()  # for so few, NumPy's own minimum is the slower
+        if min(rows + columns) < 0 or max(rows) >= self.grid[0] or max(columns) >= self.grid[1]:
             raise message.refusal(f"names a block outside the batch's {self.grid[0]} frames of {self.grid[1]}")
         whole = (0, self.link.block_slots)
         match message.get("slots", whole) if message["kind"] == "detect" else whole:
@@ -146,6 +150,7 @@ class demapper(FrameStage):
         if self._symbols:
             self.send_aside(equalised(self.link, batch.received, batch.channel, batch.snr_db))
         hit = np.where(batch.hit > 0, batch.hit, batch.stages.hit).mean(axis=1)  # verified symbols show pulses best
+        measured = zip(packets, batch.snr_db.tolist(), batch.selected.tolist(), hit.tolist(), strict=True)
         return [
             packet.passing(
                 batch.llr[n].ravel(),
@@ -153,12 +158,12 @@ class demapper(FrameStage):
                 tried_place=n,
                 channel=batch.channel[n, 0],
                 noise=None,
-                snr_db=batch.snr_db[n],
-                selected=batch.selected[n],
-                hit=hit[n],
+                snr_db=snr_db,
+                selected=selected,
+                hit=its_hit,
                 tried=batch.tried[n],
             )
-            for n, packet in enumerate(packets)
+            for n, (packet, snr_db, selected, its_hit) in enumerate(measured)
         ]
 
     def _demap_rest(self, batch: _BatchState, watched: bool) -> None:
@@ -172,7 +177,7 @@ class demapper(FrameStage):
     def _consult(self, alias: str, batch: _BatchState, last: bool) -> None:
         heading = {"estimator": alias, "batch": batch.number}
         opening = {"kind": "frames", "channel": batch.channel, "noise": batch.noise, "state": batch.state, "last": last}
-        open_turn = partial(self.mailbox.tell, "apps", {**opening, **heading}, batch.received)
+        open_turn = partial(self.mailbox.tell, "apps", {**opening, **heading, "suspect": batch.suspect}, batch.received)
         serve = partial(self._serve, batch, heading)
         batch.conclude(self._registry.give_turn(alias, batch.number, open_turn, serve, self._timeout))
 

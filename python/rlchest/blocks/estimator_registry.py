@@ -63,7 +63,8 @@ class EstimatorRegistry:
             self._sort(Fields.of_pdu(message, "'estimates'"), may_wait=False)
 
     def _hear_parts(self, metadata: Mapping[str, Any], data: Any) -> None:
-        self._sort(Fields.of_parts(metadata, data, "'estimates'"), may_wait=True)
+        at_once = metadata.get("kind") in ("detect", "decode")  # served before the sender goes on
+        self._sort(Fields.of_parts(metadata, data, "'estimates'", lent=at_once), may_wait=True)
 
     def _sort(self, fields: Fields, may_wait: bool) -> None:
         """An estimator's own thread ``may_wait``, so it serves its requests itself, which spares waking another."""

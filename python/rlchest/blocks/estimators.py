@@ -1,11 +1,13 @@
 """The estimator stages of the flat links. All three run the one-block receiver's own `FrameLoop`."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from rlchest.arrays import Index
+from rlchest.blocks.demapper import SUSPECT_KEY, demapper
 from rlchest.blocks.frames import FrameStage, Packet, require_family, stacked
 from rlchest.blocks.loop import Batch, loop_estimator
 from rlchest.blocks.synchroniser import received_stream
@@ -42,16 +44,17 @@ class lmmse_estimator(FrameStage):
         link = _running(require_family(load_link(link), "flat", "LMMSE estimator"), "lmmse")
         super().__init__("LMMSE estimator", link, received_stream(link), received_stream(link))
         self.outlets[0].set_min_output_buffer(0, _BACKLOG_BYTES // (8 * link.rx_antennas))
+        self._config = replace(link.receiver_config, tracking=False)  # there is no data to track with
 
     def process(self, packets: list[Packet]) -> Iterable[Packet]:
-        loop = FrameLoop(self.link.receiver_config, stacked(packets))
+        loop = FrameLoop(self._config, stacked(packets))
         frames = np.arange(len(packets))
         estimate = loop.memory.estimate(frames, 0 * frames)
         loop.first_channel[:] = estimate.channel[:, None]
-        return [
-            packet.passing(channel=channel, noise=noise, snr_db=snr_db)
-            for packet, channel, noise, snr_db in zip(packets, *estimate, loop.reception().snr_db, strict=True)
-        ]
+        entries = {"channel": estimate.channel, "noise": estimate.noise, "snr_db": loop.reception().snr_db.tolist()}
+        if self.output and isinstance(self.output.next_stage, demapper):  # a block in between might change the slots
+            entries[SUSPECT_KEY] = loop.suspect.tolist()
+        return [packet.passing(**{key: part[n] for key, part in entries.items()}) for n, packet in enumerate(packets)]
 
 
 class _RemoteStages:
@@ -66,6 +69,12 @@ class _RemoteStages:
 
     def decode(self, request: Request) -> Decoded:
         return self._batch.decode(self._frames[request.frames], request.blocks, *request.estimate, request.prior)
+
+
+def _loop_over(link: Any, batch: Batch, frames: Index | None = None) -> FrameLoop:
+    some = slice(None) if frames is None else frames
+    suspect = None if batch.suspect is None else batch.suspect[some]
+    return FrameLoop(link.receiver_config, batch.received[some], _RemoteStages(batch, frames), suspect=suspect)
 
 
 def _state(loop: FrameLoop) -> dict[str, Any]:
@@ -98,7 +107,7 @@ class rl_estimator(loop_estimator):
         self.link = _running(self.link, choose("policy", policy, POLICIES))
 
     def estimate(self, batch: Batch) -> Mapping[str, Any]:
-        loop = FrameLoop(self.link.receiver_config, batch.received, _RemoteStages(batch))
+        loop = _loop_over(self.link, batch)
         loop.first_pass()
         if not batch.last:
             outcome = _outcome(loop)
@@ -119,17 +128,17 @@ class em_refiner(loop_estimator):
     def estimate(self, batch: Batch) -> Mapping[str, Any]:
         if batch.state.keys() >= {*_STATISTICS, *_PROGRESS, *_MEASURED}:
             return self._go_on(batch)
-        loop = FrameLoop(self.link.receiver_config, batch.received, _RemoteStages(batch))
+        loop = _loop_over(self.link, batch)
         loop.first_pass()
         loop.revisit()
         return _outcome(loop)
 
     def _go_on(self, batch: Batch) -> Mapping[str, Any]:
         """From the RL estimator's state, in only those frames that have a failed block."""
-        outcome = {name: batch.state[name] for name in _MEASURED}
-        outcome |= {"channel": batch.channel, "keep": np.ones(batch.channel.shape[:2], bool)}
+        outcome = {name: batch.state[name].copy() for name in _MEASURED}
+        outcome |= {"channel": batch.channel.copy(), "keep": np.ones(batch.channel.shape[:2], bool)}
         if len(failed := np.flatnonzero(~batch.state["crc_ok"].all(axis=1))):
-            loop = FrameLoop(self.link.receiver_config, batch.received[failed], _RemoteStages(batch, failed))
+            loop = _loop_over(self.link, batch, failed)
             for name, array in _state(loop).items():
                 array[...] = batch.state[name][failed]
             loop.memory.learn_rate(np.arange(len(failed)), range(self.link.blocks))

@@ -32,6 +32,7 @@ class Batch:
         channel, noise: the estimate so far, as (frames, blocks, rx, tx) and (frames, blocks, rx, rx).
         state: what the estimator before this one has handed on.
         last: whether no estimator follows.
+        suspect: (frames,), those whose power suggests pulses; None if the demapper has not said.
     """
 
     def __init__(self, owner: "loop_estimator", message: Fields) -> None:
@@ -44,6 +45,7 @@ class Batch:
         self.noise = message.array("noise", (*grid, link.rx_antennas, link.rx_antennas), complex)
         self.state: dict[str, Any] = message.get("state", {})
         self.last: bool = message.value("last", bool)
+        self.suspect = message.array("suspect", grid[:1], bool) if "suspect" in message else None
 
     def detect(
         self,
@@ -81,12 +83,16 @@ class loop_estimator(Mailbox):
     Several take their turns by ``order``.
     """
 
-    _only_reads = False  # true of ours, which therefore need no copy of the samples and the APPs
+    _only_reads = False  # true of ours, which therefore need no copy of what the demapper and the decoder send
 
     def __init__(self, link: Link | str = DEFAULT_PRESET, *, name: str = "estimator", order: int = 30) -> None:
         self.link, self._order = require_family(load_link(link), "flat", name), order
         super().__init__(Faults(name), ["apps", "verdicts"], ["estimates"], self._sort, self._end)
         self.shortcuts = dict.fromkeys(["apps", "verdicts"], self._sort_parts)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls._only_reads = vars(cls).get("_only_reads", False)  # a user's subclass of one of ours may write
 
     def estimate(self, batch: Batch) -> Mapping[str, Any]:
         """Return the final ``channel``, shaped as the batch's, and any other entries of the ``done`` message."""

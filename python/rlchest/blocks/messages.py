@@ -68,16 +68,30 @@ def to_pmt(value: Any) -> Any:
 _shape_to_pmt = functools.lru_cache(256)(to_pmt)
 
 
-def as_read(entries: Mapping[str, Any]) -> dict[str, Any]:
-    """What `from_pmt` would make of `to_pmt` of a dictionary, without the way through PMT."""
-    return _with_shapes({key: _as_read(value) for key, value in entries.items() if value is not None})
+def as_read(entries: Mapping[str, Any], lent: bool = False) -> dict[str, Any]:
+    """What `from_pmt` would make of `to_pmt` of a dictionary, without the way through PMT.
+
+    Arrays that are ``lent`` keep their memory and their type, if a kernel could take them so.
+    """
+    read = {}
+    for key, value in entries.items():
+        kind = type(value)
+        if kind in _SCALARS or (lent and kind is np.ndarray and _is_plain(value)):
+            read[key] = value
+        elif value is not None:
+            read[key] = _as_read(value)
+    return _with_shapes(read)
+
+
+def _is_plain(array: NDArray[Any]) -> bool:
+    return array.flags.carray and array.ndim > 0 and (array.dtype in _VECTORS or array.dtype in _SENT_AS)
 
 
 def _as_read(value: Any) -> Any:
-    if type(value) in _SCALARS:
-        return value
     if isinstance(value, np.ndarray) and (kind := _SENT_AS.get(value.dtype, value.dtype)) in _VECTORS:
         return np.array(value, kind, order="C", ndmin=1)
+    if type(value) is tuple and all(type(item) in _SCALARS for item in value):
+        return value
     if isinstance(value, np.generic) and type(item := value.item()) in _SCALARS:
         return item
     return as_read(value) if isinstance(value, Mapping) else from_pmt(to_pmt(value))
@@ -146,9 +160,8 @@ class Fields(dict[str, Any]):
 
     @classmethod
     def of_parts(cls, metadata: Mapping[str, Any], data: NDArray[Any], port: str, lent: bool = False) -> "Fields":
-        """As `of_pdu` would read their `pdu`. If ``data`` is ``lent``, it is not copied."""
-        entries = {**as_read(metadata), "data": np.ascontiguousarray(data) if lent else _as_read(data)}
-        return cls(entries, f"a message on {port}", _CHECK_THE_WIRING)
+        """As `of_pdu` would read their `pdu`. For ``lent`` see `as_read`."""
+        return cls(as_read({**metadata, "data": data}, lent), f"a message on {port}", _CHECK_THE_WIRING)
 
     def refusal(self, problem: str) -> InputError:
         return InputError(f"{self._origin} {problem}; {self._cure}")
@@ -159,14 +172,18 @@ class Fields(dict[str, Any]):
     def value(self, key: str, kind: type, default: Any = None) -> Any:
         """The entry as an int, float, str or bool. Without a ``default`` it must be there."""
         value = self[key] if default is None else self.get(key, default)
+        if type(value) is kind and kind is not dict:
+            return value
         if not isinstance(value, (int, float) if kind is float else kind):
             raise self.refusal(f"has a '{key}' that is no {kind.__name__}")
         return kind(value)
 
     def array(self, key: str, shape: Sequence[int | None], dtype: DTypeLike) -> NDArray[Any]:
         """The entry as a contiguous array of this shape, in which None stands for any length but 0."""
-        if type(array := self[key]) is np.ndarray and array.shape == shape and array.dtype == dtype and array.size:
-            return array  # whatever is read is contiguous
+        if type(array := self[key]) is np.ndarray and array.dtype == dtype and array.size:
+            found = array.shape
+            if found == shape or (shape[0] is None and found[1:] == shape[1:]):
+                return array  # whatever is read is contiguous
         found = np.shape(array)
         fits = len(found) == len(shape) and all(n == (m or n) > 0 for n, m in zip(found, shape, strict=True))
         if not (fits and isinstance(self[key], np.ndarray)):
@@ -209,6 +226,8 @@ def _from_dictionary(dictionary: Any) -> dict[str, Any]:
 
 
 def _with_shapes(entries: dict[str, Any]) -> dict[str, Any]:
+    if "_shape" not in "".join(entries):  # as a rule; this is quicker than a look at each
+        return entries
     for key in [key[:-6] for key in entries if key.endswith("_shape") and key[:-6] in entries]:
         entries[key] = _shaped(entries[key], entries.pop(f"{key}_shape"))
     return entries

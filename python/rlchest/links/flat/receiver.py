@@ -30,17 +30,23 @@ _SYMBOLS_AT_ONCE = 1 << 17  # of blocks that do not wait for each other: enough 
 class FrameLoop:
     """Receives a batch of frames, shaped (frames, slots, rx), with or without their preambles.
 
-    Blocks follow each other, since each informs the next; frames run side by side.
+    Blocks follow each other, since each informs the next; frames run side by side. ``suspect`` is what
+    `may_hold_pulses` says of them, for a caller that has asked already.
     """
 
     def __init__(
-        self, config: ReceiverConfig, received: Complex, stages: Stages | None = None, truth: Truth | None = None
+        self,
+        config: ReceiverConfig,
+        received: Complex,
+        stages: Stages | None = None,
+        truth: Truth | None = None,
+        suspect: Mask | None = None,
     ) -> None:
         count, slots, rx = received.shape
         known = config.known[config.blocks * config.block_slots - slots :]
         received, erased = erase_non_finite(received)
         self._received, self._known = received, np.repeat(known[None], count, axis=0)
-        self._suspect = may_hold_pulses(received)
+        self._suspect = may_hold_pulses(received) if suspect is None else suspect
         self._erased_slots, self._erased, erased_known = erased, None, None
         if erased is not None:
             erased_known, self._erased = (
@@ -67,6 +73,10 @@ class FrameLoop:
         self.extrinsic = np.zeros((*grid, config.code.coded_bits * (config.passes > 1)), np.float32)
         self.first_channel = np.zeros((*grid, rx, known.shape[1]), np.complex64)
         self.selected = np.zeros(count)
+
+    @property
+    def suspect(self) -> Mask:
+        return self._suspect
 
     @property
     def _learns(self) -> bool:
