@@ -7,13 +7,13 @@ import pmt
 import pytest
 from gnuradio import blocks, gr, rlchest
 
-from blocks.wiring import SMALL, Player, Sender, Tap, air, plain_stages, run_to_end, until, watch
+from blocks.wiring import SMALL, Player, Sender, Tap, air, plain_stages, run_to_end, until
 from rlchest import InputError
 from rlchest.blocks.guard import Faults
 from rlchest.blocks.mailbox import Mailbox
 from rlchest.blocks.messages import pdu
 from rlchest.flowgraphs.running import chain
-from stage_chain import wire_estimator
+from stage_chain import watch, wire_estimator
 
 pytestmark = pytest.mark.usefixtures("small_buffers")
 OTHER = SMALL.replace(blocks=5)

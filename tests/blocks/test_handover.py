@@ -7,7 +7,7 @@ import pmt
 import pytest
 from gnuradio import blocks, gr, rlchest
 
-from blocks.wiring import SMALL, Player, Tap, air, await_end, frames, plain_stages, run_to_end, until, watch
+from blocks.wiring import SMALL, Player, Tap, air, await_end, frames, plain_stages, run_to_end, until
 from rlchest.blocks import frames as frames_module
 from rlchest.blocks.endpoints import Chunk, Outlet
 from rlchest.blocks.frames import FrameStage
@@ -15,7 +15,7 @@ from rlchest.blocks.guard import Faults
 from rlchest.blocks.ports import Ports
 from rlchest.blocks.synchroniser import received_stream
 from rlchest.flowgraphs.running import chain
-from stage_chain import stage_receiver, wire_estimator
+from stage_chain import stage_receiver, watch, wire_estimator
 
 LINK = SMALL.replace(estimator="rl")
 SLOTS = SMALL.waveform.slots

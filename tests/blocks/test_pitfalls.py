@@ -12,11 +12,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from blocks.wiring import SMALL, Player, Tap, air, frames, plain_stages, run_to_end, stop, until, watch
+from blocks.wiring import SMALL, Player, Tap, air, frames, plain_stages, run_to_end, stop, until
 from rlchest import load_link
 from rlchest.blocks.messages import as_read, from_pmt, from_tag, to_pmt, to_tag
 from rlchest.flowgraphs.running import chain
-from stage_chain import stage_receiver, wire_estimator
+from stage_chain import stage_receiver, watch, wire_estimator
 
 
 class Slow(rlchest.loop_estimator):

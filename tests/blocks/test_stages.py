@@ -17,13 +17,12 @@ from blocks.wiring import (
     sinks,
     stop,
     until,
-    watch,
 )
 from rlchest.blocks.frames import FrameStage
 from rlchest.blocks.synchroniser import received_stream
 from rlchest.flowgraphs.running import chain
 from rlchest.transfer.framing import Framer
-from stage_chain import stage_receiver, wire_estimator
+from stage_chain import stage_receiver, watch, wire_estimator
 
 ROOT = Path(__file__).parents[2]
 COUNT = 8

@@ -94,13 +94,6 @@ def sinks(flowgraph, block):
     return made
 
 
-def watch(flowgraph, stage):
-    """A second reader of a stage's stream, which makes it write every item and tag."""
-    sink = blocks.null_sink(stage.output_signature().sizeof_stream_item(0))
-    flowgraph.connect(stage, sink)
-    return sink
-
-
 def collected(made):
     return np.array([sink.data() for sink in made], np.complex64)
 

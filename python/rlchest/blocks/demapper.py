@@ -58,7 +58,7 @@ class _BatchState:
     def _by_block(self, tags: list[Fields], key: str, shape: tuple[int, int]) -> Complex:
         matrices = np.empty((*self.grid, *shape), complex)
         for frame, tag in zip(matrices, tags, strict=True):
-            frame[:] = tag.array(key, frame.shape if np.ndim(tag[key]) == 3 else shape, complex)
+            frame[:] = tag.array(key, frame.shape if getattr(tag[key], "ndim", 0) == 3 else shape, complex)
         return matrices
 
     def request(self, message: Fields) -> Request:

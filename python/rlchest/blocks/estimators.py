@@ -47,14 +47,18 @@ class lmmse_estimator(FrameStage):
         self._config = replace(link.receiver_config, tracking=False)  # there is no data to track with
 
     def process(self, packets: list[Packet]) -> Iterable[Packet]:
-        loop = FrameLoop(self._config, stacked(packets))
+        received = stacked(packets)  # passed on in place of the pieces, which are then freed
+        loop = FrameLoop(self._config, received)
         frames = np.arange(len(packets))
         estimate = loop.memory.estimate(frames, 0 * frames)
         loop.first_channel[:] = estimate.channel[:, None]
         entries = {"channel": estimate.channel, "noise": estimate.noise, "snr_db": loop.reception().snr_db.tolist()}
         if self.output and isinstance(self.output.next_stage, demapper):  # a block in between might change the slots
             entries[SUSPECT_KEY] = loop.suspect.tolist()
-        return [packet.passing(**{key: part[n] for key, part in entries.items()}) for n, packet in enumerate(packets)]
+        return [
+            packet.passing(received[n], **{key: part[n] for key, part in entries.items()})
+            for n, packet in enumerate(packets)
+        ]
 
 
 class _RemoteStages:
