@@ -1,6 +1,7 @@
 """Stages that are wired only to each other skip the stream's buffer, and no other block can tell."""
 
 import itertools
+import threading
 
 import numpy as np
 import pmt
@@ -9,7 +10,7 @@ from gnuradio import blocks, gr, rlchest
 
 from blocks.wiring import SMALL, Player, Tap, air, await_end, frames, plain_stages, run_to_end, until
 from rlchest.blocks import frames as frames_module
-from rlchest.blocks.endpoints import Chunk, Outlet
+from rlchest.blocks.endpoints import Chunk, Outlet, QueuedSource
 from rlchest.blocks.frames import FrameStage
 from rlchest.blocks.guard import Faults
 from rlchest.blocks.ports import Ports
@@ -113,3 +114,28 @@ def test_frames_of_one_number_keep_their_own_bits_and_items_get_the_streams_type
     run_to_end(flowgraph)
     assert pdus.frames() == frames(6)
     assert len(rest[-1]._trials) == 1
+
+
+def test_the_synchroniser_gives_way_to_the_loop_and_then_sends_all_that_waits():
+    source = QueuedSource(Faults("source"), Ports.of(4).signature, 1 << 16)
+    synchroniser, *rest = plain_stages()
+    flowgraph, estimator = chain(source, synchroniser, *rest), rlchest.loop_estimator(SMALL)
+    wire_estimator(flowgraph, estimator, *rest[1:])
+    sizes, released = [], threading.Event()
+
+    def estimate(batch):
+        sizes.append(len(batch.received))
+        released.wait(60)
+        return {"channel": batch.channel}
+
+    estimator.estimate, burst = estimate, np.hstack([air(1), np.zeros((4, 2000), np.complex64)])
+    flowgraph.start()
+    source.put(Chunk(list(burst)))
+    until(lambda: sizes)  # a lone burst waits for no other
+    for _ in range(5):
+        source.put(Chunk(list(burst)))
+    until(lambda: synchroniser.intake.nitems_read(0) == 6 * burst.shape[1])
+    released.set()
+    source.close()
+    await_end(flowgraph)
+    assert sizes == [1, 5]

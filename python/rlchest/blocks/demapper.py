@@ -27,6 +27,8 @@ from rlchest.links.link import Link
 from rlchest.transfer.bursts import warm_up
 
 SUSPECT_KEY = "rlchest suspect"  # the verdict of `may_hold_pulses`, from a stage that only the demapper reads
+# With 4, giving way to the loop saves a fifth of the CPU time at no cost by the clock. With 64 it costs a quarter.
+_MOST_ANTENNAS_OF_SHORT_CALLS = 8
 _batch_numbers = itertools.count()  # shared, so that no answer to another demapper or an earlier run can match
 
 
@@ -122,6 +124,10 @@ class demapper(FrameStage):
         if not timeout > 0:
             raise InputError(f"the timeout must be above 0, not {timeout}; give it in seconds")
         self._timeout = timeout
+
+    @property
+    def competes(self) -> bool:
+        return self.link.rx_antennas <= _MOST_ANTENNAS_OF_SHORT_CALLS and bool(self.mailbox.listeners("apps"))
 
     def begin(self) -> None:
         self._registry = EstimatorRegistry(self)

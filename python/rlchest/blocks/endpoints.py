@@ -131,12 +131,17 @@ class QueuedSource(Outlet):
         self.patience = POLL  # seconds that it waits for a chunk before it gives ``leaving`` None
         self._changed = threading.Condition()
         self.halted = threading.Event()  # it is not running, perhaps only while the flowgraph is locked
-        self.ended = self._closed = False
+        self.ended = self._closed = self._making = False
         self.sole_reader: str | None = None  # its alias, in this run
 
     @property
     def empty(self) -> bool:
         return not self._waiting
+
+    @property
+    def idle(self) -> bool:
+        """No chunk waits, and none is being made."""
+        return not (self._waiting or self._making)
 
     def put(self, chunk: Chunk | Callable[[], Chunk]) -> None:
         """Blocks while the queue is full and the flowgraph runs."""
@@ -175,6 +180,11 @@ class QueuedSource(Outlet):
                 self._changed.wait_for(lambda: self._waiting or self._closed, self.patience)
                 if self._closed and not self._waiting:
                     return
+                self._making = bool(self._waiting)
                 chunk = self._waiting.popleft() if self._waiting else None
                 self._changed.notify_all()
-            yield self._leaving(chunk() if callable(chunk) else chunk)
+            try:
+                made = chunk() if callable(chunk) else chunk
+            finally:
+                self._making = False
+            yield self._leaving(made)

@@ -3,8 +3,9 @@
 import functools
 import itertools
 import math
+import threading
 from collections import deque
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
@@ -12,7 +13,7 @@ import numpy as np
 import pmt
 from numpy.typing import NDArray
 
-from rlchest.blocks.endpoints import Chunk, QueuedSource
+from rlchest.blocks.endpoints import POLL, Chunk, QueuedSource
 from rlchest.blocks.messages import Fields, as_read, from_pmt, from_tag, to_tag
 from rlchest.blocks.relay import Relay
 from rlchest.errors import InputError
@@ -22,10 +23,11 @@ from rlchest.transfer.bursts import largest_batch, warm_up
 
 LENGTH_KEY, FRAME_KEY = "packet_len", "frame"
 _HANDED_KEY = "rlchest handed"  # on a blank chunk: the number under which its reader has got the frames
-_MOST_STAGED_FRAMES = 128  # a message costs the same for one frame as for many
+MOST_STAGED_FRAMES = 128  # a message costs the same for one frame as for many
 _LONGEST_PACKET = 1 << 27  # items, more than any link's batch
 _stages: "WeakValueDictionary[str, FrameStage]" = WeakValueDictionary()  # by the alias of the intake
 _handover_numbers = itertools.count()
+_worked_off = threading.Condition()  # notified whenever a stage has done its frames
 
 
 class Packet(NamedTuple):
@@ -136,6 +138,20 @@ class FrameOutput:
         read = [Packet(items, as_read({**tag, "link": fields})) for items, tag in packets]
         self._outlet.put(functools.partial(self._chunk, link, read))
 
+    def give_way(self) -> None:
+        """If a stage that `competes` is handed these frames, even through others, wait until all are done with them."""
+        if any(stage.competes for _, stage in self._handovers()):
+            with _worked_off:
+                while any(not outlet.idle or stage.has_work for outlet, stage in self._handovers()):
+                    _worked_off.wait(POLL)
+
+    def _handovers(self) -> Iterator[tuple[QueuedSource, "FrameStage"]]:
+        """From here on, each outlet and the stage that it hands its frames to, as far as both run."""
+        output: FrameOutput | None = self
+        while output and (stage := output.next_stage) and output._outlet.running and stage.intake.running:
+            yield output._outlet, stage
+            output = stage.output
+
     def _chunk(self, link: Link, packets: list[Packet]) -> Chunk:
         """Made as it leaves, since a locked flowgraph may be wired anew while it waits."""
         if not (stage := self.next_stage):
@@ -165,7 +181,7 @@ class FrameStage(Relay):
         self._whole: list[Packet] = []
         self._filled = self._next_item = 0
         self._skipping = False  # up to the next frame's start
-        self._has_begun = False
+        self._has_begun = self._taking = False
 
     def process(self, packets: list[Packet]) -> Iterable[Packet]:
         """Work on the frames that have come, up to a batch, and return those to pass on.
@@ -180,6 +196,15 @@ class FrameStage(Relay):
         self._has_begun = True
         self._whole += self._collect(math.inf)
 
+    @property
+    def competes(self) -> bool:
+        """Whether it makes so many short calls that a thread beside it gains nothing but fights for Python's lock."""
+        return False
+
+    @property
+    def has_work(self) -> bool:
+        return bool(self.handed) or self._taking
+
     def shares_link(self, other: "FrameStage") -> bool:
         return self._fingerprint == other._fingerprint
 
@@ -188,8 +213,14 @@ class FrameStage(Relay):
             self.output.send(self.link, packets)
 
     def take(self, inputs: Sequence[Any]) -> None:
-        self._whole += self._gather(inputs[0].reshape(len(inputs[0]), -1))
-        self._work_off()
+        self._taking = True
+        try:
+            self._whole += self._gather(inputs[0].reshape(len(inputs[0]), -1))
+            self._work_off()
+        finally:
+            self._taking = False
+        with _worked_off:
+            _worked_off.notify_all()
 
     def finish(self, ended: bool) -> None:
         if ended:
@@ -197,7 +228,7 @@ class FrameStage(Relay):
 
     def _work_off(self) -> None:
         """A batch that a stop cuts short is kept, and done again if the flowgraph goes on."""
-        while batch := self._whole[: largest_batch(self.link, _MOST_STAGED_FRAMES)]:
+        while batch := self._whole[: largest_batch(self.link, MOST_STAGED_FRAMES)]:
             self.pass_on(list(self.process(batch)))
             del self._whole[: len(batch)]
 

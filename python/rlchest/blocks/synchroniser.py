@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from rlchest.arrays import Complex
 from rlchest.blocks.clocks import Timeline
-from rlchest.blocks.frames import FrameOutput, Packet, Stream
+from rlchest.blocks.frames import MOST_STAGED_FRAMES, FrameOutput, Packet, Stream
 from rlchest.blocks.ports import Ports
 from rlchest.blocks.relay import Relay
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
 from rlchest.links.link import Link
-from rlchest.transfer.bursts import FrontEnd, warm_up
+from rlchest.runtime.threads import BatchWorkers
+from rlchest.transfer.bursts import FrontEnd, largest_batch, warm_up
 from rlchest.waveform.finder import RawBurst
 
 
@@ -82,12 +84,26 @@ class synchroniser(Listener):
         super().__init__("synchroniser", link, sample_rate, vector, offset, outputs=slots.signature)
         self._output, self._number = FrameOutput(self.outlets[0], slots), 0
 
-    def found(self, bursts: list[RawBurst]) -> None:
-        if bursts:
-            self._output.send(self.link, list(map(self._frame, bursts)))
+    def begin(self) -> None:
+        self._workers = BatchWorkers(self._frames, self._pass_on, largest_batch(self.link, MOST_STAGED_FRAMES), 1)
 
-    def _frame(self, burst: RawBurst) -> Packet:
+    def found(self, bursts: list[RawBurst]) -> None:
+        self._workers.put(bursts)
+
+    def finish(self, ended: bool) -> None:
+        try:
+            super().finish(ended)
+        finally:
+            self._workers.finish()
+
+    def _frames(self, bursts: list[RawBurst]) -> list[Packet]:
+        """They share one array, so that no later stage need copy them."""
+        received = np.empty((len(bursts), self.link.waveform.slots, self.link.rx_antennas), np.complex64)
+        return list(map(self._frame, bursts, received))
+
+    def _frame(self, burst: RawBurst, slots: Complex) -> Packet:
         synchronised = burst.synchronised(self.link.waveform)
+        slots[:] = synchronised.slots
         tag = {
             "number": self._number,
             "time": self.start_time + self._timeline.elapsed(burst.position / self.link.sample_rate),
@@ -95,4 +111,8 @@ class synchroniser(Listener):
             "clock_offset": synchronised.clock_offset,
         }
         self._number += 1
-        return Packet(synchronised.slots, tag)
+        return Packet(slots, tag)
+
+    def _pass_on(self, packets: list[Packet]) -> None:
+        self._output.send(self.link, packets)
+        self._output.give_way()  # the search goes on, so the next batch grows meanwhile
