@@ -168,7 +168,7 @@ def stage_share(samples, link, watched=False):
 def stages(link, snr_db):
     if link.family == "flat":
         samples = traffic(link, FRAMES, snr_db)
-        share = statistics.median(stage_share(samples, link) for _ in range(3))
+        share = statistics.median(stage_share(samples, link) for _ in range(5))
         print(f"the stage blocks reach {share:.2f} of one block's rate", flush=True)
         share = statistics.median(stage_share(samples, link, watched=True) for _ in range(3))
         print(f"with a second reader on each stream between them, {share:.2f}")

@@ -33,12 +33,12 @@ class Editor(FrameStage):
 
 
 def test_a_plain_chain_makes_no_tag_and_sends_no_trial(monkeypatch):
-    monkeypatch.setattr(frames_module, "to_tag", None)
+    monkeypatch.setattr(frames_module, "to_tag", None)  # a call to either is an error
+    monkeypatch.setattr(rlchest.decoder, "_try", None)
     flowgraph, stages = stage_receiver(Player(air(3)), LINK)
     pdus = Tap(flowgraph, stages[-1], "pdus")
     run_to_end(flowgraph)
     assert pdus.frames() == frames(3)
-    assert stages[-1].intake.nitems_read(0) == 3 * SMALL.blocks * SMALL.block_code.coded_bits
 
 
 def test_a_second_reader_gets_every_item_tag_and_trial_even_from_inside_another_block():

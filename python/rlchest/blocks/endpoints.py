@@ -24,7 +24,7 @@ _WAITING_CHUNKS = 2
 class Chunk(NamedTuple):
     items: Sequence[Any]  # an array for each port, all of one length
     tags: Sequence[tuple[int, str, Any]] = ()  # (item within the chunk, key, PMT value), put on every port
-    blank: bool = False  # the items are only counted, since their reader has got them another way
+    blank: bool = False  # the items are only counted, since their reader has got what they stand for
 
 
 class Intake(Part, gr.sync_block):

@@ -119,8 +119,8 @@ def _joined(pieces: Sequence[NDArray[Any]]) -> NDArray[Any]:
 class FrameOutput:
     """Sends frames through an outlet.
 
-    If a `FrameStage` is the only reader, it is handed the frames themselves, with no copy and no PMT. Their items are
-    then left blank on the stream, which still keeps their order, holds up the sender and tells of the end.
+    If a `FrameStage` is the only reader, it is handed the frames themselves, with no copy and no PMT. Blank items then
+    stand for them on the stream, which still keeps their order, holds up the sender and tells of the end.
     """
 
     def __init__(self, outlet: QueuedSource, stream: Stream) -> None:
@@ -157,8 +157,9 @@ class FrameOutput:
         if not (stage := self.next_stage):
             return chunk_of(link, packets, self._stream)
         number = next(_handover_numbers)
+        # Each call of the scheduler is costly, and a stage with nothing to do has no need to hold up its sender.
+        length = sum(len(packet.items) for packet in packets) if stage.has_work else 1
         stage.handed.append((number, packets))
-        length = sum(len(packet.items) for packet in packets)
         return Chunk([range(length)], [(0, _HANDED_KEY, pmt.from_long(number))], blank=True)
 
 
@@ -175,7 +176,7 @@ class FrameStage(Relay):
         self.output = FrameOutput(self.outlets[0], gives) if gives else None
         self.handed: deque[tuple[int, list[Packet]]] = deque()  # by a `FrameOutput`, until their blank chunk comes
         _stages[self.intake.alias()] = self
-        self._fingerprint = fingerprint(link)
+        self._fingerprint, self._cure = fingerprint(link), f"wire {takes.source} to this block"
         self._coming: tuple[int, Fields] | None = None  # the length and tag of the frame that is coming in
         self._pieces: list[NDArray[Any]] = []  # what earlier calls brought of it
         self._whole: list[Packet] = []
@@ -293,7 +294,7 @@ class FrameStage(Relay):
     def _checked(self, length: Any, entries: Any) -> Fields:
         if type(length) is not int or not 0 < length <= _LONGEST_PACKET or not isinstance(entries, dict):
             raise self._miswired(f"lacks a '{LENGTH_KEY}' and a '{FRAME_KEY}' tag at a frame's start")
-        tag = Fields(entries, "a frame's tag", f"wire {self.takes.source} to this block")
+        tag = Fields(entries, "a frame's tag", self._cure)
         if tag.value("link", str, self._fingerprint) != self._fingerprint:
             require_same_link(self.link, tag["link"], "the stage before it")
         if self.takes.length not in (None, length):
@@ -301,4 +302,4 @@ class FrameStage(Relay):
         return tag
 
     def _miswired(self, problem: str) -> InputError:
-        return InputError(f"the input {problem}; wire {self.takes.source} to this block")
+        return InputError(f"the input {problem}; {self._cure}")

@@ -3,8 +3,7 @@
 import re
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -60,15 +59,17 @@ class Mailbox(Part, gr.basic_block):
         if self._finishing:
             return
         self._held.append(message)
-        with self._ending_on_error():
-            while self._held and not self.paused():
-                if (message := self._held.popleft()) is not _WAKE:
-                    self._hear(message)
+        self._attempt(self._hear_held)
 
-    @contextmanager
-    def _ending_on_error(self) -> Iterator[None]:
+    def _hear_held(self) -> None:
+        while self._held and not self.paused():
+            if (message := self._held.popleft()) is not _WAKE:
+                self._hear(message)
+
+    def _attempt(self, call: Callable[..., None], *arguments: Any) -> None:
+        """An error ends the block."""
         try:
-            yield
+            call(*arguments)
         except Exception as error:
             self.faults.report(error)
             self.finish()
@@ -110,8 +111,7 @@ class Mailbox(Part, gr.basic_block):
             shortcuts.append((listener, listener.shortcuts[its_port]))
         for listener, shortcut in shortcuts:
             if not listener._finishing:  # as in `handle`
-                with listener._ending_on_error():
-                    shortcut(metadata, data)
+                listener._attempt(shortcut, metadata, data)
 
     def _all_heard(self, port: str) -> bool:
         """Whether this output's listeners have no message left to handle. It holds only while no block works."""
