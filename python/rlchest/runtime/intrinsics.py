@@ -1,7 +1,6 @@
 """The operations of `simd.py`'s vector type, in LLVM's terms. Kernels import them from there."""
 
 import functools
-import itertools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,14 +10,16 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.registry import cpu_target
-from numba.cpython.numbers import complex_mul_impl
-from numba.extending import NativeValue, intrinsic, lower_builtin, models, overload, register_model, unbox
+from numba.extending import NativeValue, intrinsic, models, overload, register_model, unbox
 
 from rlchest.runtime import CACHE_LINE
-from rlchest.runtime.jit import instruction_set
+from rlchest.runtime.compiler.arrays import address, allocate
+from rlchest.runtime.compiler.shortcuts import Operand, Writer
+from rlchest.runtime.cpu import instruction_set
 
 _I32 = ir.IntType(32)
 _FUSE = ("contract",)
+OPERATORS: dict[Any, Callable[..., Any]] = {}  # each gives a signature and its code, for the types of two operands
 
 
 class Vector(types.Type):
@@ -59,7 +60,7 @@ def type_of(operation: Any) -> Any:
 
 
 def rows_of(builder: Any, value: Any) -> list[Any]:
-    return [builder.extract_value(value, row) for row in range(value.type.count)]
+    return Writer(None, builder).members(value)
 
 
 def shuffled(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> Any:
@@ -74,8 +75,16 @@ def _fitted(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) 
     return [shuffled(builder, lane, lane, [0] * wanted.row.count)] * wanted.rows
 
 
+def has_vector(*operands: Any) -> bool:
+    return Vector in map(type, operands)
+
+
+def widest(*operands: Any) -> Vector:
+    return max((each for each in operands if isinstance(each, Vector)), key=lambda each: each.rows)
+
+
 def _lanewise(emit: Callable[..., Any], *operands: Any) -> Any:
-    result = max((each for each in operands if isinstance(each, Vector)), key=lambda each: each.rows)
+    result = widest(*operands)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         fitted = [_fitted(context, builder, *pair, result) for pair in zip(values, signature.args, strict=True)]
@@ -101,7 +110,8 @@ def _define_operator(symbols: Sequence[Any], for_floats: str, for_integers: str)
 
     apply = intrinsic(lambda _, a, b: _lanewise(emit, a, b))
     for symbol in symbols:
-        overload(symbol)(lambda a, b: (lambda a, b: apply(a, b)) if Vector in (type(a), type(b)) else None)
+        OPERATORS[symbol] = functools.partial(_lanewise, emit)
+        overload(symbol)(lambda a, b: (lambda a, b: apply(a, b)) if has_vector(a, b) else None)
 
 
 _define_operator((operator.add, operator.iadd), "fadd", "add")
@@ -112,21 +122,6 @@ _define_operator((operator.and_, operator.iand), "", "and_")
 _define_operator((operator.or_, operator.ior), "", "or_")
 _define_operator((operator.xor, operator.ixor), "", "xor")
 _define_operator((operator.rshift,), "", "ashr")
-
-
-def _complex_product(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    """NumPy's formula. Numba's own is a compiled function that brings 800 instructions of cases for infinities."""
-    if not context.fastmath:  # the registration is process-wide, and other code may rely on those cases
-        return complex_mul_impl(context, builder, signature, values)
-    a, b = (context.make_complex(builder, signature.return_type, each) for each in values)
-    product = context.make_complex(builder, signature.return_type)
-    product.real = builder.fsub(builder.fmul(a.real, b.real), builder.fmul(a.imag, b.imag))
-    product.imag = builder.fadd(builder.fmul(a.real, b.imag), builder.fmul(a.imag, b.real))
-    return product._getvalue()
-
-
-for _symbol, _kind in itertools.product((operator.mul, operator.imul), (types.complex64, types.complex128)):
-    lower_builtin(_symbol, _kind, _kind)(_complex_product)
 
 
 @intrinsic
@@ -162,15 +157,8 @@ def splat(_: Any, number: Any, rows: Any) -> Any:
 
 def _address(context: Any, builder: Any, signature: Any, values: Any, vector: Vector) -> list[Any]:
     """Pointers to the rows of a vector that starts at ``array[index]``, the first two arguments."""
-    array_type, index_type = signature.args[:2]
-    if isinstance(index_type, types.BaseTuple):
-        given = list(zip(cgutils.unpack_tuple(builder, values[1]), index_type, strict=True))
-    else:
-        given = [(values[1], index_type)]
-    index = [context.cast(builder, *each, types.intp) for each in given]
-    index += [context.get_constant(types.intp, 0)] * (array_type.ndim - len(index))
-    array = context.make_array(array_type)(context, builder, values[0])
-    start = cgutils.get_item_pointer(context, builder, array_type, array, index)
+    write, (array, index, *_) = Writer(context, builder), map(Operand, signature.args, values)
+    start = address(write, array, [write.cast(each, types.intp) for each in write.items(index)])
     start = builder.bitcast(start, vector.row.as_pointer())
     return [builder.gep(start, [_I32(row)]) for row in range(vector.rows)]
 
@@ -332,22 +320,7 @@ def zeroed(_: Any, shape: Any, dtype: Any) -> Any:
     result = types.Array(dtype.dtype, len(shape), "C")
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        given = zip(cgutils.unpack_tuple(builder, values[0]), shape, strict=True)
-        lengths = [context.cast(builder, *each, types.intp) for each in given]
-        element = context.get_data_type(result.dtype)
-        strides = [context.get_constant(types.intp, context.get_abi_sizeof(element))]
-        for length in reversed(lengths):
-            strides.insert(0, builder.mul(strides[0], length))
-        size = strides.pop(0)
-        if_negative = builder.icmp_signed("<", functools.reduce(builder.or_, lengths, size), size.type(0))
-        with builder.if_then(if_negative, likely=False):
-            context.call_conv.return_user_exc(builder, ValueError, ("negative dimensions not allowed",))
-        memory = context.nrt.meminfo_alloc_aligned(builder, size, CACHE_LINE)
-        start = builder.bitcast(context.nrt.meminfo_data(builder, memory), element.as_pointer())
-        cgutils.memset(builder, start, size, 0)
-        array = context.make_array(result)(context, builder)
-        context.populate_array(array, data=start, shape=lengths, strides=strides, itemsize=strides[-1], meminfo=memory)
-        return array._getvalue()
+        return allocate(Writer(context, builder), result, Operand(shape, values[0]), CACHE_LINE, zeros=True)
 
     return result(shape, dtype), generate
 

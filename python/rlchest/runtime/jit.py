@@ -9,9 +9,9 @@ from types import ModuleType
 from typing import Any
 
 from rlchest.runtime.collector import collector_paused
+from rlchest.runtime.cpu import instruction_set as instruction_set
 
-_INSTRUCTION_SETS = {"avx512bw": "AVX-512", "avx2": "AVX2", "sse2": "SSE2", "neon": "NEON"}
-_TOOLS = ("jit.py", "compiler.py", "simd.py", "intrinsics.py", "columns.py")  # an edit recompiles every kernel
+_TOOLS = ("jit.py", "compiler/*.py", "simd.py", "intrinsics.py", "columns.py")  # an edit recompiles every kernel
 
 
 class Kernel:
@@ -72,7 +72,8 @@ def _digest_of_source(module: ModuleType) -> bytes:
 
 @functools.cache
 def _digest_of_tools() -> bytes:
-    return hashlib.sha256(b"".join(Path(__file__).with_name(name).read_bytes() for name in _TOOLS)).digest()
+    paths = (path for pattern in _TOOLS for path in sorted(Path(__file__).parent.glob(pattern)))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).digest()
 
 
 @functools.cache
@@ -83,12 +84,3 @@ def _digest_of_callees(module: ModuleType) -> str:
     for name in sorted(homes - {module.__name__}):
         digest.update(_digest_of_source(sys.modules[name]) + _digest_of_callees(sys.modules[name]).encode())
     return digest.hexdigest()[:8]
-
-
-def instruction_set() -> str:
-    """The widest vector instruction set that kernels are compiled for."""
-    from numba.core import codegen, config
-
-    features = config.CPU_FEATURES
-    enabled = (codegen.get_host_cpu_features() if features is None else features).split(",")
-    return next((name for flag, name in _INSTRUCTION_SETS.items() if f"+{flag}" in enabled), "generic")

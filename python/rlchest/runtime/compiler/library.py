@@ -1,85 +1,24 @@
-"""Numba's compiler, without the work that kernels do not need.
+"""From LLVM's intermediate code to machine code.
 
 Numba optimises every function and turns it into machine code, even one that is only ever linked into another, where
-both are done again. Here such a function stays as LLVM's intermediate code until its caller is compiled.
+both are done again. Here such a function stays as intermediate code until its caller is compiled.
 """
 
-import importlib
-import types
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import partial
 from typing import Any
 
 import numba
 from llvmlite import binding as llvm
 from llvmlite import ir
-from numba.core import codegen, compiler, cpu, errors
+from numba.core import codegen
 
-from rlchest.runtime.collector import collector_paused
-from rlchest.runtime.kernel_cache import KernelCache
-
-# Reassociation lets sums vectorise. NaN keeps its meaning, since recordings may hold it.
-_FASTMATH = {"contract", "reassoc", "nsz", "arcp"}
 _ENTRY = "_ZN7cpython"  # how the name of a wrapper for Python begins
 _ENVIRONMENT = "_ZN08NumbaEnv"  # and that of a variable which points to a function's Python constants
+_LEVEL = 2  # 3 makes a copy of a loop for each test that does not change in it, and the receivers no faster
 _HAS_PASS_BUILDER = hasattr(codegen.CPUCodegen, "_pass_builder")  # since Numba 0.62
+_CAN_MARK_FUNCTIONS = numba.version_info.short >= (0, 68)  # an older llvmlite may mark the return value instead
 
 
-def dispatcher_of(function: Callable[..., Any], name: str, source: bytes | None, **options: Any) -> Any:
-    """``name`` names its symbols and its files in the cache, which holds while the digest ``source`` does.
-
-    Without ``source`` it is for other kernels to call: it has no entry from Python, and is cached as part of them.
-    """
-    renamed = types.FunctionType(
-        function.__code__, function.__globals__, function.__name__, function.__defaults__, function.__closure__
-    )
-    renamed.__qualname__ = name
-    options |= {"nogil": True, "error_model": "numpy", "fastmath": _FASTMATH, "no_cpython_wrapper": source is None}
-    dispatcher = numba.njit(pipeline_class=_Compiler, **options)(renamed)
-    if source is not None:
-        dispatcher._cache = KernelCache(renamed, source)  # in place of cache=True, which has no hook for another class
-    else:
-        dispatcher.get_call_template = partial(_template_for_any_constants, dispatcher.get_call_template)
-    return dispatcher
-
-
-def _template_for_any_constants(template_for: Callable[..., Any], kinds: Any, named: Any) -> Any:
-    """Numba would compile a callee anew for each constant that it is given. LLVM folds those in any case."""
-    plain = tuple(map(numba.types.unliteral, kinds))
-    if plain != tuple(kinds):
-        with suppress(errors.TypingError):  # its types depend on the constant, as with a number of rows
-            return template_for(plain, named)
-    return template_for(kinds, named)
-
-
-class _Compiler(compiler.Compiler):
-    """Its changes reach the parts of NumPy that a kernel calls, but no other code: Numba's lock is held meanwhile."""
-
-    def __init__(self, *arguments: Any) -> None:
-        importlib.import_module("rlchest.runtime.intrinsics")  # its operators must be known before Numba looks
-        super().__init__(*arguments)
-
-    def compile_extra(self, function: Any) -> Any:
-        with (
-            _replaced(codegen.JITCPUCodegen, "_library_class", _Library),
-            _replaced(cpu.CPUContext, "create_cfunc_wrapper", lambda *_, **__: None),  # nothing is called from C
-            collector_paused(),
-        ):
-            return super().compile_extra(function)
-
-
-@contextmanager
-def _replaced(owner: type, name: str, value: Any) -> Iterator[None]:
-    usual = getattr(owner, name)
-    setattr(owner, name, value)
-    try:
-        yield
-    finally:
-        setattr(owner, name, usual)
-
-
-class _Library(codegen.JITCodeLibrary):
+class Library(codegen.JITCodeLibrary):
     _final_module: Any
     _shared_module: Any
 
@@ -106,8 +45,11 @@ class _Library(codegen.JITCodeLibrary):
         for each in self._final_module.functions:
             if each.linkage == llvm.Linkage.linkonce_odr:
                 each.linkage = "internal"  # so that a callee is fitted to its callers' constants
+            elif each.name.startswith(_ENTRY) and _CAN_MARK_FUNCTIONS:  # it only unpacks the arguments
+                each.add_function_attribute("noinline")
+                each.add_function_attribute("optnone")
         if _HAS_PASS_BUILDER:
-            passes, builder = self._codegen._module_pass_manager()
+            passes, builder = self._codegen._module_pass_manager(opt=min(numba.config.OPT, _LEVEL))
             passes.run(self._final_module, builder)
         else:
             super()._optimize_final_module()
