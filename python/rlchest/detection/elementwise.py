@@ -22,8 +22,10 @@ from rlchest.runtime.simd import (
     if_greater,
     interleave,
     load,
+    load_column,
     maximum,
     splat,
+    stack,
     store,
     store_column,
     zeroed,
@@ -59,9 +61,9 @@ def mmse_pic_by_element(
 ) -> tuple[Complex, Real]:
     """As `mmse_pic_equalise`."""
     count, _, tx = estimate.channel.shape
-    mean, variance = symbols or (np.zeros((count, 1, tx), np.complex64), np.ones((count, 1, tx), np.float32))
     planes = _elements_last(received[:, 0], np.complex64), *_channel_and_noise(estimate)
-    priors = _elements_last(mean[:, 0], np.complex64), _elements_last(variance[:, 0], np.float32)
+    mean, variance = (each[:, 0] for each in symbols) if symbols else np.empty((2, 0, tx), np.float32)
+    priors = np.ascontiguousarray(mean, np.complex64), np.ascontiguousarray(variance, np.float32)
     matched, precision = _mmse_pic(*planes, *priors)
     return matched[:count, None], precision[:count, None]
 
@@ -228,18 +230,20 @@ def _eliminate(system: Real, left: int, inverse_pivot: Real) -> None:
 
 
 @kernel
-def _mmse_pic(received: Real, channel: Real, noise: Real, mean: Real, variance: Real) -> tuple[Complex, Real]:
-    """The equations are in `rlchest.detection.mmse`."""
+def _mmse_pic(received: Real, channel: Real, noise: Real, mean: Complex, variance: Real) -> tuple[Complex, Real]:
+    """The equations are in `rlchest.detection.mmse`. The priors are (elements, tx), or empty."""
     (rx, tx, _), count = channel.shape, len(noise)
     matched, precision = np.empty((count, tx), np.complex64), np.empty((count, tx), np.float32)
     system = zeroed((rx, tx + 1 + rx, 2, FLOAT_LANES), np.float32)  # [H, y - H m, H V H^H + noise I]
-    symbols, inverse_pivot = zeroed((tx, 2, FLOAT_LANES), np.float32), zeroed((rx, FLOAT_LANES), np.float32)
+    symbols, inverse_pivot = zeroed((tx, 3, FLOAT_LANES), np.float32), zeroed((rx, FLOAT_LANES), np.float32)
+    for t in range(tx):
+        store(symbols, (t, 2), splat(1.0, 1))  # the variance, after the mean's parts
     for start in range(0, count, FLOAT_LANES):
         first = min(start, count - FLOAT_LANES)
         _load_system(received, channel, first, system)
-        for t in range(tx):
-            _unpack(mean[t], first, symbols[t])
-            m_real, m_imag = load(symbols, (t, 0)), load(symbols, (t, 1))
+        for t in range(tx if len(mean) else 0):
+            m_real, m_imag = load_column(mean[first:], t)
+            store(symbols, t, stack(stack(m_real, m_imag), load_column(variance[first:], t)))
             for r in range(rx):
                 h_real, h_imag = load(system, (r, t, 0)), load(system, (r, t, 1))
                 store(system, (r, tx, 0), load(system, (r, tx, 0)) - h_real * m_real + h_imag * m_imag)
@@ -248,7 +252,7 @@ def _mmse_pic(received: Real, channel: Real, noise: Real, mean: Real, variance: 
             for j in range(i, rx):
                 real = imag = power = splat(0.0, 1)
                 for t in range(tx):
-                    term, weight = _conj_times(system[j, t], system[i, t]), load(variance, (t, first))
+                    term, weight = _conj_times(system[j, t], system[i, t]), load(symbols, (t, 2))
                     real, imag, power = real + term[0] * weight, imag + term[1] * weight, power + term[0]
                 if i == j:
                     real += maximum(load(noise, first), power * _LEAST_NOISE)
@@ -257,7 +261,7 @@ def _mmse_pic(received: Real, channel: Real, noise: Real, mean: Real, variance: 
         _eliminate(system, tx + 1, inverse_pivot)
         for t in range(tx):
             mu, (u_real, u_imag) = _inner(system, t, t, inverse_pivot)[0], _inner(system, t, tx, inverse_pivot)
-            scale = 1.0 / maximum(1.0 - load(variance, (t, first)) * mu, 1e-6)
+            scale = 1.0 / maximum(1.0 - load(symbols, (t, 2)) * mu, 1e-6)
             real, imag = u_real + mu * load(symbols, (t, 0)), u_imag + mu * load(symbols, (t, 1))
             store_column(matched[first:], t, (real * scale, imag * scale))
             store_column(precision[first:], t, mu * scale)

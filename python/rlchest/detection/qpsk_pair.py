@@ -1,4 +1,4 @@
-"""Max-log detection of two QPSK streams on a resource grid, without priors, at a third of the general detector's cost.
+"""Max-log detection of two QPSK streams, without priors, at a third of the general detector's cost.
 
 For each point of one stream, the other's best is the signs of what is left. So 8 hypotheses serve in place of 16, and
 since every point has the same energy, none needs its own.
@@ -9,8 +9,11 @@ from typing import Any
 import numpy as np
 
 from rlchest.arrays import Complex, Real
+from rlchest.detection.matched import combine, matched_filter
+from rlchest.detection.posterior import Estimate, check_shapes
+from rlchest.modulation.constellation import CONSTELLATIONS
 from rlchest.runtime.jit import kernel, leaf
-from rlchest.runtime.simd import FLOAT_LANES, deinterleave, interleave, load, maximum, splat, store, unstack
+from rlchest.runtime.simd import FLOAT_LANES, deinterleave, load, maximum, splat, store_column, zeroed
 
 _LEVEL = 0.5**0.5
 
@@ -21,6 +24,14 @@ def detect_qpsk_pair(received: Complex, channel: Complex, noise_var: float) -> R
         raise ValueError(f"a channel shaped {channel.shape} does not fit samples shaped {received.shape}")
     parts = (np.ascontiguousarray(each, np.complex64).view(np.float32) for each in (received, channel))
     return _detect(*parts, np.float32(2 * _LEVEL / noise_var))
+
+
+def detect_qpsk_pair_by_piece(received: Complex, estimate: Estimate) -> Real:
+    """The LLRs of a `Detector` on (pieces, slots, rx)."""
+    check_shapes(received, estimate, CONSTELLATIONS["qpsk"], None)
+    if estimate.channel.shape[-1] != 2:
+        raise ValueError(f"a channel shaped {estimate.channel.shape} is not that of two streams")
+    return _detect_pieces(np.ascontiguousarray(received, np.complex64), *matched_filter(estimate))
 
 
 @leaf
@@ -50,6 +61,15 @@ def _llrs(own: Any, other: Any, coupling: Any) -> tuple[Any, Any]:
     return maximum(both, first) - maximum(neither, second), maximum(both, second) - maximum(neither, first)
 
 
+@leaf
+def _write_llrs(early: Any, late: Any, between: Any, scale: float, llr: Real) -> None:
+    """From the two streams' matched filters, and the product of their channels."""
+    real, imag = between[0] * _LEVEL, between[1] * _LEVEL
+    (i0, q0), (i1, q1) = _llrs(early, late, (real, 0.0 - imag)), _llrs(late, early, (real, imag))
+    store_column(llr.view(np.complex64), 0, (i0 * scale, q0 * scale))
+    store_column(llr.view(np.complex64), 1, (i1 * scale, q1 * scale))
+
+
 @kernel
 def _detect(received: Real, channel: Real, scale: float) -> Real:
     count = received.shape[1] // 2
@@ -64,9 +84,19 @@ def _detect(received: Real, channel: Real, scale: float) -> Real:
                 _complex_at(channel[r, 1], first),
             )
             early, late, between = _add_product(early, a, y), _add_product(late, b, y), _add_product(between, a, b)
-        real, imag = between[0] * _LEVEL, between[1] * _LEVEL
-        (i0, q0), (i1, q1) = _llrs(early, late, (real, 0.0 - imag)), _llrs(late, early, (real, imag))
-        in_phase, quadrature = unstack(interleave(i0, i1) * scale), unstack(interleave(q0, q1) * scale)
-        store(llr, first, interleave(in_phase[0], quadrature[0]))
-        store(llr, first + FLOAT_LANES // 2, interleave(in_phase[1], quadrature[1]))
+        _write_llrs(early, late, between, scale, llr[first:])
+    return llr
+
+
+@kernel
+def _detect_pieces(received: Complex, weights: Complex, coupling: Complex) -> Real:
+    pieces, slots, rx = received.shape
+    llr = np.empty((pieces, slots, 4), np.float32)
+    planar, matched = zeroed((rx, 2, FLOAT_LANES), np.float32), zeroed((2, 2, FLOAT_LANES), np.float32)
+    for piece in range(pieces):
+        between = splat(coupling[piece, 0, 1].real, 1), splat(coupling[piece, 0, 1].imag, 1)
+        for first in range(0, slots, FLOAT_LANES):
+            combine(weights[piece], received[piece, first:], planar, matched)
+            early, late = (load(matched, (0, 0)), load(matched, (0, 1))), (load(matched, (1, 0)), load(matched, (1, 1)))
+            _write_llrs(early, late, between, np.float32(2 * _LEVEL), llr[piece, first:])
     return llr

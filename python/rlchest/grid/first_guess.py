@@ -11,7 +11,9 @@ from rlchest.arrays import Complex, Index
 from rlchest.grid.beliefs import OFF_CENTRE, TOLD, Beliefs
 from rlchest.grid.fit import Prior, Spectrum
 from rlchest.grid.layout import Grid
+from rlchest.grid.planes import energies
 from rlchest.runtime.jit import kernel
+from rlchest.runtime.scalars import power_of
 
 _FIRST_SNR = 10.0  # taken where the pilots have no redundancy
 _FILLING = 0.35  # a spread times the pilots' lag, in radians, from which it fills a third of what they sample
@@ -30,7 +32,7 @@ class HeardPilots:
 
     def __init__(self, grid: Grid, samples: Complex, count: int) -> None:
         self.grid, self.count = grid, count
-        self.energy = np.square(samples.view(np.float32), dtype=float).sum(axis=1)
+        self.energy = energies(samples)
         self.correlations: tuple[list[_Correlation], ...] = [], []  # along time and frequency, at up to two lags
         # A bound on the noise, with a margin for chance: how far neighbouring pilots differ, on the steadier axis.
         self.most_noise = math.inf
@@ -78,14 +80,13 @@ def _pair_sums(samples: Complex, first: Index, second: Index, weights: Complex) 
     """The sum of the pairs' weighted products and of those squared, and half of the pairs' squared differences."""
     total, aligned, squares, energy = 0j, 0j, 0.0, 0.0
     for n in range(len(weights)):
-        weight = np.complex128(weights[n])
-        size = weight.real**2 + weight.imag**2
-        for row in samples:
-            early, late = np.complex128(row[first[n]]), np.complex128(row[second[n]])
-            term = late * np.conj(early) * weight
-            total, aligned = total + term, aligned + term * (1 / np.sqrt(size))
-            squares += float(term.real**2 + term.imag**2)
-            energy += float(early.real**2 + early.imag**2 + late.real**2 + late.imag**2)
+        weight, products, sizes = complex(weights[n]), 0j, 0.0
+        for r in range(len(samples)):
+            early, late = np.complex128(samples[r, np.uintp(first[n])]), np.complex128(samples[r, np.uintp(second[n])])
+            products += late * np.conj(early)
+            sizes, energy = sizes + power_of(early) * power_of(late), energy + power_of(early) + power_of(late)
+        total, squares = total + products * weight, squares + sizes * power_of(weight)
+        aligned += products * weight * (1 / np.sqrt(power_of(weight)))
     return total, squares, energy / 2 - abs(aligned)
 
 

@@ -12,7 +12,7 @@ from rlchest.grid.first_guess import HeardPilots
 from rlchest.grid.fit import Observations, Prior, Spectrum, channel_from, observe_pilots, solve_tiles, through
 from rlchest.grid.layout import Grid
 from rlchest.grid.phase import PhaseTrack, track_phase, wander_limit
-from rlchest.grid.planes import at
+from rlchest.grid.planes import at, energies
 from rlchest.grid.prior import FromPilots, learn_from_pilots
 
 _LONGEST_PREAMBLE = 4  # symbols over which the phase is taken to hold at first
@@ -33,7 +33,7 @@ def open_frame(
     """From (antennas, pilots), with a ``weight`` for each pilot unless all are 1. The search begins at ``start``."""
     root = np.float32(1) if weight is None else np.sqrt(weight)
     count = heard.shape[1] if weight is None else max(int(np.count_nonzero(weight)), 1)
-    level = np.sqrt(np.square((heard * root).view(np.float32), dtype=float).sum(axis=1) / count)
+    level = np.sqrt(energies(heard * root) / count)
     level = np.maximum(level, max(1e-7 * max(level.tolist()), 1e-12))  # a dead antenna's
     heard = heard * (1 / level).astype(np.float32)[:, None]
     observations = observe_pilots(grid, heard, weight)

@@ -7,6 +7,7 @@ import numpy as np
 from rlchest.arrays import Complex, Index, Mask, Real
 from rlchest.estimation.erasures import erase_non_finite
 from rlchest.runtime.jit import kernel
+from rlchest.runtime.simd import FLOAT_LANES, interleave, load_column, store
 
 
 def planes_of(received: Complex) -> tuple[Complex, Mask, float]:
@@ -50,6 +51,18 @@ def _gather(rows: Complex, places: Index) -> Complex:
     return taken
 
 
+@kernel
+def energies(rows: Complex) -> Real:
+    """Of each row of complex64, in double precision."""
+    parts, sums = rows.view(np.float32), np.empty(len(rows))
+    for r in range(len(rows)):
+        total = np.float64(0)
+        for n in range(parts.shape[1]):
+            total += np.float64(parts[r, n]) ** 2
+        sums[r] = total
+    return sums
+
+
 def _peak(slots: Complex) -> float:
     parts = slots.view(slots.real.dtype)
     return max(float(parts.max()), -float(parts.min()))
@@ -58,9 +71,12 @@ def _peak(slots: Complex) -> float:
 @kernel
 def transposed(slots: Complex, gains: Real) -> Complex:
     """(elements, antennas) -> (antennas, elements), times each antenna's gain."""
-    planes, parts = np.empty((len(gains), len(slots)), np.complex64), slots.view(np.float32)
+    planes, whole = np.empty((len(gains), len(slots)), np.complex64), len(slots) // FLOAT_LANES * FLOAT_LANES
     for r in range(len(gains)):
         out, gain = planes[r].view(np.float32), gains[r]
-        for n in range(len(slots)):
-            out[2 * n], out[2 * n + 1] = parts[n, 2 * r] * gain, parts[n, 2 * r + 1] * gain
+        for n in range(0, whole, FLOAT_LANES):
+            real, imag = load_column(slots[n:], r)
+            store(out, 2 * n, interleave(real, imag) * gain)
+        for n in range(whole, len(slots)):
+            out[2 * n], out[2 * n + 1] = slots[n, r].real * gain, slots[n, r].imag * gain
     return planes

@@ -20,7 +20,7 @@ from rlchest.grid.first_guess import HeardPilots, first_guesses
 from rlchest.grid.fit import Observations, channel_from, observe_pilots, solve_tiles
 from rlchest.grid.frame import Settings, unbiased_mmse
 from rlchest.grid.layout import Grid
-from rlchest.grid.planes import at, flat, transposed
+from rlchest.grid.planes import at, energies, flat, transposed
 from rlchest.grid.prior import LEAST_NOISE
 from rlchest.grid.prior_step import improved, widening
 from rlchest.grid.screen import pilots_show_interference
@@ -52,7 +52,7 @@ def quick_pass(settings: Settings, slots: Complex, streams: int | None = None) -
     """
     grid, is_pair = settings.grid, _is_qpsk_pair(settings)
     heard = np.ascontiguousarray(slots.take(grid.pilot_index, axis=0).T)
-    level = np.sqrt(np.square(heard.view(np.float32), dtype=float).sum(axis=1) / heard.shape[1])
+    level = np.sqrt(energies(heard) / heard.shape[1])
     if not all(1e-15 < each < 1e15 for each in level.tolist()) or not np.isfinite(np.vdot(slots, slots)):
         return None
     heard *= (1 / level).astype(np.float32)[:, None]
@@ -72,7 +72,8 @@ def quick_pass(settings: Settings, slots: Complex, streams: int | None = None) -
     noise = np.full(len(slots), 1 + error, np.float32)
     elements = received.T[:, None], Estimate(flat(channel).transpose(2, 0, 1), noise)
     llr = _detect(settings, elements, streams or grid.streams, is_pair)[:, 0].take(grid.data_index, axis=0)
-    power = np.square(on_pilots.view(np.float32)).sum(axis=(0, 2)) / heard.size - error / grid.streams
+    energy = energies(on_pilots.reshape(-1, heard.shape[1])).reshape(len(heard), -1)
+    power = energy.sum(axis=0) / heard.size - error / grid.streams
     return QuickPass(llr.ravel(), channel[:, :, 0, 0] * (level / white).astype(np.float32)[:, None], power, elements)
 
 

@@ -8,6 +8,7 @@ from rlchest.arrays import Complex, Index, Real
 from rlchest.runtime import fft
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.scalars import phasor
+from rlchest.runtime.simd import FLOAT_LANES, LANE_NUMBERS, deinterleave, load, phasors, store_column, times
 from rlchest.waveform.blanking import blank_pulses
 from rlchest.waveform.cleaning import cleaned, padded, remove_offset
 from rlchest.waveform.finder import FEWEST_SAMPLES_NEEDED
@@ -115,7 +116,8 @@ class Ofdm:
         timing = self._prefix + (1 + drift) * self._period * symbols, firsts, _WINDOW_ADVANCE * self._prefix
         windows, late = _windows(samples, *timing, frequencies, self._cycles[0], self._size)
         slots = np.empty((self.slots, len(samples)), np.complex64)
-        _place_tones(fft.fft(windows, norm="ortho", overwrite_x=True), late, self._cycles, symbols, slots)
+        spectra = fft.fft(windows, norm="ortho", overwrite_x=True)
+        _place_tones(spectra.view(np.float32), late, self._cycles, symbols, slots)
         return slots
 
 
@@ -149,18 +151,17 @@ def _windows(
 
 
 @kernel
-def _place_tones(spectra: Complex, late: Real, cycles: Real, symbols: Index, slots: Complex) -> None:
-    turns = np.empty(len(cycles), np.complex64)
+def _place_tones(spectra: Real, late: Real, cycles: Real, symbols: Index, slots: Complex) -> None:
+    """``spectra`` are pairs of float32. Their size is a power of two from 32, so whole vectors cover the tones."""
     for t in range(len(symbols)):
-        out = slots[symbols[t] * len(cycles) :]
+        out = slots[symbols[t] * len(cycles) : (symbols[t] + 1) * len(cycles)]
         for r in range(len(spectra)):
-            if r == 0 or late[r, t] != late[r - 1, t]:
-                _fill_turns(late[r, t] * cycles[0], late[r, t] / spectra.shape[2], turns)
-            tones = spectra[r, t]
-            for k in range(len(turns)):
-                tones[k] *= turns[k]
-            for k in range(len(turns)):
-                out[k, r] = tones[k]
+            step = late[r, t] / (spectra.shape[2] // 2)
+            turns, by = phasors(load(LANE_NUMBERS, 0) * step + late[r, t] * cycles[0]), phasor(step * FLOAT_LANES)
+            for k in range(0, len(out), FLOAT_LANES):
+                tones = deinterleave(load(spectra, (r, t, 2 * k)), load(spectra, (r, t, 2 * k + FLOAT_LANES)))
+                store_column(out[k:], r, times(tones, turns))
+                turns = times(turns, (by.real, by.imag))
 
 
 def _turns(cycles: Complex | float) -> Complex:

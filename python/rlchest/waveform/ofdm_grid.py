@@ -4,6 +4,7 @@ import numpy as np
 
 from rlchest.arrays import Complex, Index
 from rlchest.coding.sequences import random_bytes
+from rlchest.runtime.jit import kernel
 
 BLOCK_TONES, SUBFRAME_SYMBOLS = 12, 14  # the size of a resource block
 MOST_LAYERS = 16
@@ -40,11 +41,23 @@ class ResourceGrid:
         self.is_data = ~self.pilots.any(axis=1)
         self.pilot_symbols = np.flatnonzero(~self.is_data.reshape(self.symbols, -1).all(axis=1))
         self._places = np.stack(places, axis=-1)
-        self._weights = self.pilots[self._places, np.arange(layers)].conj()[..., None] / self.cover
+        self._weights = self.pilots[self._places, np.arange(layers)].conj() / self.cover
 
     def despread(self, received: Complex) -> Complex:
         """Least-squares channels, in noise of ``noise_var / cover``: (slots, rx) -> (times, tones, layers, rx)."""
-        return (received.take(self._places, axis=0) * self._weights).sum(axis=0)
+        places, weights = (each.reshape(self.cover, -1) for each in (self._places, self._weights))
+        sums = _weighted_sums(np.ascontiguousarray(received, np.complex64), places, weights)
+        return sums.reshape(*self._places.shape[1:], -1)
+
+
+@kernel
+def _weighted_sums(received: Complex, places: Index, weights: Complex) -> Complex:
+    sums = np.zeros((places.shape[1], received.shape[1]), np.complex64)
+    for chip in range(len(places)):
+        for n in range(len(sums)):
+            for r in range(sums.shape[1]):
+                sums[n, r] += received[np.uintp(places[chip, n]), r] * weights[chip, n]
+    return sums
 
 
 def _repeated(pattern: Index | tuple[int, ...], period: int, count: int) -> Index:

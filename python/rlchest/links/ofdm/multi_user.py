@@ -4,7 +4,7 @@ import numpy as np
 
 from rlchest.arrays import Complex, Real
 from rlchest.detection.posterior import Estimate
-from rlchest.grid.fit import ChannelEstimate, fit, observe, symbol_noise, through
+from rlchest.grid.fit import ChannelEstimate, fit, observe, residual_power, symbol_noise
 from rlchest.grid.frame import GridFrame, Rule
 from rlchest.grid.layout import Grid
 
@@ -27,7 +27,7 @@ def single_user_em(frame: GridFrame) -> None:
     """
     grid, layers = frame.grid, frame.grid.streams
     own = ChannelEstimate(frame.estimate.channel[:, :1], frame.estimate.error[:1])
-    noise = _on_elements(grid, np.maximum(_left_by_user(frame, own.channel, 0), 1))
+    noise = _on_elements(grid, np.maximum(_left_by_user(frame, own.channel, frame.received[:0]), 1))
     mean, variance = frame.symbols.extrinsic
     weight = frame.trust.in_reach / (frame.noise + grid.data * (noise - 1 + symbol_noise(own, variance[:1])[0]))
     symbols = mean * ((np.arange(layers) == 0)[:, None, None] | ~grid.data)
@@ -45,7 +45,7 @@ def with_measured_interference(update: Rule, frame: GridFrame) -> None:
     grid, before, (mean, variance) = frame.grid, frame.estimate, frame.symbols.extrinsic
     if variance[0].max() < 1e-6:  # the user's own codewords have passed
         return update(frame)
-    measured = _left_by_user(frame, before.channel[:, :1], through(before.channel[:, 1:], mean[1:]))
+    measured = _left_by_user(frame, before.channel, mean[1:])
     update(frame)
 
     planes = symbol_noise(frame.estimate, variance), variance * frame.estimate.error, before.error * (1 - variance)
@@ -65,14 +65,16 @@ def with_measured_interference(update: Rule, frame: GridFrame) -> None:
     )
 
 
-def _left_by_user(frame: GridFrame, channel: Complex, others: Complex | float) -> Real:
-    """The mean power on each block's data, less the user's a-posteriori symbols through ``channel`` and ``others``.
+def _left_by_user(frame: GridFrame, channel: Complex, others: Complex) -> Real:
+    """The mean power on each block's data, less what ``channel`` makes of the user's and the ``others``' symbols.
 
-    Interference from outside the link is taken off.
+    The user's are a posteriori. Interference from outside the link is taken off.
     """
     mean, variance = frame.symbols.posterior
-    left = abs(frame.received - others - channel[:, 0] * mean[0]) ** 2 + variance[0] * abs(channel[:, 0]) ** 2
-    return _block_means(frame, left.mean(axis=0) - np.where(frame.valid, frame.noise - 1, 0))
+    symbols = np.concatenate([mean[:1], others])
+    left = residual_power(frame.received, channel, symbols)
+    left += symbol_noise(ChannelEstimate(channel[:, :1], np.zeros_like(variance[:1])), variance[:1])[0]
+    return _block_means(frame, left - np.where(frame.valid, frame.noise - 1, 0))
 
 
 def _block_means(frame: GridFrame, planes: Real) -> Real:

@@ -24,6 +24,9 @@ _SAMPLING = 7  # one LLR in so many shows a codeword's quality; a prime, so that
 # With fewer antennas than layers the loop adds little. The user's codewords that passed later held at least 1.0 times
 # the code's rate in information on the first pass, and 1.08 on the second (mu-ofdm-4, flat and EVA, 66 frames).
 _LEAST_INFORMATION = (0.86, 1.0)
+# Elsewhere the loop may gain much. But a codeword is stuck once a pass moves its information so little, and leaves it
+# this far short of the rate.
+_STALLED, _STALLED_INFORMATION = 0.05, 0.95
 # Another user's codeword with a smaller mean LLR holds under a tenth of a bit in each, and decoding adds nothing to it.
 _HOPELESS = 0.5
 _EXTRINSIC_SCALE = np.float32(0.75)  # a max-log decoder overstates its LLRs
@@ -173,7 +176,7 @@ class DecodedFrames:
                 self._bits[places], self._passed[places], _ = self._code.decode(self._llr[places])
 
     def _run_loop(self, frames: list[GridFrame]) -> None:
-        self._opened, self._calls = frames, 0
+        self._opened, self._calls, self._information = frames, 0, np.full((len(frames), self._own), np.inf)
         self._extrinsic = np.zeros((len(frames), self._passed.shape[1], self._code.coded_bits), np.float32)
         self._certain = np.zeros(self._extrinsic.shape[:2], bool)  # where those are the codeword's own bits
         loop, own = self._receiver.loop(frames, self._decode, self._receiver.passes), self._receiver.own_layers
@@ -192,7 +195,7 @@ class DecodedFrames:
         self._llr[frames[rows], words] = by_word[due]
         self._try(by_word, in_loop, due)
         done = self._passed[frames, : self._own].all(axis=1)
-        if self._brief and self._receiver.users > self._received.shape[2]:
+        if self._brief:
             done |= self._hopeless(by_word[:, : self._own], in_loop)
         learning = ~(done & self._brief)[:, None]  # only these frames need extrinsic LLRs, and the others' codewords
         if not self._receiver.ignores_others and (due := ~is_own & ~self._passed[frames] & learning).any():
@@ -209,8 +212,13 @@ class DecodedFrames:
         size, self._calls = abs(llr[..., ::_SAMPLING]), self._calls + 1
         doubt = np.exp(-size)
         information = 1 - np.mean(np.log1p(doubt) + size * doubt / (1 + doubt), axis=2) / math.log(2)
-        least = _LEAST_INFORMATION[self._calls > 1] * self._code.message_bits / self._code.coded_bits
-        weak = (information < least) | self._passed[self._in_loop[in_loop], : self._own]
+        information *= self._code.coded_bits / self._code.message_bits
+        if self._receiver.users > self._received.shape[2]:
+            weak = information < _LEAST_INFORMATION[self._calls > 1]
+        else:
+            weak = (information < _STALLED_INFORMATION) & (abs(information - self._information[in_loop]) < _STALLED)
+        self._information[in_loop] = information
+        weak |= self._passed[self._in_loop[in_loop], : self._own]
         return weak.all(axis=1) & np.array([not self._opened[n].interfered for n in in_loop])
 
     def _try(self, by_word: Real, in_loop: Index, due: Mask) -> None:
