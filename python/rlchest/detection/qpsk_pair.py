@@ -11,11 +11,15 @@ import numpy as np
 from rlchest.arrays import Complex, Real
 from rlchest.detection.matched import combine, matched_filter
 from rlchest.detection.posterior import Estimate, check_shapes
-from rlchest.modulation.constellation import CONSTELLATIONS
+from rlchest.modulation.constellation import CONSTELLATIONS, Constellation
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.simd import FLOAT_LANES, deinterleave, load, maximum, splat, store_column, zeroed
 
 _LEVEL = 0.5**0.5
+
+
+def is_qpsk_pair(constellation: Constellation, streams: int) -> bool:
+    return constellation is CONSTELLATIONS["qpsk"] and streams == 2
 
 
 def detect_qpsk_pair(received: Complex, channel: Complex, noise_var: float) -> Real:

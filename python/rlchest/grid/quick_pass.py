@@ -12,7 +12,7 @@ import numpy as np
 from rlchest.arrays import Complex, Real
 from rlchest.detection.mmse import mmse_pic_equalise
 from rlchest.detection.posterior import Estimate
-from rlchest.detection.qpsk_pair import detect_qpsk_pair
+from rlchest.detection.qpsk_pair import detect_qpsk_pair, is_qpsk_pair
 from rlchest.detection.scalar import demap
 from rlchest.detection.table import DETECTORS
 from rlchest.grid.beliefs import beliefs_for
@@ -25,7 +25,6 @@ from rlchest.grid.prior import LEAST_NOISE
 from rlchest.grid.prior_step import improved, widening
 from rlchest.grid.screen import pilots_show_interference
 from rlchest.grid.solver import Solution
-from rlchest.modulation.constellation import CONSTELLATIONS
 from rlchest.runtime.simd import FLOAT_LANES
 
 # The first guess reads no SNR above about 20 dB, and a fit for too low a one would measure its own bias as noise. So
@@ -80,7 +79,7 @@ def quick_pass(settings: Settings, slots: Complex, streams: int | None = None) -
 @lru_cache(8)
 def _is_qpsk_pair(settings: Settings) -> bool:
     """It also loads that detector, so that warming up does so even with a frame that gets no further."""
-    is_pair = settings.constellation is CONSTELLATIONS["qpsk"] and settings.grid.streams == 2
+    is_pair = is_qpsk_pair(settings.constellation, settings.grid.streams)
     if suits := is_pair and settings.detector == "map" and settings.grid.data.size >= FLOAT_LANES:
         detect_qpsk_pair(np.ones((1, FLOAT_LANES)), np.ones((1, 2, FLOAT_LANES)), 1.0)
     return suits

@@ -108,8 +108,11 @@ class FrameLoop:
         same = None if self.config.estimator == "perfect" else self.memory.estimate(frames, 0 * frames)
         if same:
             self.first_channel[:] = same.channel[:, None]
-        for some in self._runs(np.ones_like(self.crc_ok)):
-            self._try(*some, Estimate(*(part[some[0]] for part in same)) if same else self._first_estimate(*some))
+        clean = ~self._suspect if self._erased is None else ~(self._suspect | self._erased.any(axis=(1, 2)))
+        for kind in (True, False):  # apart, since one suspect frame makes a whole run costly
+            for some in self._runs(np.broadcast_to((clean == kind)[:, None], self.crc_ok.shape)):
+                estimate = Estimate(*(part[some[0]] for part in same)) if same else self._first_estimate(*some)
+                self._try(Request(*some, estimate, quick=kind and self._learns))
 
     def _decode_and_learn(self, rule: Rule | None, frames: Index, blocks: Index) -> None:
         estimate = self._first_estimate(frames, blocks)
@@ -201,14 +204,14 @@ class FrameLoop:
 
     def _decode(self, frames: Index, blocks: Index, estimate: Estimate, prior: Real | None = None) -> Mask:
         """Decode these blocks, and reconstruct those that pass. Returns which were not reconstructed."""
-        decoded = self._try(frames, blocks, estimate, prior)
+        decoded = self._try(Request(frames, blocks, estimate, prior))
         passed = decoded.crc_ok & (self.config.reconstruct and self._estimator.rule is not None)
         if passed.any():
             self._record_known(frames[passed], blocks[passed], self._reconstructed(decoded.bits[passed]))
         return ~passed
 
-    def _try(self, frames: Index, blocks: Index, estimate: Estimate, prior: Real | None = None) -> Decoded:
-        decoded = self._stages.decode(Request(frames, blocks, estimate, prior))
+    def _try(self, request: Request) -> Decoded:
+        (frames, blocks), decoded = request[:2], self._stages.decode(request)
         self.bits[frames, blocks], self.crc_ok[frames, blocks] = decoded.bits, decoded.crc_ok
         if decoded.extrinsic is not None:
             self.extrinsic[frames, blocks] = decoded.extrinsic
