@@ -38,6 +38,7 @@ COMMANDS = {
     "doctor": "find faults in the installation",
     "companion": "open GNU Radio Companion with the blocks listed",
 }
+_BRIEF = {"links"}  # commands that do little but import, so that a search for cycles would only slow them
 BAD_INPUT, INTERRUPTED, READER_GONE = 2, 130, 141  # a shell's numbers for SIGINT and SIGPIPE
 
 
@@ -58,6 +59,8 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"gr-rlchest {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
+        if chosen in COMMANDS and name != chosen:
+            continue
         command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
         if name == chosen:
             module = importlib.import_module(f"rlchest.cli.{name}")
@@ -82,6 +85,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     keep_freed_memory()
     if argv is None:
         atexit.register(gc.freeze)  # or Python would look for cycles among all of Numba's objects as it exits
+        if _BRIEF.intersection(sys.argv[1:2]):
+            gc.disable()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name need not fit the locale
     try:

@@ -8,10 +8,16 @@ import numpy as np
 
 from rlchest.links.catalogue import load_link
 from rlchest.runtime import QUIET_COMPILE
+from rlchest.runtime.allocator import keep_freed_memory
 from rlchest.runtime.processes import ProcessPool
 from rlchest.simulation.radio import Impairments, RadioChannel
 from rlchest.transfer.bursts import FrontEnd, modulate, warm_up
 from rlchest.transfer.framing import Frame
+
+
+def _transmitter() -> None:
+    """It goes first, so that both processes start with Numba's compiler loaded."""
+    modulate(load_link(), [Frame(b"")])
 
 
 def _waveform() -> None:
@@ -32,8 +38,11 @@ def _receivers() -> None:
 if __name__ == "__main__":
     os.environ[QUIET_COMPILE] = "1"  # the launcher has said so
     gc.disable()  # nearly all that compiling makes is kept in any case
+    keep_freed_memory()
     atexit.register(gc.freeze)
-    with ProcessPool[None, None](lambda _: _receivers(), 1, cure="free some, and run this again") as pool:
+    with ProcessPool[None, None](
+        lambda _: _receivers(), 1, prepare=_transmitter, cure="free some, and run this again"
+    ) as pool:
         receivers = pool.submit(None)
         _waveform()
         receivers.result()

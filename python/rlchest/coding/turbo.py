@@ -174,6 +174,9 @@ def _decode(
     kept_gain = zeroed((4 * steps if soft else 0, lanes), np.int16)
     running, crc = zeroed((lanes,), np.int16), zeroed((lanes,), np.int16)
     channel_rows, gained_rows = channel.reshape(-1, lanes), gained.reshape(-1, lanes)
+    in_order = np.empty(size, np.intp)
+    for k in range(size):
+        in_order[k] = k
 
     for first in range(0, len(llr), lanes):
         codewords = min(lanes, len(llr) - first)
@@ -190,13 +193,15 @@ def _decode(
             if early_stop or iteration == iterations - 1:
                 _keep(load_register(running, 0), ones, kept_ones)
                 _keep(load_register(running, 0), gained_rows, kept_gain)
+                left = 0
                 for codeword in range(codewords):
                     if crc[codeword] == 0:
                         running[codeword] = 0
-                if not running.any():
+                    left += running[codeword]
+                if not left:
                     break
 
-        from_lanes(kept_ones, np.arange(size), bits[first : first + codewords])
+        from_lanes(kept_ones, in_order, bits[first : first + codewords])
         for codeword in range(codewords):
             crc_ok[first + codeword] = not running[codeword]
         if soft:

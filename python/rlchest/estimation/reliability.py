@@ -26,8 +26,10 @@ _FITS = 3  # a strong pulse spoils the first fit, which hides the weak ones
 def infer_reliability(energy: Real, antennas: int) -> Real:
     """From each slot's residual ``energy``, which has mean 1 in a clean slot, by the Viterbi algorithm."""
     count, dimensions = len(energy), min(antennas, _MOST_DIMENSIONS)
-    level = (1 + 3 / np.sqrt(dimensions)) * 4.0 ** np.arange(_LEVELS)
-    slope, offset = dimensions * (1 - 1 / level), -dimensions * np.log(level) - 0.5
+    slope, offset = np.empty(_LEVELS), np.empty(_LEVELS)
+    for k in range(_LEVELS):
+        level = (1 + 3 / np.sqrt(dimensions)) * (1 << 2 * k)
+        slope[k], offset[k] = dimensions * (1 - 1 / level), -dimensions * np.log(level) - 0.5
     lead, ahead = np.empty(count), _START - _END  # of the best path into "hit" over the best into "clean"
     for n in range(count):
         ratio = -np.inf
