@@ -22,9 +22,10 @@ def _transmitter() -> None:
 
 def _waveform() -> None:
     link = load_link()
-    channel = RadioChannel(link, Impairments(fading="gauss-markov:0.01", clock_ppm=10))
-    for burst in FrontEnd(link, link.rx_antennas).push(channel.push(modulate(link, [Frame(b"")]))):
-        burst.synchronised(link.waveform)
+    for fading in ("gauss-markov:0.01", "jakes:0.0001"):
+        channel = RadioChannel(link, Impairments(fading=fading, clock_ppm=10))
+        for burst in FrontEnd(link, link.rx_antennas).push(channel.push(modulate(link, [Frame(b"")]))):
+            burst.synchronised(link.waveform)
 
 
 def _receivers() -> None:

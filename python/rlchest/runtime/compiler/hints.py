@@ -11,8 +11,6 @@ from typing import Any
 from llvmlite import ir as llvm
 from numba.core import ir, types
 
-from rlchest.runtime.intrinsics import has_vector
-
 _ONE = llvm.IntType(32)(1)
 _NO_UNROLLING = ["llvm.loop.unroll.runtime.disable"]  # a loop whose length is a small constant is still unrolled
 _NO_VECTORS = ["llvm.loop.vectorize.width", _ONE]
@@ -33,8 +31,6 @@ def loop_metadata(module: Any, blocks: Sequence[Any], kinds: Mapping[str, Any]) 
 
     if any(map(_is_small_matrix, read + written)):
         hints = [_NO_UNROLLING, _NO_VECTORS, _ONE_VECTOR_AT_A_TIME]
-    elif has_vector(*computed):  # written for speed
-        hints = []
     else:
         # Counting costs much only beside copies and work on bits, and only a sum has to wait for its last step.
         is_light = all(isinstance(kind, types.Integer | types.Boolean) for kind in computed)
