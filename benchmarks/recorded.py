@@ -27,6 +27,7 @@ from rlchest.blocks.ports import Ports
 from rlchest.blocks.receiver import receiver
 from rlchest.flowgraphs.running import chain, run
 from rlchest.recordings import RecordingWriter
+from rlchest.runtime.threads import decoding_threads
 from rlchest.simulation.fading import complex_normal
 from rlchest.simulation.radio import Impairments, RadioChannel
 from rlchest.simulation.workloads import traffic
@@ -228,19 +229,19 @@ def main():
     parser.add_argument("--only", choices=PARTS, help="one part of the measurements")
     parser.add_argument("--release", type=Path, metavar="PATH", help="the checkout to compare with")
     beside = parser.add_argument_group("with --release")
-    beside.add_argument("--repeats", type=int, metavar="N", help=f"of the frames (default: {REPEATS}, or 2 for OFDM)")
+    beside.add_argument("--repeats", type=int, metavar="N", help="of the frames (default: for about 10 M slots)")
     beside.add_argument("--rounds", type=int, default=3, metavar="N", help="whose median is given (default: 3)")
-    beside.add_argument("--threads", metavar="N", help="for both sides (default: as rx)")
+    beside.add_argument("--threads", type=int, metavar="N", help="for both sides (default: as rx)")
     args = parser.parse_args()
     link = load_link(args.link)
     snr_db = SNR_DB.get(link.name) if args.snr is None else args.snr
     if snr_db is None:
         parser.error(f"give --snr for {link.name}; 'gr-rlchest bench' finds the lowest at which it works")
     if args.release:
-        repeats = args.repeats or (2 if link.family == "ofdm" else REPEATS)
-        beside_release(
-            link, snr_db, args.release, repeats, args.rounds, ["--threads", args.threads] if args.threads else []
-        )
+        repeats = args.repeats or max(round(1e7 / (FRAMES * link.slots)), 1)
+        # Without the flag, the run on one burst would leave out the start of the processes.
+        flags = ["--threads", str(decoding_threads(args.threads))]
+        beside_release(link, snr_db, args.release, repeats, args.rounds, flags)
     else:
         for name in [args.only] if args.only else PARTS:
             PARTS[name](link, snr_db)

@@ -12,7 +12,6 @@ from rlchest.recordings import Recording
 from rlchest.runtime.threads import BatchWorkers, decoding_threads
 from rlchest.transfer.bursts import FrontEnd, Report, decode_bursts, largest_batch
 from rlchest.transfer.parallel import Decode
-from rlchest.waveform.finder import RawBurst
 
 Push = Callable[[Complex], None]  # takes (antennas, n) samples
 _POLL = 0.05  # seconds between looks for a signal, while a pipe is idle
@@ -41,26 +40,16 @@ def receiving(
     offset: float | None = None,
 ) -> Iterator[Push]:
     """A link's receiver for this recording's samples. It has given all its reports, in order, when it is left."""
-    link, waiting = link.replace(rx_antennas=recording.channels), list[RawBurst]()
-    front, batch = FrontEnd(link, recording.channels, recording.sample_rate, offset, stored=True), largest_batch(link)
+    link, stored = link.replace(rx_antennas=recording.channels), recording.samples is not None  # a pipe may be live
+    front = FrontEnd(link, recording.channels, recording.sample_rate, offset, stored=True)
 
     def deliver(reports: list[Report]) -> None:
         for report in reports:
             on_report(report)
 
-    def push(samples: Complex) -> None:
-        waiting.extend(front.push(samples))
-        # A file's bursts wait for a full batch, which costs less a frame. A pipe's may be live.
-        ready = len(waiting) if recording.samples is None else len(waiting) // batch * batch
-        workers.put(waiting[:ready])
-        del waiting[:ready]
-
-    workers = BatchWorkers(partial(decode, link), deliver, batch, decoding_threads(threads))
+    workers = BatchWorkers(partial(decode, link), deliver, largest_batch(link), decoding_threads(threads), stored)
     try:
-        try:
-            yield push
-            waiting.extend(front.finish())
-        finally:
-            workers.put(waiting)
+        yield lambda samples: workers.put(front.push(samples))
+        workers.put(front.finish())
     finally:
         workers.finish()

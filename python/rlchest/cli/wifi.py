@@ -121,11 +121,12 @@ def _replay(args: argparse.Namespace, stop: Stop) -> Outcome:
         if cause := _misfit(assumed.bandwidth, assumed.sample_rate):  # no bad input: it just holds something else
             reception.notes[:0] = recording.notes
             return reception, lambda: f"{cause} (--rate, --bandwidth)"
-        short = recording.samples is not None and recording.samples * recording.channels < _LEAST_POOLED_SAMPLES
+        is_file = recording.samples is not None
+        short = is_file and (recording.samples or 0) * recording.channels < _LEAST_POOLED_SAMPLES
         threads = args.threads or (1 if short else None)
         with (
             decoding_processes(assumed.bandwidth, assumed.estimator, threads) as decode,
-            reception.receiving(decode, threads, frequency, recording.start_time) as push,
+            reception.receiving(decode, threads, frequency, recording.start_time, stored=is_file) as push,
         ):
             reception.whole = play(recording, push, stop)
     if not reception.whole:

@@ -47,7 +47,13 @@ class WifiReception:
 
     @contextmanager
     def receiving(
-        self, decode: Decode, threads: int | None, frequency: float | None, epoch: float | None, live: bool = False
+        self,
+        decode: Decode,
+        threads: int | None,
+        frequency: float | None,
+        epoch: float | None,
+        live: bool = False,
+        stored: bool = False,
     ) -> Iterator[Callable[[Complex], None]]:
         """Gives a function that takes (antennas, n). If the input fails, the frames so far are a partial result."""
         if epoch is not None and not 0 <= epoch < _LATEST_DATE:
@@ -60,7 +66,7 @@ class WifiReception:
             files.enter_context(self.capture).record(self.assumed.sample_rate, frequency)
             output.file.write(pcap.FILE_HEADER)
             output.file.flush()
-            stream = PacketStream(finder, decode, partial(self._write, output.file, frequency), threads, live)
+            stream = PacketStream(finder, decode, partial(self._write, output.file, frequency), threads, live, stored)
             try:
                 try:
                     yield lambda samples: stream.push(self.capture.tap(samples))

@@ -27,6 +27,9 @@ class BatchWorkers(Generic[Item, Result]):
 
     So a lone item is served at once, and batches fill by themselves under load. `put` blocks while a full batch
     waits, and a slow ``deliver`` holds up the threads, so memory stays level.
+
+    Items from a ``stored`` source are in no hurry. They are gathered into full batches while each `put` brings some.
+    With one thread the caller then does the work, since two would only take the interpreter from each other.
     """
 
     def __init__(
@@ -35,7 +38,10 @@ class BatchWorkers(Generic[Item, Result]):
         deliver: Callable[[Result], None],
         batch: int,
         threads: int,
+        stored: bool = False,
     ) -> None:
+        self._stored, self._gathered = stored, list[Item]()
+        threads = 0 if stored and threads == 1 else threads
         self._work, self._deliver, self._batch = work, deliver, batch
         self._waiting: deque[Item] = deque()
         self._changed = threading.Condition()
@@ -50,10 +56,20 @@ class BatchWorkers(Generic[Item, Result]):
 
     def put(self, items: Iterable[Item], backlog: int = 0) -> None:
         """Raises whatever error has stopped the threads. A ``backlog`` lets more than a batch wait."""
+        if self._stored:
+            before = len(self._gathered)
+            self._gathered += items
+            ready = before if len(self._gathered) == before else len(self._gathered) // self._batch * self._batch
+            items, self._gathered = self._gathered[:ready], self._gathered[ready:]
         with self._changed:
             self._waiting.extend(items)
             if self._waiting:
                 self._changed.notify_all()
+            while self._waiting and not (self._threads or self._error):
+                try:
+                    self._deliver(self._work(self._next_batch()))
+                except Exception as error:
+                    self._error = error
             while len(self._waiting) >= max(self._batch, backlog) and not self._error:
                 self._changed.wait(_LONGEST_WAIT)
         if self._error:
@@ -61,12 +77,16 @@ class BatchWorkers(Generic[Item, Result]):
 
     def finish(self) -> None:
         """Wait until everything is delivered."""
-        with self._changed:
-            self._closed = True
-            self._changed.notify_all()
-        for thread in self._threads:
-            while thread.is_alive():
-                thread.join(_LONGEST_WAIT)
+        try:
+            if self._gathered:
+                self.put([])
+        finally:
+            with self._changed:
+                self._closed = True
+                self._changed.notify_all()
+            for thread in self._threads:
+                while thread.is_alive():
+                    thread.join(_LONGEST_WAIT)
         if self._error:
             raise self._error
 
@@ -84,7 +104,7 @@ class BatchWorkers(Generic[Item, Result]):
             self._changed.wait_for(self._may_go_on)
             if self._error or not self._waiting:
                 return False
-            items = [self._waiting.popleft() for _ in range(min(len(self._waiting), self._batch))]
+            items = self._next_batch()
             turn, self._taken = self._taken, self._taken + 1
             self._changed.notify_all()
         # A thread that finishes out of turn leaves its result for the one before it to deliver, and works on.
@@ -96,6 +116,9 @@ class BatchWorkers(Generic[Item, Result]):
                     self._delivered += 1
                     self._changed.notify_all()
         return True
+
+    def _next_batch(self) -> list[Item]:
+        return [self._waiting.popleft() for _ in range(min(len(self._waiting), self._batch))]
 
     def _may_go_on(self) -> bool:
         if self._waiting and not self._error:

@@ -21,6 +21,7 @@ from rlchest.wifi.receiver import ESTIMATORS, PATIENCE, PacketReport, decode_pac
 Decode = Callable[[list[RawPacket]], list[PacketReport]]
 MOST_ANTENNAS = 128  # as for any grid
 _BATCH = 16  # packets. A worker's round trip is then a small part of their time.
+_STORED_BATCH = 48
 _SHARED_BYTES = 1 << 22  # for each worker: a batch of long packets
 _LIVE_SAMPLES = 1 << 23  # over all antennas, whose packets may wait: 0.4 s at 20 MS/s
 _PIECE = 1 << 16  # samples, whose packets are cut out before any is decoded
@@ -73,7 +74,7 @@ class PacketStream:
     `push` blocks while they are behind, so memory stays level. It and `finish` raise what has stopped them.
 
     A ``live`` stream sheds refinement before samples: its packets queue up, and one that has waited longer than
-    `PATIENCE` gets only the first pass.
+    `PATIENCE` gets only the first pass. For ``stored`` see `BatchWorkers`.
     """
 
     def __init__(
@@ -83,10 +84,13 @@ class PacketStream:
         deliver: Callable[[list[PacketReport]], None],
         threads: int | None,
         live: bool = False,
+        stored: bool = False,
     ) -> None:
         self._finder, self._live = finder, live
         self._queued: deque[int] = deque()  # the positions of the packets that a live stream may hold
-        self._workers = BatchWorkers(decode, deliver, _BATCH, decoding_threads(threads))
+        self._workers = BatchWorkers(
+            decode, deliver, _STORED_BATCH if stored else _BATCH, decoding_threads(threads), stored
+        )
 
     def push(self, samples: Complex) -> None:
         """Takes (antennas, n), or a row for each antenna."""
