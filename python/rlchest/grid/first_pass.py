@@ -5,6 +5,7 @@ The channel is taken as still, times a common phase. Most frames decode from tha
 """
 
 import math
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,7 +55,7 @@ def first_pass(received: Complex, grid: TrainedGrid, constellation: Constellatio
     turns, residual, opening = _follow(
         known, grid.places, grid.values, grid.earlier, grid.likeness, grid.trained, channel, noise_var, level, _WANDERS
     )
-    factor = noise_factor(residual, grid.residuals - determined, np.array([LEAST_NOISE] * len(received)))
+    factor = noise_factor(residual, grid.residuals - determined, _least_noise(len(received)))
     noise = 1 + determined / grid.trained  # with the estimate's error
     if grid.streams == 1 and (axes := axes_of(constellation)):
         llr, snr = _demap(received, level, turns, channel, factor, grid.runs, noise, *axes)
@@ -69,6 +70,11 @@ def first_pass(received: Complex, grid: TrainedGrid, constellation: Constellatio
     llr = DETECTORS[detector](elements.T[:, None], estimate, constellation, None, moments=False).llr.reshape(-1)
     power = float(np.vdot(elements, elements).real) / elements.size
     return FirstPass(llr, opening, max(power - 1, 1e-3) / grid.streams, delay, profile)
+
+
+@cache
+def _least_noise(antennas: int) -> Real:
+    return np.full(antennas, LEAST_NOISE)
 
 
 @kernel

@@ -146,7 +146,7 @@ class PayloadDecoder:
 
     def _end_is_open(self) -> bool:
         """The pad is judged on the try that found the last subframe, since that try was good there."""
-        return self._known[self._tail - 1] == UNKNOWN
+        return bool(self._known.item(self._tail - 1) == UNKNOWN)
 
     def _likely_seed(self, llr: Real) -> int | None:
         """The seed whose SERVICE field fits the first symbol best, if one stands out."""

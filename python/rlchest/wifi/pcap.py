@@ -2,6 +2,7 @@
 
 import math
 import struct
+from functools import lru_cache
 
 from rlchest.errors import InputError
 from rlchest.wifi.rates import BANDWIDTHS, Packet, check_bandwidth
@@ -41,11 +42,25 @@ def record(
     if not (math.isfinite(time) and 0 <= epoch + max(time, 0) < 2**32 - 1):
         raise InputError(f"pcap cannot hold the time {epoch + time:g} s; it counts from 1970 to 2106")
     microseconds = max(round(time * 1e6), 0)  # a packet can start just before the stream does
+    level = None if signal_db is None or not math.isfinite(signal_db) else min(max(round(signal_db), -128), 127)
+    start, middle = _radiotap(packet, bandwidth, frequency, level)
+    frame = start + struct.pack("<Q", microseconds) + middle
+    if packet and packet.aggregate:
+        frame += struct.pack("<IHxx", reference % 2**32, 0 if last is None else _LAST_KNOWN | _IS_LAST * last)
+    frame += mpdu
+    seconds, fraction = divmod(round(epoch * 1e6) + microseconds, 1_000_000)
+    return struct.pack("<IIII", seconds, fraction, len(frame), len(frame)) + frame
+
+
+@lru_cache(1024)
+def _radiotap(
+    packet: Packet | None, bandwidth: float, frequency: float | None, level: int | None
+) -> tuple[bytes, bytes]:
+    """What many frames' headers share: the bytes before the TSFT, and those from there to the A-MPDU's status."""
     megahertz = round(frequency / 1e6) if frequency and 0 < frequency < 65535e6 else 0
     band = _BAND_2_GHZ if 2400 <= megahertz < 2500 else _BAND_5_GHZ if 4900 <= megahertz < 5950 else 0
-
     fields = {  # each with its alignment
-        _TSFT: (8, struct.pack("<Q", microseconds)),
+        _TSFT: (8, bytes(8)),
         _FLAGS: (1, bytes([_FCS_AT_END])),
         _CHANNEL: (2, struct.pack("<HH", megahertz, _OFDM | band | _CLOCK_FLAGS[bandwidth])),
     }
@@ -54,15 +69,13 @@ def record(
         fields[_RATE] = 1, bytes([int(packet.rate.bit_rate(bandwidth) / 500e3)])
     elif packet and packet.rate.mcs is not None:
         fields[_MCS] = 1, bytes([_MCS_KNOWN, _SHORT_GUARD * packet.short_guard, packet.rate.mcs])
-    if signal_db is not None and math.isfinite(signal_db):
-        fields[_DBM_SIGNAL] = 1, struct.pack("b", min(max(round(signal_db), -128), 127))
+    if level is not None:
+        fields[_DBM_SIGNAL] = 1, struct.pack("b", level)
     if packet and packet.aggregate:
-        flags = 0 if last is None else _LAST_KNOWN | _IS_LAST * last
-        fields[_AMPDU] = 4, struct.pack("<IHxx", reference % 2**32, flags)
+        fields[_AMPDU] = 4, bytes(8)
 
     body = b""
     for _, (alignment, value) in sorted(fields.items()):
         body += bytes(-len(body) % alignment) + value
-    frame = struct.pack("<xxHI", 8 + len(body), sum(1 << field for field in fields)) + body + mpdu
-    seconds, fraction = divmod(round(epoch * 1e6) + microseconds, 1_000_000)
-    return struct.pack("<IIII", seconds, fraction, len(frame), len(frame)) + frame
+    start = struct.pack("<xxHI", 8 + len(body), sum(1 << field for field in fields))
+    return start, body[8 : -8 if _AMPDU in fields else None]
