@@ -96,7 +96,7 @@ def test_locking_the_flowgraph_loses_no_byte(staged):
         flowgraph.connect((transmitter, port), (channel, port))
     pdus = Tap(flowgraph, last, "pdus")
     flowgraph.start()
-    until(lambda: len(pdus) >= 2)
+    until(lambda: len(pdus) == 3)  # GNU Radio would drop a burst from its buffers; the last bytes are in a block
     flowgraph.lock()
     flowgraph.unlock()
     source.close()

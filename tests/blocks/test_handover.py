@@ -139,3 +139,31 @@ def test_the_synchroniser_gives_way_to_the_loop_and_then_sends_all_that_waits():
     source.close()
     await_end(flowgraph)
     assert sizes == [1, 5]
+
+
+def test_a_run_that_its_reader_has_ended_leaves_nothing_for_the_next(small_buffers):
+    source = blocks.vector_source_c(air(12, snr=20).T.ravel().tolist(), False, 4)
+    head, sink = blocks.head(32, SLOTS + 100), blocks.vector_sink_c(4)
+    flowgraph = chain(source, rlchest.synchroniser(SMALL, vector=True), Editor(lambda packet: packet), head, sink)
+    run_to_end(flowgraph)
+    source.set_data([])
+    head.reset(), sink.reset()
+    run_to_end(flowgraph)
+    assert len(sink.data()) == SLOTS * 4 * len(sink.tags()) // 2 <= SLOTS * 4  # the search may still hold a cut burst
+
+
+def test_a_frame_whose_blank_item_a_lock_has_dropped_does_not_wait_for_the_next():
+    source, seen = QueuedSource(Faults("source"), Ports.of(4).signature, 1 << 16), []
+    editor = Editor(lambda packet: seen.append(packet.tag["number"]) or packet)
+    flowgraph = chain(source, rlchest.synchroniser(SMALL), editor, blocks.null_sink(32))
+    editor.take = lambda inputs: seen.append("dropped")
+    flowgraph.start()
+    source.put(Chunk(list(np.hstack([air(1), np.zeros((4, 2000), np.complex64)]))))
+    until(lambda: seen)
+    flowgraph.lock()
+    del editor.take
+    flowgraph.unlock()
+    until(lambda: len(seen) > 1)
+    source.close()
+    await_end(flowgraph)
+    assert seen == ["dropped", 0]

@@ -135,3 +135,26 @@ def test_a_worker_s_error_reaches_the_caller_and_ends_the_threads():
     with pytest.raises(ZeroDivisionError):
         workers.finish()
     assert threading.active_count() <= before
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_stored_items_wait_for_a_full_batch_only_while_more_keep_coming(threads):
+    batches = []
+    workers = BatchWorkers(lambda items: items, batches.append, batch=4, threads=threads, stored=True)
+    for items in ([0], [1, 2], [3, 4, 5], []):
+        workers.put(items)
+    if threads == 1:
+        assert batches == [[0, 1, 2, 3], [4, 5]]
+    workers.put([6])
+    workers.finish()
+    assert batches[0] == [0, 1, 2, 3]
+    assert [item for batch in batches for item in batch] == list(range(7))
+
+
+def test_an_error_in_the_caller_s_own_thread_ends_the_work_too():
+    tried = []
+    workers = BatchWorkers(tried.append, lambda _: 1 / 0, batch=1, threads=1, stored=True)
+    for step in (lambda: workers.put([1, 2]), workers.finish):
+        with pytest.raises(ZeroDivisionError):
+            step()
+    assert tried == [[1]]

@@ -131,7 +131,6 @@ class demapper(FrameStage):
 
     def begin(self) -> None:
         self._registry = EstimatorRegistry(self)
-        super().begin()
 
     def hear(self, message: Any) -> None:
         self._registry.hear(message)
@@ -203,7 +202,7 @@ class demapper(FrameStage):
 
     def _decoder_beside(self) -> decoder | None:
         """The decoder, if nothing else could see or change a trial. Calling it spares waking three threads."""
-        stage = self.output and self.output.next_stage
+        stage = self._output and self._output.next_stage
         return stage if type(stage) is decoder and stage.intake.running and stage.shares_link(self) else None
 
     def _publish_apps(

@@ -127,12 +127,13 @@ class QueuedSource(Outlet):
     ) -> None:
         super().__init__(faults, signature, (), buffer_items)
         self._leaving, self._on_end = leaving, on_end
-        self._waiting: deque[Chunk | Callable[[], Chunk]] = deque()
+        self._waiting: deque[Chunk | Callable[[], Chunk | None]] = deque()
         self.patience = POLL  # seconds that it waits for a chunk before it gives ``leaving`` None
         self._changed = threading.Condition()
         self.halted = threading.Event()  # it is not running, perhaps only while the flowgraph is locked
         self.ended = self._closed = self._making = False
         self.sole_reader: str | None = None  # its alias, in this run
+        self.on_resume: Callable[[], None] = lambda: None  # after a stop or a lock; it may `put`
 
     @property
     def empty(self) -> bool:
@@ -143,7 +144,7 @@ class QueuedSource(Outlet):
         """No chunk waits, and none is being made."""
         return not (self._waiting or self._making)
 
-    def put(self, chunk: Chunk | Callable[[], Chunk]) -> None:
+    def put(self, chunk: Chunk | Callable[[], Chunk | None]) -> None:
         """Blocks while the queue is full and the flowgraph runs."""
         with self._changed:
             self._changed.wait_for(lambda: len(self._waiting) < _WAITING_CHUNKS or self.halted.is_set())
@@ -157,12 +158,15 @@ class QueuedSource(Outlet):
             self._changed.notify_all()
 
     def started(self) -> None:
+        goes_on = self.halted.is_set() and not self.ended
+        if self.ended or self._chunk.blank:  # a reader that is new must not get the rest of a blank chunk
+            self._chunk, self._sent = Chunk([()]), 0
         if self.ended:
             self._waiting.clear()
             self.ended = self._closed = False
-        if self.ended or self._chunk.blank:  # a reader that is new must not get the rest of a blank chunk
-            self._chunk, self._sent = Chunk([()]), 0
         self.sole_reader = sole_reader(self)
+        if goes_on:
+            self.on_resume()
         self.halted.clear()
         self._chunks = self._flow()
 

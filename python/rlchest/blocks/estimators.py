@@ -53,7 +53,7 @@ class lmmse_estimator(FrameStage):
         estimate = loop.memory.estimate(frames, 0 * frames)
         loop.first_channel[:] = estimate.channel[:, None]
         entries = {"channel": estimate.channel, "noise": estimate.noise, "snr_db": loop.reception().snr_db.tolist()}
-        if self.output and isinstance(self.output.next_stage, demapper):  # a block in between might change the slots
+        if self._output and isinstance(self._output.next_stage, demapper):  # a block in between might change the slots
             entries[SUSPECT_KEY] = loop.suspect.tolist()
         return [
             packet.passing(received[n], **{key: part[n] for key, part in entries.items()})

@@ -125,12 +125,13 @@ class FrameOutput:
 
     def __init__(self, outlet: QueuedSource, stream: Stream) -> None:
         self._outlet, self._stream = outlet, stream
+        outlet.on_resume = lambda: outlet.put(self._reminder)
 
     @property
     def next_stage(self) -> "FrameStage | None":
         """The only reader, if it is a stage that takes such items."""
         stage = _stages.get(self._outlet.sole_reader or "")
-        return stage if stage and stage.takes.signature == self._stream.signature else None
+        return stage if stage and stage._takes.signature == self._stream.signature else None
 
     def send(self, link: Link, packets: Sequence[Packet]) -> None:
         """The items are given away, so the caller must not change them later."""
@@ -150,16 +151,23 @@ class FrameOutput:
         output: FrameOutput | None = self
         while output and (stage := output.next_stage) and output._outlet.running and stage.intake.running:
             yield output._outlet, stage
-            output = stage.output
+            output = stage._output
 
     def _chunk(self, link: Link, packets: list[Packet]) -> Chunk:
         """Made as it leaves, since a locked flowgraph may be wired anew while it waits."""
-        if not (stage := self.next_stage):
-            return chunk_of(link, packets, self._stream)
+        stage = self.next_stage
+        return self._handover(stage, packets) if stage else chunk_of(link, packets, self._stream)
+
+    def _reminder(self) -> Chunk | None:
+        """An unlock drops the blank items, so the frames that they stood for would wait for the next."""
+        stage = self.next_stage
+        return self._handover(stage, []) if stage else None
+
+    def _handover(self, stage: "FrameStage", packets: list[Packet]) -> Chunk:
         number = next(_handover_numbers)
         # Each call of the scheduler is costly, and a stage with nothing to do has no need to hold up its sender.
-        length = sum(len(packet.items) for packet in packets) if stage.has_work else 1
-        stage.handed.append((number, packets))
+        length = sum(len(packet.items) for packet in packets) if packets and stage.has_work else 1
+        stage._handed.append((number, packets))
         return Chunk([range(length)], [(0, _HANDED_KEY, pmt.from_long(number))], blank=True)
 
 
@@ -172,9 +180,9 @@ class FrameStage(Relay):
     def __init__(self, name: str, link: Link, takes: Stream, gives: Stream | None, **options: Any) -> None:
         options.setdefault("outputs", gives.signature if gives else ())
         super().__init__(name, takes.signature, **options)
-        self.link, self.takes = link, takes
-        self.output = FrameOutput(self.outlets[0], gives) if gives else None
-        self.handed: deque[tuple[int, list[Packet]]] = deque()  # by a `FrameOutput`, until their blank chunk comes
+        self.link, self._takes = link, takes
+        self._output = FrameOutput(self.outlets[0], gives) if gives else None
+        self._handed: deque[tuple[int, list[Packet]]] = deque()  # by a `FrameOutput`, until their blank chunk comes
         _stages[self.intake.alias()] = self
         self._fingerprint, self._cure = fingerprint(link), f"wire {takes.source} to this block"
         self._coming: tuple[int, Fields] | None = None  # the length and tag of the frame that is coming in
@@ -182,20 +190,28 @@ class FrameStage(Relay):
         self._whole: list[Packet] = []
         self._filled = self._next_item = 0
         self._skipping = False  # up to the next frame's start
-        self._has_begun = self._taking = False
+        self._has_begun = self._has_ended = self._taking = False
 
     def process(self, packets: list[Packet]) -> Iterable[Packet]:
         """Work on the frames that have come, up to a batch, and return those to pass on.
 
-        Their items are (length, width), even if the width is 1, and are the stage's to keep.
+        Their items are (length, width), even if the width is 1, and are the stage's to keep unless it passes them on.
         """
         raise NotImplementedError
 
-    def begin(self) -> None:
+    def _begin(self) -> None:
         """An unlock empties the buffers, which may cut a frame. Those that were handed over are kept."""
+        if self._has_ended:
+            self._handed.clear()
+            self._whole.clear()
         self._skipping |= self._has_begun and self._coming is None
         self._has_begun = True
         self._whole += self._collect(math.inf)
+        super()._begin()
+
+    def _end(self, ended: bool) -> None:
+        self._has_ended = ended
+        super()._end(ended)
 
     @property
     def competes(self) -> bool:
@@ -204,14 +220,14 @@ class FrameStage(Relay):
 
     @property
     def has_work(self) -> bool:
-        return bool(self.handed) or self._taking
+        return bool(self._handed) or self._taking
 
     def shares_link(self, other: "FrameStage") -> bool:
         return self._fingerprint == other._fingerprint
 
     def pass_on(self, packets: Sequence[Packet]) -> None:
-        if packets and self.output:
-            self.output.send(self.link, packets)
+        if packets and self._output:
+            self._output.send(self.link, packets)
 
     def take(self, inputs: Sequence[Any]) -> None:
         self._taking = True
@@ -277,14 +293,14 @@ class FrameStage(Relay):
     def _collect(self, last: float) -> list[Packet]:
         """The frames that were handed over under numbers up to ``last``."""
         packets = []
-        while self.handed and self.handed[0][0] <= last:
-            packets += self.handed.popleft()[1]
+        while self._handed and self._handed[0][0] <= last:
+            packets += self._handed.popleft()[1]
         return [Packet(self._as_streamed(items), self._checked(len(items), tag)) for items, tag in packets]
 
     def _as_streamed(self, items: NDArray[Any]) -> NDArray[Any]:
-        if not (items.dtype == self.takes.dtype and items.flags.c_contiguous and items.flags.writeable):
-            items = np.array(items, self.takes.dtype, order="C")
-        return items.reshape(len(items), self.takes.width)
+        if not (items.dtype == self._takes.dtype and items.flags.c_contiguous and items.flags.writeable):
+            items = np.array(items, self._takes.dtype, order="C")
+        return items.reshape(len(items), self._takes.width)
 
     def _open(self, tags: Mapping[str, Any]) -> None:
         length, entries = tags.get(LENGTH_KEY, pmt.PMT_F), from_tag(tags.get(FRAME_KEY, pmt.PMT_F))
@@ -297,8 +313,8 @@ class FrameStage(Relay):
         tag = Fields(entries, "a frame's tag", self._cure)
         if tag.value("link", str, self._fingerprint) != self._fingerprint:
             require_same_link(self.link, tag["link"], "the stage before it")
-        if self.takes.length not in (None, length):
-            raise self._miswired(f"has frames of {length} items, not {self.takes.length}")
+        if self._takes.length not in (None, length):
+            raise self._miswired(f"has frames of {length} items, not {self._takes.length}")
         return tag
 
     def _miswired(self, problem: str) -> InputError:

@@ -40,7 +40,7 @@ class Relay(gr.hier_block2):
         self.faults, self._needs_readers = Faults(name), bool(outputs)
         self._has_intake, self._has_mailbox = bool(inputs), bool(listens or publishes)
         if inputs:
-            self.intake = Intake(self.faults, inputs, self._take, self._end, self.begin)
+            self.intake = Intake(self.faults, inputs, self._take, self._end, self._begin)
             for port in range(len(inputs)):
                 self.connect((self, port), (self.intake, port))
         self.outlets = [
@@ -92,6 +92,9 @@ class Relay(gr.hier_block2):
     @property
     def _downstream_closed(self) -> bool:
         return self._needs_readers and self.outlets[0].ended
+
+    def _begin(self) -> None:
+        self.begin()
 
     def _take(self, inputs: Sequence[Any]) -> None:
         if not self._downstream_closed:
