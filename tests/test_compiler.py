@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from helpers import generators, normal
 from rlchest.runtime import compiler
 from rlchest.runtime.jit import Kernel, kernel, leaf
+from rlchest.runtime.simd import load, log2, sum_of_lanes
 
 small = st.integers(-9, 9)
 
@@ -152,6 +153,17 @@ def test_min_and_max_treat_nan_and_large_numbers_as_python_does(pair):
 
 def narrow(c, x):
     return c * x, c + 2.0, np.conj(c), x**2, np.sqrt(x), max(x, x), min(x, 1), int(x)
+
+
+def in_lanes(values):
+    return sum_of_lanes(log2(load(values, 0) * 2.0 + 1.0))
+
+
+def test_a_numba_too_new_for_the_shortcuts_has_the_vector_type_too(monkeypatch):
+    monkeypatch.setattr(compiler, "_NEWEST_TESTED", (0, 0))
+    dispatcher, values = Kernel(in_lanes).dispatcher, np.arange(16, dtype=np.float32)
+    monkeypatch.setattr(dispatcher, "_cache", numba.core.caching.NullCache())
+    assert dispatcher(values) == pytest.approx(np.log2(2 * values + 1).sum(), abs=1e-3)
 
 
 def test_a_numba_too_new_for_the_shortcuts_gives_the_same_types_and_values(monkeypatch):

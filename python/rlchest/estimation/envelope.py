@@ -109,23 +109,32 @@ def _slot_powers(parts: Real, scale: Real, power: Real) -> None:
 
 
 @kernel
-def may_hold_pulses(received: Complex) -> Mask:
-    """Whether each of (frames, slots, rx) has a short rise in power that its data and noise do not explain.
+def squared_powers(received: Complex) -> Real:
+    """The squared power of (slots, rx), summed over each pair of neighbouring cells.
 
-    It looks at the squared power, since a constellation's power is bounded and a pulse's is not.
+    It shows pulses better than the power does, since a constellation's power is bounded and a pulse's is not.
     """
-    frames, slots, rx = received.shape
-    suspect, power = np.zeros(frames, np.bool_), np.empty(slots * rx, np.float32)
+    slots, rx = received.shape
     pairs = np.empty(max(slots // (2 * CELL) * 2 - 1, 0), np.float32)
+    if not len(pairs):
+        return pairs
+    energy, power = antenna_powers(received, slots // CELL), np.empty(slots * rx, np.float32)
     scale = np.empty((2 * CELL, 2 * rx), np.float32)
-    for frame in range(frames if len(pairs) else 0):
-        energy = antenna_powers(received[frame], slots // CELL)
-        for n in range(2 * CELL):
-            for part in range(2 * rx):  # so that a weak antenna counts as much as a strong one
-                scale[n, part] = np.sqrt(slots / energy[part // 2, 0])
-        _slot_powers(received[frame].view(np.float32), scale, power)
-        for cell in range(len(pairs)):
-            pairs[cell] = sum_of_lanes(load(power, cell * CELL) * load(power, cell * CELL)) + np.float32(1e-12)
+    for n in range(2 * CELL):
+        for part in range(2 * rx):  # so that a weak antenna counts as much as a strong one
+            scale[n, part] = np.sqrt(slots / energy[part // 2, 0])
+    _slot_powers(received.view(np.float32), scale, power)
+    for cell in range(len(pairs)):
+        pairs[cell] = sum_of_lanes(load(power, cell * CELL) * load(power, cell * CELL)) + np.float32(1e-12)
+    return pairs
+
+
+@kernel
+def may_hold_pulses(received: Complex) -> Mask:
+    """Whether each of (frames, slots, rx) has a short rise in power that its data and noise do not explain."""
+    suspect = np.zeros(len(received), np.bool_)
+    for frame in range(len(received)):
+        pairs = squared_powers(received[frame])
         ratio = max(np.exp(_DEVIATIONS * relative_deviation(pairs, 2)), _LEAST_RATIO)
         for weight in pulse_weights(pairs, _LONGEST_PULSE, ratio):
             suspect[frame] |= weight < 1

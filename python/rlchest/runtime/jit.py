@@ -11,7 +11,8 @@ from typing import Any
 from rlchest.runtime.collector import collector_paused
 from rlchest.runtime.cpu import instruction_set as instruction_set
 
-_TOOLS = ("jit.py", "compiler/*.py", "simd.py", "intrinsics.py", "columns.py")  # an edit recompiles every kernel
+# An edit to one of these recompiles every kernel.
+_TOOLS = ("__init__.py", "jit.py", "cpu.py", "compiler/*.py", "simd.py", "intrinsics.py", "columns.py")
 
 
 class Kernel:

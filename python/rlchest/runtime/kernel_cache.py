@@ -62,7 +62,7 @@ class KernelCache(caching.FunctionCache):
                 self.flush()
         if compiled is None and not os.environ.get(QUIET_COMPILE):
             os.environ[QUIET_COMPILE] = "1"  # once, and not again in the processes that this one starts
-            _say("compiling kernels for this CPU, once; it can take a minute or more")
+            _say("compiling kernels for this CPU, once; it can take a minute")
         return compiled
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

@@ -5,7 +5,7 @@ import numpy as np
 from rlchest.arrays import Complex, Mask, Real
 from rlchest.detection.combiner import combine_codewords
 from rlchest.detection.scalar import demap
-from rlchest.estimation.envelope import CELL, background, may_hold_pulses
+from rlchest.estimation.envelope import background, may_hold_pulses, squared_powers
 from rlchest.estimation.reliability import LEAST_RESIDUAL, clean_level, infer_reliability
 from rlchest.links.stbc.layout import Layout
 from rlchest.links.stbc.tracker import Tracker
@@ -20,9 +20,7 @@ def suspect_frames(received: Complex) -> Mask:
     """`may_hold_pulses`, less the frames in which it has only seen the slow rise and fall of fading."""
     suspect = may_hold_pulses(received)
     for frame in np.flatnonzero(suspect):
-        power = abs(received[frame, : received.shape[1] // CELL * CELL].astype(complex)) ** 2
-        cells = ((power / (power.mean(axis=0) + 1e-300)).sum(axis=1).reshape(-1, CELL) ** 2).sum(axis=1)
-        pairs = (cells[1:] + cells[:-1] + 1e-12).astype(np.float32)
+        pairs = squared_powers(received[frame])
         changes = np.sort(abs(np.log(pairs[2:] / pairs[:-2])))
         ratio = max(np.exp(_MEDIAN_CHANGES * changes[len(changes) // 2]), 2.0)
         least = 0.25 * np.sort(pairs)[len(pairs) // 2]  # a small rise between two fades is no pulse

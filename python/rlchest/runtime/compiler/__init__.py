@@ -64,7 +64,7 @@ class _Compiler(compiler.Compiler):
 
     def define_pipelines(self) -> list[Any]:
         (pipeline,) = super().define_pipelines()
-        if numba.version_info.short <= _NEWEST_TESTED:
+        if numba.version_info.short <= _NEWEST_TESTED and not numba.config.BOUNDSCHECK:
             from rlchest.runtime.compiler.passes import shorten
 
             shorten(pipeline, self.state)
