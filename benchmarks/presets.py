@@ -1,10 +1,9 @@
-"""`gr-rlchest bench` on every preset, on growing systems, and with AVX-512 switched off.
+"""`gr-rlchest bench` on every preset, and on growing systems.
 
 .venv/bin/python benchmarks/presets.py
 """
 
 import json
-import os
 import subprocess
 import sys
 
@@ -12,12 +11,11 @@ from rlchest import load_link
 from rlchest.links.catalogue import PRESETS
 
 SIZES = [(1, "qpsk"), (2, "qpsk"), (4, "qpsk"), (8, "qpsk"), (16, "qpsk"), (2, "16qam"), (2, "64qam"), (4, "16qam")]
-AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
 
 
-def bench(*words, **environment):
+def bench(*words):
     command = [sys.executable, "-m", "rlchest", "bench", "--json", "--seconds", "0.4", *words]
-    return json.loads(subprocess.check_output(command, env=os.environ | environment))
+    return json.loads(subprocess.check_output(command))
 
 
 def rates(result):
@@ -39,8 +37,3 @@ for antennas, modulation in SIZES:
     print(
         f"{antennas} x {2 * antennas} {modulation} at {result['snr_db']:g} dB: {detector}, {rates(result)}", flush=True
     )
-
-for environment in ({}, AVX2):
-    result = bench("--estimator", "lmmse,rl,rl-subblock,rl-em", "--snr=-2", **environment)
-    kernels = f"turbo {result['turbo_mbit_s']:.3g} Mbit/s, detector {result['detector_mvec_s']:.3g} M vectors/s"
-    print(f"{result['instruction_set']}: {kernels}, {rates(result)}", flush=True)
