@@ -3,9 +3,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from helpers import generators, normal
 from rlchest.detection.exact import detect_map
 from rlchest.detection.mmse import detect_mmse, detect_sic
 from rlchest.detection.posterior import Estimate
+from rlchest.detection.scalar import demap
 from rlchest.errors import InputError
 from rlchest.modulation.constellation import CONSTELLATIONS
 from rlchest.simulation.fading import complex_normal
@@ -82,3 +84,11 @@ def test_successive_cancellation_starts_as_parallel_and_ends_with_fewer_errors(s
     first = np.arange(400), slice(None), np.sum(abs(estimate.channel) ** 2, axis=1).argmax(axis=1)
     np.testing.assert_allclose(*(llr.reshape(400, slots, 4, -1)[first] for llr in (parallel, successive)), atol=1e-3)
     assert np.sum((successive > 0) != bits) < np.sum((parallel > 0) != bits)
+
+
+@given(generators, st.floats(0.1, 100))
+def test_qpsk_without_moments_has_the_llrs_of_the_general_demapper(rng, size):
+    matched, prior, qpsk = size * normal(rng, 3, 7), rng.normal(0, 3, (3, 14)), CONSTELLATIONS["qpsk"]
+    quick, general = (demap(matched, np.float32(2), qpsk, prior, moments).llr for moments in (False, True))
+    np.testing.assert_allclose(quick.clip(-30, 30), general.clip(-30, 30), atol=2e-3)
+    assert abs(quick).max() < 70

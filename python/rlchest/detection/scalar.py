@@ -7,10 +7,25 @@ import numpy as np
 from rlchest.arrays import Complex, Real
 from rlchest.detection.marginals import LN2, NEVER, load_priors, own_terms, write_llrs
 from rlchest.detection.posterior import Estimate, Posterior
-from rlchest.modulation.constellation import Constellation, write_moments
+from rlchest.modulation.constellation import CONSTELLATIONS, Constellation, write_moments
 from rlchest.runtime.jit import kernel
 from rlchest.runtime.linalg import correlate
-from rlchest.runtime.simd import FLOAT_LANES, exp2, if_greater, load, load_column, maximum, splat, stack, store, zeroed
+from rlchest.runtime.simd import (
+    FLOAT_LANES,
+    LEAST_EXPONENT,
+    exp2,
+    if_greater,
+    load,
+    load_column,
+    maximum,
+    splat,
+    stack,
+    store,
+    zeroed,
+)
+
+_MOST_LLR = np.float32(-LEAST_EXPONENT * LN2)  # where those of the kernel saturate
+_NO_GRAM = np.empty((0, 0, 0), np.complex64)
 
 
 def with_gram(symbols: Posterior, estimate: Estimate, moments: bool) -> Posterior:
@@ -28,16 +43,21 @@ def demap(
     """The posterior of ``x`` from ``ln p(y | x) = 2 Re(x* matched) - precision |x|^2``, with prior LLRs if given.
 
     For ``y = h x + n`` that is ``matched = h* y / noise_var`` and ``precision = |h|^2 / noise_var``. Symbols
-    may have any shape (..., n), which makes the LLRs (..., n * bits). The gram is empty.
+    may have any shape (..., n), which makes the LLRs (..., n * bits). The gram is empty, and without
+    ``moments`` so is all but the LLRs.
     """
     shape, bits = matched.shape, constellation.bits
     kept = shape if moments else (0, *shape[1:])
+    if constellation is CONSTELLATIONS["qpsk"] and not moments:  # each bit has an axis to itself
+        llr = np.ascontiguousarray(matched, np.complex64).view(np.float32) * np.float32(2 * 2**0.5)
+        nothing = np.empty(kept, np.complex64)
+        return Posterior(np.minimum(np.maximum(llr, -_MOST_LLR), _MOST_LLR), nothing, nothing, nothing.real, _NO_GRAM)
     posterior = Posterior(
         np.empty((*shape[:-1], shape[-1] * bits), np.float32),
         np.empty(kept, np.complex64),
         np.empty(kept, np.complex64),
         np.empty(kept, np.float32),
-        np.empty((0, 0, 0), np.complex64),
+        _NO_GRAM,
     )
     llr = posterior.llr.reshape(-1, bits)
     _demap(

@@ -5,6 +5,7 @@ Kernels release the GIL, but a fifth of a receiver's time is Python between them
 workers outlive a parent that is killed.
 """
 
+import gc
 import mmap
 import os
 import pickle
@@ -269,6 +270,7 @@ def _detach(pipes: set[int]) -> None:
     """In a forked child: ignore interrupts, and let go of the parent's files, which would keep pipes and ports open."""
     for each in (signal.SIGINT, signal.SIGTERM):  # the parent still needs us while it flushes
         signal.signal(each, signal.SIG_IGN)
+    gc.freeze()  # a search for cycles would copy every page that the parent's objects lie on
     null = os.open(os.devnull, os.O_RDWR)
     for descriptor in set(map(int, os.listdir("/proc/self/fd"))) - pipes - {2}:
         os.dup2(null, descriptor)  # not closed, or a file opened later could take a number that is still in use

@@ -195,8 +195,8 @@ class DecodedFrames:
         self._llr[frames[rows], words] = by_word[due]
         self._try(by_word, in_loop, due)
         done = self._passed[frames, : self._own].all(axis=1)
-        if self._brief:
-            done |= self._hopeless(by_word[:, : self._own], in_loop)
+        if self._brief and not done.all():
+            done[~done] = self._hopeless(by_word[~done, : self._own, ::_SAMPLING], in_loop[~done])
         learning = ~(done & self._brief)[:, None]  # only these frames need extrinsic LLRs, and the others' codewords
         if not self._receiver.ignores_others and (due := ~is_own & ~self._passed[frames] & learning).any():
             self._try(by_word, in_loop, due & (abs(by_word[..., ::_SAMPLING]).mean(axis=2) > _HOPELESS))
@@ -208,8 +208,11 @@ class DecodedFrames:
         return self._receiver.in_grid_order(self._extrinsic[in_loop]), done
 
     def _hopeless(self, llr: Real, in_loop: Index) -> Mask:
-        """Whether none of a frame's codewords that are left can pass. Under interference the loop may yet gain much."""
-        size, self._calls = abs(llr[..., ::_SAMPLING]), self._calls + 1
+        """Whether none of a frame's codewords that are left can pass, from a sample of their LLRs.
+
+        Under interference the loop may yet gain much.
+        """
+        size, self._calls = abs(llr), self._calls + 1
         doubt = np.exp(-size)
         information = 1 - np.mean(np.log1p(doubt) + size * doubt / (1 + doubt), axis=2) / math.log(2)
         information *= self._code.coded_bits / self._code.message_bits
