@@ -1,4 +1,7 @@
 import csv
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -104,3 +107,25 @@ def test_silence_does_not_pass_the_crc(value):
 def test_a_block_outside_the_table_is_refused(coded_bits, cure):
     with pytest.raises(InputError, match=cure):
         TurboCode(coded_bits, 1 / 2)
+
+
+def test_the_other_width_of_register_decodes_alike(tmp_path):
+    """The decoder has 32 lanes with AVX-512 and 16 without, and LLVM makes either for any CPU."""
+    script = """
+import sys, numpy as np
+from rlchest.coding.turbo import TurboCode
+from rlchest.runtime import intrinsics
+other = 256 + 512 - intrinsics._register_bits()
+intrinsics._register_bits = lambda: other
+np.savez(sys.argv[2], *TurboCode(300, 0.5).decode(np.load(sys.argv[1]), soft=True))
+"""
+    code, rng = TurboCode(300, 0.5), np.random.default_rng(0)
+    sent = 2.0 * code.encode(rng.integers(2, size=(37, code.message_bits), dtype=np.uint8)) - 1
+    np.save(tmp_path / "llr.npy", llr := (2 * sent + 1.7 * rng.standard_normal(sent.shape)).astype(np.float32))
+    words = [sys.executable, "-c", script, tmp_path / "llr.npy", tmp_path / "out.npz"]
+    subprocess.run(words, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, check=True)
+    (bits, crc_ok, extrinsic), ours = np.load(tmp_path / "out.npz").values(), code.decode(llr, soft=True)
+    assert 0 < crc_ok.sum() < len(crc_ok)
+    np.testing.assert_array_equal(bits, ours.bits)
+    np.testing.assert_array_equal(crc_ok, ours.crc_ok)
+    np.testing.assert_allclose(extrinsic, ours.extrinsic, rtol=1e-5)

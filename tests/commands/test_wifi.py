@@ -13,7 +13,6 @@ import pytest
 from helpers import normal
 from pcaps import data_frame, frames_in, records, tshark
 from rlchest import InputError, transmit_wifi
-from rlchest.cli import wifi as command
 from rlchest.recordings import Recording, RecordingWriter, open_recording
 from rlchest.simulation.vehicular import VehicularStream
 from rlchest.wifi import fields, headers
@@ -166,18 +165,17 @@ def test_no_frame_names_the_cause_and_spares_the_older_file(run, monkeypatch, wo
 def test_a_partial_pcap_goes_beside_an_older_one(run, monkeypatch, fault):
     store("rec", samples := air())
     Path("out.pcap").write_bytes(b"older")
-    monkeypatch.setattr(command, "_READ_SAMPLES", samples.shape[1] // 2)
-    read, reads = Recording.read, []
+    reads = []
 
-    def read_once(recording, count):
+    def read_once(recording):
         if reads:
             raise InputError("rec is damaged")
-        reads.append(count)
+        reads.append(recording)
         if not fault:
             signal.raise_signal(signal.SIGINT)
-        return read(recording, count)
+        return recording.read(samples.shape[1] // 2)
 
-    monkeypatch.setattr(Recording, "read", read_once)
+    monkeypatch.setattr(Recording, "read_some", read_once)
     assert "out.partial.pcap" in run("wifi rec -o out.pcap", status=2 * fault).err
     assert (Path("out.pcap").read_bytes(), frames_in("out.partial.pcap")) == (b"older", FRAMES[:2])
 
