@@ -38,7 +38,10 @@ class External:
 def itpp(folder):
     """Needs a C++ compiler and Debian's libitpp-dev."""
     program = Path(folder) / "itpp"
-    subprocess.run(["g++", "-O3", "-march=native", HERE / "itpp.cpp", "-o", program, "-litpp"], check=True)
+    try:
+        subprocess.run(["g++", "-O3", "-march=native", HERE / "itpp.cpp", "-o", program, "-litpp"], check=True)
+    except (OSError, subprocess.CalledProcessError):
+        raise SystemExit("cannot build the IT++ peer; install g++ and libitpp-dev") from None
     return External([program], folder)
 
 
