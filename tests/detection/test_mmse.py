@@ -89,6 +89,8 @@ def test_successive_cancellation_starts_as_parallel_and_ends_with_fewer_errors(s
 @given(generators, st.floats(0.1, 100))
 def test_qpsk_without_moments_has_the_llrs_of_the_general_demapper(rng, size):
     matched, prior, qpsk = size * normal(rng, 3, 7), rng.normal(0, 3, (3, 14)), CONSTELLATIONS["qpsk"]
+    matched[0, 0] = complex(np.nan, np.nan)
+    prior[0, :2] = 0
     quick, general = (demap(matched, np.float32(2), qpsk, prior, moments).llr for moments in (False, True))
     np.testing.assert_allclose(quick.clip(-30, 30), general.clip(-30, 30), atol=2e-3)
     assert abs(quick).max() < 70

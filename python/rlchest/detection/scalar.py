@@ -50,6 +50,7 @@ def demap(
     kept = shape if moments else (0, *shape[1:])
     if constellation is CONSTELLATIONS["qpsk"] and not moments:  # each bit has an axis to itself
         llr = np.ascontiguousarray(matched, np.complex64).view(np.float32) * np.float32(2 * 2**0.5)
+        llr[np.isnan(llr)] = 0  # an erasure, as in the kernel
         nothing = np.empty(kept, np.complex64)
         return Posterior(np.minimum(np.maximum(llr, -_MOST_LLR), _MOST_LLR), nothing, nothing, nothing.real, _NO_GRAM)
     posterior = Posterior(
