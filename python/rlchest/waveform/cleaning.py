@@ -52,7 +52,7 @@ def cleaned(samples: Complex, probe: int) -> Complex:
     """
     length, toneless = samples.shape[1], padded(samples)
     for _ in range(_MOST_TONES):
-        remove_offset(clean := toneless.copy(), _OVER_SLOW_TONE)
+        remove_offset(clean := toneless.copy(), True)
         spectrum = fft.fft(clean[:_PROBED_ANTENNAS, max(length - probe, 0) : length], probe)
         if not _remove_tallest_tone(without := clean.copy(), length, spectrum):
             break
@@ -102,14 +102,14 @@ def _is_clean(parts: Real, length: int) -> bool:
 
 
 @kernel
-def remove_offset(samples: Complex, caution: float = 1.0) -> None:
+def remove_offset(samples: Complex, under_tone: bool = False) -> None:
     """Zero the broken values in `padded` samples, and subtract each antenna's mean if it is significant.
 
     A stretch whose mean differs significantly has its own subtracted, so that a glitch does not bias the rest. That
-    takes ``caution`` times the usual evidence.
+    takes more evidence ``under_tone``.
     """
     parts, length = samples.view(np.float32), 2 * (samples.shape[1] - PADDING)
-    lanes = zeroed((3, FLOAT_LANES), np.float32)
+    lanes, caution = zeroed((3, FLOAT_LANES), np.float32), _OVER_SLOW_TONE if under_tone else 1.0
     for antenna in range(len(parts)):
         row = parts[antenna]
         if _is_clean(row, length):
