@@ -17,12 +17,12 @@ from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.scalars import power_of
 from rlchest.runtime.simd import (
     FLOAT_LANES,
-    deinterleave,
     exp2,
     if_greater,
     interleave,
     load,
     load_column,
+    load_complex,
     maximum,
     splat,
     stack,
@@ -85,7 +85,7 @@ def _channel_and_noise(estimate: Estimate) -> tuple[Real, Real]:
 @leaf
 def _unpack(pairs: Real, first: int, out: Real) -> None:
     """16 complex numbers from ``first`` on, as ``out`` (real or imag, 16)."""
-    real, imag = deinterleave(load(pairs, 2 * first), load(pairs, 2 * first + FLOAT_LANES))
+    real, imag = load_complex(pairs, first)
     store(out, 0, real)
     store(out, 1, imag)
 

@@ -13,7 +13,7 @@ from rlchest.detection.matched import combine, matched_filter
 from rlchest.detection.posterior import Estimate, check_shapes
 from rlchest.modulation.constellation import CONSTELLATIONS, Constellation
 from rlchest.runtime.jit import kernel, leaf
-from rlchest.runtime.simd import FLOAT_LANES, deinterleave, load, maximum, splat, store_column, zeroed
+from rlchest.runtime.simd import FLOAT_LANES, load, load_complex, maximum, splat, store_column, zeroed
 
 _LEVEL = 0.5**0.5
 
@@ -36,11 +36,6 @@ def detect_qpsk_pair_by_piece(received: Complex, estimate: Estimate) -> Real:
     if estimate.channel.shape[-1] != 2:
         raise ValueError(f"a channel shaped {estimate.channel.shape} is not that of two streams")
     return _detect_pieces(np.ascontiguousarray(received, np.complex64), *matched_filter(estimate))
-
-
-@leaf
-def _complex_at(parts: Real, first: int) -> tuple[Any, Any]:
-    return deinterleave(load(parts, 2 * first), load(parts, 2 * first + FLOAT_LANES))
 
 
 @leaf
@@ -83,9 +78,9 @@ def _detect(received: Real, channel: Real, scale: float) -> Real:
         early = late = between = splat(0.0, 1), splat(0.0, 1)
         for r in range(len(received)):
             y, a, b = (
-                _complex_at(received[r], first),
-                _complex_at(channel[r, 0], first),
-                _complex_at(channel[r, 1], first),
+                load_complex(received[r], first),
+                load_complex(channel[r, 0], first),
+                load_complex(channel[r, 1], first),
             )
             early, late, between = _add_product(early, a, y), _add_product(late, b, y), _add_product(between, a, b)
         _write_llrs(early, late, between, scale, llr[first:])

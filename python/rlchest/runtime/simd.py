@@ -111,6 +111,12 @@ def phasors(cycles: Any) -> tuple[Any, Any]:
 
 
 @leaf
+def load_complex(pairs: Any, first: int) -> tuple[Any, Any]:
+    """The parts of 16 complex numbers from ``first`` on, in a row of them that is viewed as float32."""
+    return deinterleave(load(pairs, 2 * first), load(pairs, 2 * first + FLOAT_LANES))
+
+
+@leaf
 def times(a: tuple[Any, Any], b: tuple[Any, Any]) -> tuple[Any, Any]:
     """The product of complex numbers that are given by their parts."""
     return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]

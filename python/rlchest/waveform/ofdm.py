@@ -8,7 +8,7 @@ from rlchest.arrays import Complex, Index, Real
 from rlchest.runtime import fft
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.scalars import phasor
-from rlchest.runtime.simd import FLOAT_LANES, LANE_NUMBERS, deinterleave, load, phasors, store_column, times
+from rlchest.runtime.simd import FLOAT_LANES, LANE_NUMBERS, load, load_complex, phasors, store_column, times
 from rlchest.waveform.blanking import blank_pulses
 from rlchest.waveform.cleaning import cleaned, padded, remove_offset
 from rlchest.waveform.finder import FEWEST_SAMPLES_NEEDED
@@ -159,8 +159,7 @@ def _place_tones(spectra: Real, late: Real, cycles: Real, symbols: Index, slots:
             step = late[r, t] / (spectra.shape[2] // 2)
             turns, by = phasors(load(LANE_NUMBERS, 0) * step + late[r, t] * cycles[0]), phasor(step * FLOAT_LANES)
             for k in range(0, len(out), FLOAT_LANES):
-                tones = deinterleave(load(spectra, (r, t, 2 * k)), load(spectra, (r, t, 2 * k + FLOAT_LANES)))
-                store_column(out[k:], r, times(tones, turns))
+                store_column(out[k:], r, times(load_complex(spectra[r, t], k), turns))
                 turns = times(turns, (by.real, by.imag))
 
 

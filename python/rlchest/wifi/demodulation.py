@@ -1,7 +1,7 @@
 """From a packet's samples to its received grid, rid of DC and of the carrier's and the clock's offsets."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from rlchest.arrays import Complex, Index, Real
 from rlchest.errors import InputError
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.scalars import phasor, power_of
-from rlchest.runtime.simd import FLOAT_LANES, deinterleave, interleave, load, store, zeroed
+from rlchest.runtime.simd import FLOAT_LANES, deinterleave, interleave, load, store, times, zeroed
 from rlchest.waveform.blanking import blank_pulses
 from rlchest.waveform.phase_line import sums_by_slope, vertex
 from rlchest.wifi.dc import estimate_dc
@@ -77,12 +77,6 @@ def demodulate(samples: Complex, layout: Layout, early: float, carrier_offset: f
 
 
 @leaf
-def _times(a: Any, b: Any, c: Any, d: Any) -> Any:
-    """``(a + jb) (c + jd)``."""
-    return a * c - b * d, a * d + b * c
-
-
-@leaf
 def _fft(rows: Real, twiddles: Complex) -> None:
     """In place over (64, real or imaginary, 16), by decimation in frequency. Each lane is a transform of its own.
 
@@ -99,7 +93,7 @@ def _fft(rows: Real, twiddles: Complex) -> None:
                     load(rows, (n + half, 0)),
                     load(rows, (n + half, 1)),
                 )
-                real, imag = _times(a - c, b - d, twiddle.real, twiddle.imag)
+                real, imag = times((a - c, b - d), (twiddle.real, twiddle.imag))
                 store(rows, (n, 0), a + c)
                 store(rows, (n, 1), b + d)
                 store(rows, (n + half, 0), real)
@@ -142,7 +136,8 @@ def _to_tones(
             turn, by, level = 1 + 0j, phasor(-carrier_offset), dc[antenna]
             for n in range(FFT_SIZE):
                 real, imag = deinterleave(load(rows, (n, 0)), load(rows, (n, 1)))
-                real, imag = _times(real - level.real, imag - level.imag, np.float32(turn.real), np.float32(turn.imag))
+                back = np.float32(turn.real), np.float32(turn.imag)
+                real, imag = times((real - level.real, imag - level.imag), back)
                 store(rows, (n, 0), real)
                 store(rows, (n, 1), imag)
                 turn *= by
@@ -150,9 +145,9 @@ def _to_tones(
             cos, sin = load(rows, (FFT_SIZE, 0)), load(rows, (FFT_SIZE, 1))
             for k in range(len(tones)):
                 n = reversed_bins[tones[k] & FFT_SIZE - 1]
-                real, imag = _times(load(rows, (n, 0)), load(rows, (n, 1)), cos, sin)
+                real, imag = times((load(rows, (n, 0)), load(rows, (n, 1))), (cos, sin))
                 store(rows, n, interleave(real, imag))
-                cos, sin = _times(cos, sin, load(rows, (FFT_SIZE + 1, 0)), load(rows, (FFT_SIZE + 1, 1)))
+                cos, sin = times((cos, sin), (load(rows, (FFT_SIZE + 1, 0)), load(rows, (FFT_SIZE + 1, 1))))
             out = received[antenna, first : first + count].view(np.int64)
             for k in range(len(tones)):
                 source = lanes[FLOAT_LANES * reversed_bins[tones[k] & FFT_SIZE - 1] :]

@@ -46,7 +46,7 @@ class FrameLoop:
         known = config.known[config.blocks * config.block_slots - slots :]
         received, erased = erase_non_finite(received)
         self._received, self._known = received, np.repeat(known[None], count, axis=0)
-        self._suspect = may_hold_pulses(received) if suspect is None else suspect
+        self.suspect = may_hold_pulses(received) if suspect is None else suspect
         self._erased_slots, self._erased, erased_known = erased, None, None
         if erased is not None:
             erased_known, self._erased = (
@@ -56,9 +56,9 @@ class FrameLoop:
         self.config, self._truth = config, truth
         self._estimator = ESTIMATORS.get(config.estimator, Estimator())
         self._data = received[:, len(known) :].reshape(count, config.blocks, config.block_slots, rx)
-        self._stages = stages or LocalStages(config, self._data, self._suspect, self._erased)
+        self._stages = stages or LocalStages(config, self._data, self.suspect, self._erased)
         # A few pilots cannot show a pulse by themselves.
-        suspect = self._suspect | (len(known) >= _LEAST_KNOWN_SLOTS)
+        suspect = self.suspect | (len(known) >= _LEAST_KNOWN_SLOTS)
         pilots, self._known_reliability = _from_known(received[:, : len(known)], self._known, suspect, erased_known)
         self._most_noise = _NOISY_BLOCK * _noise_power(pilots)
         self.memory = ChannelMemory(
@@ -73,10 +73,6 @@ class FrameLoop:
         self.extrinsic = np.zeros((*grid, config.code.coded_bits * (config.passes > 1)), np.float32)
         self.first_channel = np.zeros((*grid, rx, known.shape[1]), np.complex64)
         self.selected = np.zeros(count)
-
-    @property
-    def suspect(self) -> Mask:
-        return self._suspect
 
     @property
     def _learns(self) -> bool:
@@ -108,7 +104,7 @@ class FrameLoop:
         same = None if self.config.estimator == "perfect" else self.memory.estimate(frames, 0 * frames)
         if same:
             self.first_channel[:] = same.channel[:, None]
-        clean = ~self._suspect if self._erased is None else ~(self._suspect | self._erased.any(axis=(1, 2)))
+        clean = ~self.suspect if self._erased is None else ~(self.suspect | self._erased.any(axis=(1, 2)))
         for kind in (True, False):  # apart, since one suspect frame makes a whole run costly
             for some in self._runs(np.broadcast_to((clean == kind)[:, None], self.crc_ok.shape)):
                 estimate = Estimate(*(part[some[0]] for part in same)) if same else self._first_estimate(*some)
@@ -144,7 +140,7 @@ class FrameLoop:
 
     def _retry_weak_pulses(self) -> None:
         """Pulses under the signal's level pass the screen, and show only in the residuals of the blocks they cost."""
-        if not (failed := ~self.crc_ok & ~self._suspect[:, None]).any():
+        if not (failed := ~self.crc_ok & ~self.suspect[:, None]).any():
             return
         frames, hit = np.arange(len(failed)), np.zeros_like(failed)
         failed &= shows_weak_pulses(self.memory.estimate(frames, 0 * frames))[:, None]
@@ -224,7 +220,7 @@ class FrameLoop:
 
     def _record_known(self, frames: Index, blocks: Index, symbols: Complex) -> None:
         erased = None if self._erased is None else self._erased[frames, blocks]
-        received, suspect = self._data[frames, blocks], self._suspect[frames]
+        received, suspect = self._data[frames, blocks], self.suspect[frames]
         statistics, reliability = _from_known(received, symbols, suspect, erased)
         if (noisy := ~suspect & (_noise_power(statistics) > self._most_noise[frames])).any():
             statistics, reliability = _from_known(received, symbols, suspect | noisy, erased)
