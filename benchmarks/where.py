@@ -1,4 +1,4 @@
-"""Where the time of `gr-rlchest rx` goes, on mimo-2x4 traffic at -2 dB, on one thread and without the flowgraph.
+"""Where the time of `gr-rlchest rx` goes, on mimo-2x4 traffic at -2 dB, on one thread.
 
 .venv/bin/python benchmarks/where.py
 """
@@ -17,7 +17,7 @@ from rlchest.simulation.workloads import traffic
 from rlchest.transfer.bursts import FrontEnd, decode_bursts, largest_batch, warm_up
 
 PARTS = {  # (file, function), with all that it calls
-    "reading the recording": [("recording.py", "read_some"), ("where.py", "into_buffers")],
+    "reading the recording": [("recording.py", "read_some")],
     "searching": [("finder.py", "push")],
     "timing, filtering and carrier": [("single_carrier.py", "synchronise")],
     "detecting": [("stages.py", "posterior")],
@@ -28,16 +28,11 @@ PARTS = {  # (file, function), with all that it calls
 }
 
 
-def into_buffers(samples):
-    """As the flowgraph's source does."""
-    return samples.copy(order="C")
-
-
 def receive(path):
     front, bursts, batch = FrontEnd(LINK, LINK.rx_antennas), [], largest_batch(LINK)
     with open_recording([path]) as recording:
         while (samples := recording.read_some()).size:
-            bursts += front.push(into_buffers(samples))
+            bursts += front.push(samples)
             if len(bursts) >= batch:
                 decode_bursts(LINK, bursts[:batch], briefly=True)
                 del bursts[:batch]
