@@ -32,7 +32,7 @@ if(NOT GR_PYTHON_DIR)
 endif()
 
 install(DIRECTORY python/rlchest python/gnuradio DESTINATION "${GR_PYTHON_DIR}" PATTERN __pycache__ EXCLUDE)
-install(DIRECTORY grc DESTINATION "${GR_PYTHON_DIR}/rlchest")
+install(DIRECTORY grc examples DESTINATION "${GR_PYTHON_DIR}/rlchest" PATTERN __pycache__ EXCLUDE)
 install(DIRECTORY grc/ DESTINATION share/gnuradio/grc/blocks)
 install(DIRECTORY examples/ DESTINATION share/gnuradio/examples/rlchest PATTERN __pycache__ EXCLUDE)
 configure_file(cmake/gr-rlchest.in gr-rlchest @ONLY)

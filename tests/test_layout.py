@@ -23,7 +23,7 @@ ROWS = [
     ["waveform"],
     ["estimation"],
     ["detection", "coding", "modulation"],
-    ["runtime", "arrays", "errors", "__init__", "__version__"],
+    ["runtime", "arguments", "arrays", "errors", "__init__", "__version__"],
 ]
 ROW_OF = {name: row for row, names in enumerate(ROWS) for name in names}
 

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 from rlchest.runtime import background
+from rlchest.runtime.processes import ProcessPool
 
 SCRIPT = """
 import json, os, threading
@@ -60,6 +61,17 @@ def test_rx_starts_no_thread_before_its_pool():
     modules = "rlchest.cli.main, rlchest.cli.rx, rlchest.flowgraphs.radios, rlchest.flowgraphs.sockets"
     script = f"import os, {modules}; print(len(os.listdir('/proc/self/task')))"
     assert subprocess.check_output([sys.executable, "-c", script]) == b"1\n"
+
+
+def test_an_interrupted_call_leaves_no_answer_for_the_next_even_without_memfd(monkeypatch):
+    def interrupt():
+        raise KeyboardInterrupt
+
+    monkeypatch.delattr(os, "memfd_create", raising=False)
+    with ProcessPool(np.sum, 1, prepare=int, shared_bytes=1 << 16) as pool:
+        with pytest.raises(KeyboardInterrupt):
+            pool.call(np.ones(5000), on_sent=interrupt)
+        assert pool.call(np.ones(6000)) == 6000
 
 
 @pytest.fixture

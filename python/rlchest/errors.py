@@ -1,7 +1,12 @@
 """The one error that users are meant to see, names as they type them, and text that is safe to show them."""
 
 import difflib
+import os
+import sys
+import traceback
+import warnings
 from collections.abc import Collection, Iterable
+from contextlib import suppress
 from typing import Any
 
 
@@ -20,6 +25,12 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
 def printable(text: object) -> str:
     """One line that a terminal or a plot shows as it is: control characters and stray bytes become escapes."""
     return "".join(letter if letter.isprintable() else _escaped(letter) for letter in str(text))
+
+
+def note(text: str) -> None:
+    """One line on standard error, which may quote files and flags. A terminal that has closed is no reason to fail."""
+    with suppress(OSError):
+        print(f"gr-rlchest: {printable(text)}", file=sys.stderr, flush=True)
 
 
 def _escaped(letter: str) -> str:
@@ -46,3 +57,14 @@ def whole(name: str, value: Any, least: int = 1) -> int:
     if not integral or getattr(value, "shape", ()) != () or value < least:
         raise InputError(f"{name} must be a whole number from {least}, not {value!r}")
     return int(value)
+
+
+class FaultWarning(RuntimeWarning):
+    """A fault of gr-rlchest's own has cost one packet."""
+
+
+def warn_of_fault(error: Exception, lost: str) -> None:
+    """Python shows the same text only once, so a fault that recurs does not flood the terminal."""
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    cause = f"{type(error).__name__} in {os.path.basename(place.filename)}, line {place.lineno}"
+    warnings.warn(f"an internal error ({cause}) has cost {lost}; please report it with the samples", FaultWarning, 1)

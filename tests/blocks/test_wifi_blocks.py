@@ -183,6 +183,22 @@ def test_a_sink_that_is_locked_or_stopped_writes_beside_an_older_file(tmp_path, 
     assert "out.partial.pcap" in capsys.readouterr().err
 
 
+def test_a_run_that_ends_after_a_lock_is_whole(tmp_path):
+    (path := tmp_path / "out.pcap").write_bytes(b"older")
+    flowgraph, sink, strobe = gr.top_block(), rlchest.pcap_sink(path), blocks.message_strobe(pdu({}, FRAMES[0]), 5)
+    flowgraph.msg_connect(strobe, "strobe", sink, "pdus")
+    flowgraph.start()
+    until(lambda: sink.frames)
+    assert frames_in(tmp_path / "out.partial.pcap")[0] == WITH_FCS[0]
+    flowgraph.lock()
+    flowgraph.unlock()
+    until(lambda before=sink.frames: sink.frames > before)
+    sink.mailbox.post("system", pmt.cons(pmt.intern("done"), pmt.from_long(1)))  # as a sender that ends does
+    until(lambda: not sink.mailbox.running)
+    stop(flowgraph)
+    assert (list(tmp_path.iterdir()), frames_in(path)) == ([path], WITH_FCS[:1] * sink.frames)
+
+
 def test_a_sink_goes_on_in_a_second_run(tmp_path):
     flowgraph = fed(sink := rlchest.pcap_sink(tmp_path / "out.pcap"), [pdu({"encoding": 2}, FRAMES[0])])
     for _ in range(2):

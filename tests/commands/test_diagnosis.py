@@ -9,7 +9,7 @@ import pytest
 from dongles import MIXING, heard
 from helpers import normal, over_the_air, random_frames
 from rlchest import load_link, modulate
-from rlchest.cli import reception
+from rlchest.cli.session import file_session
 from rlchest.transfer import diagnosis
 from rlchest.transfer.diagnosis import disturbance, likely_cause
 
@@ -103,7 +103,7 @@ def test_a_wrong_format_is_named(run, rng, stored, read_as):
 
 def test_no_frame_is_said_before_the_cause_is_sought(run, monkeypatch, capsys):
     Path("x.cf32").write_bytes(bytes(8000))
-    monkeypatch.setattr(reception, "likely_cause", lambda *_, **__: f"so far: {capsys.readouterr().err}")
+    monkeypatch.setattr(file_session, "likely_cause", lambda *_, **__: f"so far: {capsys.readouterr().err}")
     assert "no frame found" in run(f"rx x.cf32 {FLAGS}", status=1).err.partition("so far:")[2]
 
 

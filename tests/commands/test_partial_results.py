@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from rlchest.recordings.atomic import mark_partial, writing
+from rlchest.recordings.atomic import OutputFiles
 
 
 @pytest.fixture
@@ -33,12 +33,13 @@ def test_a_part_takes_the_place_of_an_empty_file(run, sent, late):
     assert Path("got").read_bytes()[-1000:] == sent[-1000:]
 
 
+@pytest.mark.parametrize("visible", [False, True])
 @pytest.mark.parametrize("name", ["link", "n" * 255])
-def test_a_part_finds_a_place_beside_a_symlinks_target_and_a_longest_name(name, tmp_path):
+def test_a_part_finds_a_place_beside_a_symlinks_target_and_a_longest_name(name, visible, tmp_path):
     (target := tmp_path / "folder" / name).parent.mkdir()
     target.write_text("older")
     (tmp_path / name).symlink_to(target)
-    with writing(tmp_path / name) as output:
-        output.file.write(b"part")
-        assert mark_partial([output])
-    assert (target.read_text(), Path(output.path).read_text(), len(os.listdir(target.parent))) == ("older", "part", 2)
+    output = OutputFiles(tmp_path / name, visible=visible)
+    output.files[0].write(b"part")
+    output.keep(whole=False)
+    assert (target.read_text(), Path(*output.paths).read_text(), len(os.listdir(target.parent))) == ("older", "part", 2)

@@ -46,9 +46,10 @@ def test_wireshark_gets_each_frame_with_its_date_rate_frequency_and_level(run):
     times, frames = zip(*records(Path("out.pcap").read_bytes()), strict=True)
     assert list(frames) == 2 * FRAMES
     assert times[0] == pytest.approx(1709294400.25 + 2020 / 25e6, abs=2e-6, rel=0)
-    names = ("channel.freq", "dbm_antsignal", "mcs.index", "ampdu.reference")
+    names = ("channel.freq", "dbm_antsignal", "mcs.index", "ampdu.reference", "ampdu.flags.last")
     rows = tshark("out.pcap", "wlan.fcs.status", *(f"radiotap.{name}" for name in names))
-    assert rows == [["1", "5180", "-12", "", ""]] * 5 + [["1", "5180", "-12", "5", "5"]] * 5
+    assert [row[:-1] for row in rows] == [["1", "5180", "-12", "", ""]] * 5 + [["1", "5180", "-12", "5", "5"]] * 5
+    assert [row[-1] in ("1", "True") for row in rows] == [False] * 9 + [True]
 
 
 def test_on_the_road_it_counts_what_pilots_lose_and_threads_change_nothing(run, rng):
@@ -139,7 +140,7 @@ CAUSES = {
     "802.11b": (barker, ""),
     "clipped": (lambda _: air(54).view(np.float32).clip(-0.1, 0.1).view(np.complex64), ""),
     "too weak or too distorted for rate 54": (lambda _: air(54, noise=0.1), ""),
-    "another system that uses": (lambda _: np.pad(air()[:, :2336], ((0, 0), (0, 900))), ""),
+    "another system that uses": (lambda _: np.hstack([air()[:, :2336], air()[:, :900]]), ""),
     "past the end": (lambda _: air(6)[:, :3000], ""),
     "adds no FCS": (lambda _: air(frames=[bytes(range(50))] * 2), ""),
     "not decoded: LDPC (2)": (ldpc, ""),

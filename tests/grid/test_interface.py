@@ -1,5 +1,7 @@
 """The promises of `Grid` and `receive_grid`."""
 
+import pickle
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -188,3 +190,37 @@ def test_a_bad_argument_is_refused(arguments, cause, rng):
         receive_grid(
             **{"received": normal(rng, 1, 2, 2, 3), "grid": Grid(PILOTS, DATA), "modulation": "qpsk", **arguments}
         )
+
+
+def small_frame(rng, pilot_size=1.0):
+    pilots = np.zeros((14, 48, 1), complex)
+    pilots[[2, 9]] = pilot_size
+    data = ~pilots.any(axis=2)
+    sent = pilots + data[..., None] * rng.choice([-1, 1], pilots.shape)
+    return 1j * sent[None] + 0.1 * normal(rng, 1, 14, 48, 1), Grid(pilots, data)
+
+
+def test_a_result_can_be_sent_to_another_process(rng):
+    result = receive_grid(*small_frame(rng), "bpsk")
+    copy = pickle.loads(pickle.dumps(result))
+    for name in ("llr", "ok", "passes", "channel", "equalised", "noise_var", "selected", "hit"):
+        np.testing.assert_array_equal(getattr(copy, name), getattr(result, name))
+
+
+@pytest.mark.parametrize("estimator", ["hard", "em", "rl-em"])
+@pytest.mark.parametrize("exponent", [-11, -8, -6, 6, 9])
+def test_pilots_of_any_size_give_a_result_or_a_clear_error(exponent, estimator, rng):
+    received, grid = small_frame(rng)[0], small_frame(rng, 10.0**exponent)[1]
+    if abs(exponent) <= 6:
+        assert np.isfinite(receive_grid(received, grid, "bpsk", estimator).llr).all()
+    else:
+        with pytest.raises(InputError, match="give both as sent"):
+            receive_grid(received, grid, "bpsk", estimator)
+
+
+def test_symbols_of_zeros_are_erased_and_do_not_pass_for_clean_ones(rng):
+    received, grid = small_frame(rng)
+    received[:, 4:] = 0
+    result = receive_grid(received, grid, "bpsk")
+    assert result.noise_var == pytest.approx([0.01], rel=0.35)
+    assert abs(result.llr[0, 3 * 48 :]).max() < 1e-6 < abs(result.llr[0, : 3 * 48]).min()

@@ -104,4 +104,4 @@ def test_a_full_disk_under_the_recording_does_not_cost_the_file(command, bursts,
     monkeypatch.setattr(RecordingWriter, "write", full)
     notes = command("rx rec -o got --record copy")[2]
     assert (Path("got").read_bytes(), list(Path().glob("*copy*"))) == (payload, [])
-    assert "given up: No space left" in notes
+    assert "ended early: No space left" in notes

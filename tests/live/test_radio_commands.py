@@ -50,6 +50,8 @@ def plug_in(monkeypatch):
             **dict.fromkeys(("get_samp_rate", "get_sample_rate"), rate),
             **dict.fromkeys(("get_center_freq", "get_frequency"), frequency),
             "get_gain": gain,
+            "get_bandwidth": 56e6,
+            "get_bandwidth_range": [],
             "has_gain_mode": True,
             "get_num_mboards": boards,
             "get_mboard_sensor_names": ["ref_locked"],
@@ -123,6 +125,14 @@ def test_a_usrp_is_tuned_heard_and_recorded(plug_in, command, bursts, payload):
     with open_recording(["rec"]) as recording:
         assert (recording.frequency, recording.sample_rate, recording.link["name"]) == (915e6, 2e6, "mimo-2x2")
         assert_array_equal(recording.read(air.shape[1] - 64), air[:, :-64])
+
+
+def test_a_usrp_gets_its_filter_its_oscillators_offset_and_its_wire_format(plug_in, command):
+    calls = plug_in("usrp_source", UsrpSource(np.zeros((1, 9000)), 20e6), rate=20e6)
+    command("wifi --uhd x --frequency 915e6 --lo-offset -11e6 --wire-format sc8 -o out.pcap --threads 1")
+    ((_, request, _),) = (call for call in calls if call[0] == "set_center_freq")
+    assert (request.target_freq, request.rf_freq, calls[0][2].otw_format) == (915e6, 904e6, "sc8")
+    assert ("set_bandwidth", 42e6, 0) in calls
 
 
 @pytest.mark.parametrize("rounds", [1, 2])
@@ -319,6 +329,8 @@ def test_a_drivers_error_is_one_line(command, monkeypatch):
         (f"tx sent -o rec --uhd x {LINK}", "cannot go together"),
         (f"tx sent --soapy x --uhd x {LINK}", "cannot go together"),
         ("rx rec --gain 0 -o got", "--gain is only for a radio"),
+        (f"rx --soapy x {LINK} --wire-format sc8 -o got", "only for --uhd"),
+        ("rx rec --lo-offset 0 -o got", "only for a radio"),
         ("rx rec --keep-listening -o got", "--keep-listening is only"),
         ("tx sent -o rec --repeat 2", "--repeat is only"),
         (f"tx - --uhd x {LINK} --repeat", "pipe cannot be repeated"),

@@ -34,7 +34,7 @@ def test_a_socket_of_two_antennas_until_an_interrupt(interrupted, peer, port):
 
     def send():
         sender.send(transmit_wifi(FRAMES, "MCS9", append_fcs=True).T.tobytes())
-        until(lambda: any(path.stat().st_size > 400 for path in Path().glob(".out.pcap.*")))
+        until(lambda: any(path.stat().st_size > 400 for path in Path().glob("out.partial.pcap")))
 
     status, account, _ = interrupted(f"wifi --zmq {port} --channels 2 -o out.pcap --threads 1 --json", send)
     assert (status, account["rates"]) == (0, {"MCS9": 3})
@@ -57,7 +57,7 @@ def test_a_host_that_is_behind_says_what_it_has_shed(flag, shed, interrupted, pe
 
     def send():
         sender.send(transmit_wifi(b"no FCS").tobytes() + transmit_wifi(FRAMES, append_fcs=True).tobytes())
-        until(lambda: any(path.stat().st_size > 400 for path in Path().glob(".out.pcap.*")))
+        until(lambda: any(path.stat().st_size > 400 for path in Path().glob("out.partial.pcap")))
 
     _, account, notes = interrupted(f"wifi --zmq {port} -o out.pcap --threads 1 --json {flag}", send)
     assert (account["frames"], account["not_refined"], notes.count("the host fell behind")) == (3, shed, shed)

@@ -25,7 +25,10 @@ def test_signal_is_corrected_and_any_wrong_bit_is_noticed(rng, packet):
     field = headers.signal_field(packet)
     assert headers.decode_signal(damaged(rng, field, 24)) == packet
     assert [headers.parse_signal(field ^ 1 << bit) for bit in range(24)] == [None] * 24
-    for bit in (3, 4, 18, 23):  # the rate, the reserved bit and the tail, with the parity put right
+    reserved = headers.parse_signal(field ^ 1 << 4 ^ 1 << 17)
+    assert (reserved.rate, reserved.length) == (packet.rate, packet.length)
+    assert headers.signal_field(reserved) == field ^ 1 << 4 ^ 1 << 17
+    for bit in (3, 18, 23):  # the rate and the tail, with the parity put right
         assert headers.parse_signal(field ^ 1 << bit ^ 1 << 17) is None
 
 
@@ -39,24 +42,32 @@ def test_ht_signal_is_corrected_and_any_wrong_bit_is_noticed(rng, packet):
     assert 0 <= legacy.samples - packet.samples < 80 or legacy.length == 4095
 
 
+def altered(*bits):
+    field = headers.ht_signal_field(Packet(HT_RATES[2], 1)) % 2**34 ^ sum(1 << bit for bit in bits)
+    return headers.parse_ht_signal(field | crc8(field, 34) << 34)
+
+
 @pytest.mark.parametrize(
-    ("bit", "name"),
+    ("bits", "name"),
     [
-        (7, "40 MHz"),
-        (28, "STBC"),
-        (30, "LDPC"),
-        (4, "MCS above 15"),
-        (33, "extension streams"),
-        (8, "sounding with no data"),
-        (26, None),
+        ([7], "40 MHz"),
+        ([28], "STBC"),
+        ([30], "LDPC"),
+        ([4], "MCS above 15 + more streams than antennas"),
+        ([33], "extension streams"),
+        ([8], "sounding with no data"),
+        ([7, 28, 30], "40 MHz + STBC + LDPC"),
     ],
 )
-def test_other_formats_are_named(bit, name):
-    field = headers.ht_signal_field(Packet(HT_RATES[2], 1)) % 2**34 ^ 1 << bit
-    assert headers.parse_ht_signal(field | crc8(field, 34) << 34) == (name and headers.Unsupported(name))
+def test_every_obstacle_is_named(bits, name):
+    assert altered(*bits).name(antennas=2) == name
 
 
-def test_an_eighth_of_noise_passes_for_a_signal(rng):
+def test_the_reserved_bit_of_ht_signal_is_ignored():
+    assert altered(26) == altered() == Packet(HT_RATES[2], 1)
+
+
+def test_a_quarter_of_noise_passes_for_a_signal(rng):
     passed = sum(headers.decode_signal(llr) is not None for llr in rng.standard_normal((400, 48)))
-    assert 30 < passed < 75  # three checks of one bit each
+    assert 75 < passed < 125  # two checks of one bit each
     assert headers.decode_signal(np.zeros(48)) is None

@@ -57,6 +57,18 @@ def test_a_failed_packet_gives_better_llrs_than_it_took_and_knows_its_pad(rng):
         decoder.first_try(llr[1:])
 
 
+@pytest.mark.parametrize("is_aggregate", [False, True])
+def test_the_reserved_bits_of_service_may_have_any_value(is_aggregate, rng):
+    frame = append_fcs(rng.bytes(50))
+    psdu = aggregate([frame]) if is_aggregate else frame
+    packet = Packet(HT_RATES[1], len(psdu), aggregate=is_aggregate)
+    bits = viterbi(signs(packet, psdu), symbol_order(packet.rate)).bits
+    bits[[7, 12]] ^= 1
+    sent, decoder = 2.0 * encode(bits, symbol_order(packet.rate)) - 1, PayloadDecoder(packet)
+    assert (decoder.soft_try(np.where(np.arange(len(sent)) < 312, 4 * sent, 0))[0] * sent)[:104].min() > 0
+    assert (decoder(4 * sent[None])[0] * sent >= 30).all()
+
+
 def test_a_pad_that_is_not_the_standards_is_not_assumed(rng):
     frame = append_fcs(rng.bytes(24))
     packet = Packet(LEGACY_RATES[54], len(frame))  # the second symbol is nearly all pad
@@ -127,4 +139,4 @@ def test_a_confirmed_seed_of_zero_is_kept(rng):
     llr = np.where(np.arange(len(sent)) < 0.7 * len(sent), 8 * sent, 0)
     assert (decoder.first_try(llr), decoder.frames, decoder.seed) == (False, frames[:1], 0)
     llr[:52] = 8 * signs(packet, psdu)[:52]  # a SERVICE field that speaks for another seed
-    assert (decoder.soft_try(llr)[0] * sent)[:52].min() >= 30
+    assert (decoder.soft_try(llr)[0] * sent)[:52][symbol_order(packet.rate).sent < 14].min() >= 30

@@ -24,9 +24,9 @@ def test_the_bytes():
     assert FILE_HEADER[:8].hex() == "d4c3b2a102000400"
     assert struct.unpack_from("<I", FILE_HEADER, 20) == (127,)
     assert struct.unpack_from("<IIII", RECORDS[0]) == (1_000_000_001, 250_000, 37, 37)
-    assert struct.unpack_from("<BBHIQBBHHb", RECORDS[0], 16) == (0, 0, 23, 0x2F, 1_250_000, 0x10, 12, 5890, 0x4140, -40)
+    assert struct.unpack_from("<BBHIQBBHHb", RECORDS[0], 16) == (0, 0, 23, 0x2F, 1_250_040, 0x10, 12, 5890, 0x4140, -40)
     fields = struct.unpack_from("<HIQBxHHbBBBxxIHxx", RECORDS[2], 18)
-    assert fields == (36, 0x18002B, 3_000_000, 0x10, 2412, 0xC0, -128, 0x7F, 4, 15, 7, 0xC)
+    assert fields == (36, 0x18002B, 3_000_040, 0x10, 2412, 0xC0, -128, 0x7F, 4, 15, 7, 0xC)
     assert RECORDS[0][39:] == RECORDS[2][52:] == ACK
 
 
@@ -35,7 +35,7 @@ def test_wireshark_reads_every_field(tmp_path):
     (tmp_path / "frames.pcap").write_bytes(FILE_HEADER + b"".join(RECORDS))
     expected = {
         "wlan.fcs.status": ["1", "1", "1"],
-        "radiotap.mactime": ["1250000", "2000000", "3000000"],
+        "radiotap.mactime": ["1250040", "2000080", "3000040"],
         "radiotap.channel.freq": ["5890", "0", "2412"],
         "radiotap.channel.flags.half": ["1", "0", "0"],
         "radiotap.channel.flags.quarter": ["0", "1", "0"],

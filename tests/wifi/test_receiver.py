@@ -137,7 +137,7 @@ def test_a_damaged_packet_costs_no_other(damage, rng):
         case "gap":
             victim = np.delete(victim, np.s_[900:1313], axis=1)
         case _:
-            victim[:, 200] = np.inf
+            victim[:, 200:320] = np.inf
     assert frames_in(air(rng, [transmit(before, 24), victim, transmit(after, 24)], gap=12)) == [before, after]
 
 
@@ -160,7 +160,7 @@ def test_one_nan_erases_just_its_symbol(rng):
     assert frames_in(samples) == [sent]
 
 
-@pytest.mark.parametrize(("name", "bit"), [("40 MHz", 7), ("STBC", 28), ("LDPC", 30), ("MCS above 15", 4)])
+@pytest.mark.parametrize(("name", "bit"), [("40 MHz", 7), ("STBC", 28), ("LDPC", 30), ("MCS above 15", 5)])
 def test_a_format_that_is_not_decoded_is_named(name, bit, rng, monkeypatch):
     def altered(packet):
         field = headers.ht_signal_field(packet) % (1 << 34) | 1 << bit
@@ -182,6 +182,38 @@ def test_vht_and_too_many_streams_are_named(rng):
     vht[0, 480:560] = np.fft.ifft(tones)[np.arange(-16, 64)] * 64 / 52**0.5
     reports = receive_wifi(air(rng, [vht, transmit(sent, "MCS8").sum(axis=0, keepdims=True)]))
     assert [report.outcome for report in reports] == ["VHT", "more streams than antennas"]
+
+
+@pytest.mark.parametrize(
+    ("length", "bandwidth", "name"), [(100, 20e6, "HE"), (101, 20e6, "HE"), (102, 20e6, "EHT"), (102, 10e6, "802.11bd")]
+)
+def test_a_repeated_signal_field_is_named(length, bandwidth, name, rng):
+    packets = [transmit(frame(rng, length), 6) for _ in range(10)]
+    for packet in packets:
+        packet[:, 400:480] = packet[:, 320:400]
+    assert [report.outcome for report in receive_wifi(air(rng, packets, 4), bandwidth)] == [name] * 10
+
+
+@pytest.mark.parametrize(
+    ("rate", "name"), [("MCS3", "greenfield"), ("MCS9", "greenfield + more streams than antennas")]
+)
+def test_greenfield_is_named(rate, name, rng):
+    """It has HT-SIG straight after the training. Both formats begin with the same two polarities of the pilots."""
+    packet = np.delete(transmit(frame(rng), rate)[:1], np.s_[320:400], axis=1)
+    assert [report.outcome for report in receive_wifi(air(rng, [packet], 10))] == [name]
+
+
+@pytest.mark.parametrize(
+    ("file", "bandwidth", "rate", "name"),
+    [
+        ("ni_he20_mcs0", 20e6, 25e6, "HE"),
+        ("ublox_11bd_draft", 10e6, 10e6, "802.11bd"),
+        ("tgac_vht20", 20e6, 20e6, "VHT"),
+    ],
+)
+def test_other_peoples_newer_formats_are_named(file, bandwidth, rate, name, data):
+    samples = np.fromfile(data / "wifi" / "formats" / f"{file}.ci16", "<i2").astype("f4").view("c8")
+    assert {report.outcome for report in receive_wifi(samples, bandwidth, rate)} == {name}
 
 
 @settings(max_examples=5)

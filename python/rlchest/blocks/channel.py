@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from rlchest.arguments import explains_wrong_types
 from rlchest.blocks.endpoints import Chunk
 from rlchest.blocks.ports import Ports
 from rlchest.blocks.relay import Relay
@@ -14,6 +15,7 @@ from rlchest.simulation.radio import Impairments, RadioChannel
 class fading_channel(Relay):
     """The link's transmit antennas in, its receive antennas out. ``impairments`` are `Impairments` fields."""
 
+    @explains_wrong_types
     def __init__(
         self,
         link: Link | str = DEFAULT_PRESET,

@@ -49,8 +49,9 @@ class Timeline:
 
     KEYS = ("rx_rate", "rx_time")
 
-    def __init__(self, sample_rate: float) -> None:
-        self.overflows = 0
+    def __init__(self, sample_rate: float, on_overflow: Callable[[int, int], None] = lambda *_: None) -> None:
+        """``on_overflow`` gets the first sample after the gap, and how many have been lost in all."""
+        self.overflows, self._on_overflow = 0, on_overflow
         self.start_time = 0.0  # of the first sample, by the radio's clock
         self._rate = self._radio_rate = sample_rate  # of this stream: nominal, and by the radio's clock
         self._tolerance = 0.5  # samples
@@ -93,7 +94,9 @@ class Timeline:
             self.start_time = whole + fraction - sample / self._radio_rate
         else:
             samples, wholes, fractions = (a - b for a, b in zip((sample, whole, fraction), self._last, strict=True))
-            self.overflows += abs((wholes + fractions) * self._radio_rate - samples) > self._tolerance
             self._lost += wholes + fractions - samples / self._rate
+            if abs((wholes + fractions) * self._radio_rate - samples) > self._tolerance:
+                self.overflows += 1
+                self._on_overflow(sample, max(round(self._lost * self._rate), 0))
             self._jumps.append((sample / self._rate, self._lost))
         self._last = sample, whole, fraction

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rlchest.arguments import explains_wrong_types
 from rlchest.blocks.endpoints import Chunk
 from rlchest.blocks.messages import Fields, pdu
 from rlchest.blocks.relay import Relay
@@ -19,6 +20,7 @@ class error_counter(Relay):
     the block error rate also leaves as a float.
     """
 
+    @explains_wrong_types
     def __init__(self, window: int = 100, *, stream: bool = False) -> None:
         super().__init__(
             "error counter", [], listens=["telemetry"], publishes=["rates"], side_outputs=[np.float32] * stream
@@ -29,7 +31,7 @@ class error_counter(Relay):
         self.set_window(window)
 
     def set_window(self, window: int) -> None:
-        if window < 1:
+        if not 1 <= window < np.inf:
             raise InputError(f"the window must hold a frame or more, not {window}; give a count such as 100")
         self._window = int(window)
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from rlchest.arguments import explains_wrong_types
 from rlchest.arrays import Complex, Index
 from rlchest.blocks.decoder import decoder, llr_stream
 from rlchest.blocks.estimator_registry import EstimatorRegistry
@@ -105,6 +106,7 @@ class demapper(FrameStage):
     them is silent for ``timeout`` seconds.
     """
 
+    @explains_wrong_types
     def __init__(self, link: Link | str = DEFAULT_PRESET, *, symbols: bool = False, timeout: float = 30.0) -> None:
         link = require_family(load_link(link), "flat", "demapper").replace(estimator="lmmse")
         warm_up(link)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pmt
 
+from rlchest.arguments import explains_wrong_types
 from rlchest.arrays import Complex, Mask
 from rlchest.blocks.carriers import CarrierPlan
 from rlchest.blocks.endpoints import Chunk
@@ -31,6 +32,7 @@ class ofdm_equaliser(Relay):
     or the points. The rest are as in the stock block, and ``estimator`` as in `receive_grid`.
     """
 
+    @explains_wrong_types
     def __init__(
         self,
         fft_len: int,

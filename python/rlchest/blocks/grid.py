@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from rlchest.arguments import explains_wrong_types
 from rlchest.blocks.decoder import llr_stream
 from rlchest.blocks.frames import FrameStage, Packet, chunk_of, require_family, stacked, with_estimator
 from rlchest.blocks.results import SYMBOLS
@@ -20,6 +21,7 @@ class grid_refiner(FrameStage):
 
     link: OfdmLink
 
+    @explains_wrong_types
     def __init__(self, link: Link | str = "ofdm-2x2", estimator: str | None = None, *, symbols: bool = False) -> None:
         own = require_family(load_link(link), "ofdm", "grid EM refiner")
         side_outputs = SYMBOLS.signature * symbols

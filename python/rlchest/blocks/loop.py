@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from rlchest.arguments import explains_wrong_types
 from rlchest.arrays import Complex, Index, Real
 from rlchest.blocks.frames import fingerprint, require_family
 from rlchest.blocks.guard import Faults, Stopped
@@ -85,6 +86,7 @@ class loop_estimator(Mailbox):
 
     _only_reads = False  # true of ours, which therefore need no copy of what the demapper and the decoder send
 
+    @explains_wrong_types
     def __init__(self, link: Link | str = DEFAULT_PRESET, *, name: str = "estimator", order: int = 30) -> None:
         self.link, self._order = require_family(load_link(link), "flat", name), order
         super().__init__(Faults(name), ["apps", "verdicts"], ["estimates"], self._sort, self._end)

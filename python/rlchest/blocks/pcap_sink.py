@@ -2,14 +2,14 @@
 
 import sys
 import time
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from rlchest.arguments import explains_wrong_types
 from rlchest.blocks.messages import Fields, payload_of
 from rlchest.blocks.relay import Relay
 from rlchest.blocks.wifi_messages import ENCODINGS
-from rlchest.recordings.atomic import is_stream, mark_partial, writing
+from rlchest.recordings.atomic import OutputFiles, is_stream
 from rlchest.wifi import pcap
 from rlchest.wifi.mac import append_fcs
 from rlchest.wifi.rates import Packet, parse_rate
@@ -20,47 +20,50 @@ _YEAR_2000 = 946_684_800  # a radio's clock that reads later than this has been 
 class pcap_sink(Relay):
     """Writes the 802.11 frames on ``pdus``, from `wifi_receiver` or gr-ieee802-11, with radiotap headers and FCS.
 
-    A file appears when the flowgraph ends or is stopped, if a frame has come. After a stop or a fault it goes
-    beside an older file, as ``NAME.partial.pcap``. A FIFO gets each frame at once.
+    A file grows as ``NAME.partial.pcap`` from the first frame on, and takes its name when the flowgraph ends. After a
+    stop or a fault it does so only if that replaces no older file. A FIFO gets each frame at once.
     """
 
+    @explains_wrong_types
     def __init__(self, path: str | Path) -> None:
-        self._path, self._files = str(path), ExitStack()
-        self._file: BinaryIO | None = None
+        self._path, self._is_open = str(path), False
+        self._output: OutputFiles | None = None
         self._epoch: float | None = None  # the date at the PDUs' time 0
         self.frames = 0
         if is_stream(path):
             self._open().flush()  # Wireshark waits for the header
         else:
-            with writing(path) as trial:  # refuses now what could not be written later
-                trial.path = None
+            OutputFiles(path).discard()  # refuses now what could not be written later
         super().__init__("pcap sink", [], listens=["pdus"])
 
     def hear(self, message: Any) -> None:
-        record, file = self._record(payload_of(message), Fields.of_pdu(message, "'pdus'")), self._file or self._open()
+        record, file = self._record(payload_of(message), Fields.of_pdu(message, "'pdus'")), self._open()
         file.write(record)
         file.flush()
         self.frames += 1
 
     def finish(self, ended: bool) -> None:
-        if self._file and (ended or self.faults.error or not is_stream(self._path)):
-            if not ended and self._output and mark_partial([self._output]):
-                older, self._path = self._path, str(self._output.path)
-                print(
-                    f"{self.faults.name}: {older} is left as it was, and the frames are in {self._path}",
-                    file=sys.stderr,
-                )
-            self._file = None
-            self._files.close()
+        """A lock looks like a stop, so a file that has gone beside an older one may still replace it later."""
+        if not self._output or (is_stream(self._path) and not (ended or self.faults.error)):
+            return
+        was_open, self._is_open = self._is_open, False
+        if not (self.frames or is_stream(self._path)):
+            self._output.discard()
+            self._output = None
+            return
+        self._output.keep(whole=ended)
+        if was_open and self._output.displaced:
+            place = f"{self._path} is left as it was, and the frames so far are in {self._output.paths[0]}"
+            print(f"{self.faults.name}: {place}", file=sys.stderr)
 
     def _open(self) -> BinaryIO:
-        if self.frames:  # the flowgraph goes on after a stop or a lock
-            self._output, self._file = None, self._files.enter_context(open(self._path, "ab"))  # noqa: SIM115
-        else:
-            self._output = self._files.enter_context(writing(self._path))
-            self._file = self._output.file
-            self._file.write(pcap.FILE_HEADER)
-        return self._file
+        if self._output is None:
+            self._output = OutputFiles(self._path, visible=True)
+            self._output.files[0].write(pcap.FILE_HEADER)
+        elif not self._is_open:  # the flowgraph goes on after a stop or a lock
+            self._output.reopen()
+        self._is_open = True
+        return self._output.files[0]
 
     def _record(self, frame: bytes, entries: Fields) -> bytes:
         seconds = entries.value("time", float, time.monotonic())
@@ -75,6 +78,7 @@ class pcap_sink(Relay):
             frequency=entries.value("nominal frequency", float, 0.0),
             signal_db=entries.value("signal_db", float) if "signal_db" in entries else None,
             reference=entries.value("number", int, 0),
+            last=entries.value("last_subframe", bool) if "last_subframe" in entries else None,
         )
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from rlchest.arguments import explains_wrong_types
 from rlchest.blocks.endpoints import Chunk
 from rlchest.blocks.frames import require_family, with_estimator
 from rlchest.blocks.results import RESULT_PORTS, SYMBOLS, equalised, publish_reports
@@ -28,6 +29,7 @@ class receiver(Listener):
     that the samples come from a recording, so that a burst may always wait for an antenna that is late.
     """
 
+    @explains_wrong_types
     def __init__(
         self,
         link: Link | str = DEFAULT_PRESET,
@@ -95,8 +97,8 @@ class receiver(Listener):
     def _decode(self, bursts: list[RawBurst]) -> tuple[list[Report], Chunk | None]:
         if not self._symbols:
             return self.decode_with(self.link, bursts) if self.decode_with else self._pool.call(bursts), None
-        decoded, received, reception = self._pool.call(bursts)
-        return decoded, equalised(self.link, received, reception.channel, reception.snr_db)
+        decoded, first_try = self._pool.call(bursts)
+        return decoded, first_try and equalised(self.link, first_try[0], first_try[1].channel, first_try[1].snr_db)
 
     def _deliver(self, batch: tuple[list[Report], Chunk | None]) -> None:
         timed = [report._replace(time=self._timeline.elapsed(report.time)) for report in batch[0]]

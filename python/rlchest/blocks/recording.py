@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from rlchest.arguments import explains_wrong_types
 from rlchest.blocks.endpoints import POLL, Chunk, Intake, Outlet
 from rlchest.blocks.guard import Faults
 from rlchest.blocks.ports import Ports
@@ -51,6 +52,7 @@ class recording_source(RecordingSource):
     two default to the link's, and then a recording that differs is refused, as is one of another link.
     """
 
+    @explains_wrong_types
     def __init__(
         self,
         path: str | Path | Sequence[str | Path],
@@ -146,9 +148,11 @@ class RecordingSink(Intake):
 class recording_sink(RecordingSink):
     """Writes SigMF with the link in its metadata, or raw samples if ``path`` ends in .cf32, .ci16, .ci8 or .cu8.
 
-    The files appear when the flowgraph ends or is stopped. ``antennas`` defaults to the link's receive antennas.
+    The files grow as ``NAME.partial``, and take their names when the flowgraph ends or is stopped. ``antennas``
+    defaults to the link's receive antennas.
     """
 
+    @explains_wrong_types
     def __init__(
         self,
         path: str | Path,
@@ -168,6 +172,7 @@ class recording_sink(RecordingSink):
             link=link.to_dict(),
             datatype=datatype or None,
             frequency=frequency,
+            capture=True,
         )
         super().__init__(writer, writer.channels, vector)
         self._open = False
@@ -181,6 +186,5 @@ class recording_sink(RecordingSink):
     def stopped(self) -> None:
         if self._open:
             self._open = False
-            # A run that brought no sample has failed somewhere, and should not replace an older recording.
-            error = self.faults.error or (None if self.samples_written else EOFError())
-            self._writer.__exit__(error and type(error), error, None)
+            error = self.faults.error
+            self._writer.__exit__(type(error) if error else None, error, None)

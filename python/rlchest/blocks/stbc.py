@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rlchest.arguments import explains_wrong_types
 from rlchest.blocks.decoder import llr_stream
 from rlchest.blocks.frames import FrameStage, Packet, Stream, chunk_of, require_family, stacked, with_estimator
 from rlchest.blocks.results import SYMBOLS
@@ -80,6 +81,7 @@ class stbc_combiner(FrameStage):
 
     link: StbcLink
 
+    @explains_wrong_types
     def __init__(self, link: Link | str = _PRESET, *, symbols: bool = False) -> None:
         own = require_family(load_link(link), "stbc", "STBC combiner").replace(estimator="psam-wiener")
         warm_up(own)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rlchest.arguments import explains_wrong_types
 from rlchest.arrays import Complex
 from rlchest.blocks.clocks import Timeline
 from rlchest.blocks.frames import MOST_STAGED_FRAMES, FrameOutput, Packet, Stream
@@ -70,6 +71,7 @@ class synchroniser(Listener):
     It searches the whole band, unless ``offset`` gives the signal's frequency from the centre, in Hz.
     """
 
+    @explains_wrong_types
     def __init__(
         self,
         link: Link | str = DEFAULT_PRESET,

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 import pmt
 
+from rlchest.arguments import explains_wrong_types
 from rlchest.arrays import Complex
 from rlchest.blocks.clocks import Schedule
 from rlchest.blocks.endpoints import Chunk, QueuedSource
@@ -111,6 +112,7 @@ class transmitter(Feed):
     sends only full buffers. ``fill_gaps`` sends silence while there is no burst, and no tags.
     """
 
+    @explains_wrong_types
     def __init__(
         self,
         link: Link | str = DEFAULT_PRESET,
@@ -141,6 +143,7 @@ class transmitter(Feed):
 class encoder(Feed):
     """Frames, codes and maps: bytes or PDUs in, as for `transmitter`; each frame's data symbols out."""
 
+    @explains_wrong_types
     def __init__(
         self,
         link: Link | str = DEFAULT_PRESET,
@@ -175,6 +178,7 @@ class pilot_inserter(FrameStage):
 class burst_shaper(FrameStage):
     """Gives each frame its preamble and its pulses. The bursts leave as those of `transmitter` do."""
 
+    @explains_wrong_types
     def __init__(
         self,
         link: Link | str = DEFAULT_PRESET,

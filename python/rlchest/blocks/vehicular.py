@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rlchest.arguments import explains_wrong_types
 from rlchest.blocks.endpoints import Chunk
 from rlchest.blocks.ports import Ports
 from rlchest.blocks.relay import Relay
@@ -25,6 +26,7 @@ class vehicular_channel(Relay):
     is a packet's rms at the input, over all antennas; the default is that of `wifi_transmitter`.
     """
 
+    @explains_wrong_types
     def __init__(
         self,
         profile: str = "highway-nlos",

@@ -9,7 +9,7 @@ import pmt
 from rlchest.blocks.messages import pdu, to_pmt
 from rlchest.wifi.mac import FCS_BYTES
 from rlchest.wifi.rates import FFT_SIZE, LEGACY_RATES, Rate
-from rlchest.wifi.receiver import PacketReport
+from rlchest.wifi.report import PacketReport
 
 ENCODINGS = tuple(LEGACY_RATES.values())  # by gr-ieee802-11's numbers
 _LINK_TYPE = 105  # pcap's number for 802.11 frames with nothing before them
@@ -38,8 +38,10 @@ def frame_pdus(report: PacketReport, number: int, bandwidth: float, frequency: f
         "signal_db": report.signal_db,
     }
     shared = pmt.dict_add(to_pmt(entries), pmt.intern("encoding"), pmt.from_uint64(_encoding(packet.rate)))
-    for frame in report.frames:
+    for index, frame in enumerate(report.frames):
         metadata = pmt.dict_add(shared, pmt.intern("frame bytes"), pmt.from_uint64(len(frame)))
+        if packet.aggregate and (last := report.is_last(index)) is not None:
+            metadata = pmt.dict_add(metadata, pmt.intern("last_subframe"), pmt.from_bool(last))
         yield pmt.cons(metadata, to_pmt(frame[:-FCS_BYTES]))
 
 

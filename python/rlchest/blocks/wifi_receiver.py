@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pmt
 
+from rlchest.arguments import explains_wrong_types
 from rlchest.blocks.clocks import Timeline
 from rlchest.blocks.endpoints import Chunk
 from rlchest.blocks.frames import LENGTH_KEY
@@ -19,7 +20,7 @@ from rlchest.errors import InputError
 from rlchest.estimation.own import OwnEstimator
 from rlchest.runtime.background import BackgroundPool
 from rlchest.wifi.finder import PacketFinder, RawPacket
-from rlchest.wifi.receiver import PacketReport
+from rlchest.wifi.report import PacketReport
 from rlchest.wifi.stream import PacketStream, background_decoding, check_antennas, checked_estimator, warm_up
 
 
@@ -32,6 +33,7 @@ class wifi_receiver(Relay):
     packets then lose their refinement before the radio loses samples. ``not_refined`` counts them.
     """
 
+    @explains_wrong_types
     def __init__(
         self,
         bandwidth: float = 20e6,

@@ -3,6 +3,7 @@
 import sys
 from typing import Any
 
+from rlchest.arguments import explains_wrong_types
 from rlchest.blocks.endpoints import Chunk
 from rlchest.blocks.messages import payload_of
 from rlchest.blocks.ports import Ports
@@ -19,6 +20,7 @@ class wifi_transmitter(Relay):
     ``clock``, ``lead``, ``pad_to`` and ``fill_gaps`` are those of `transmitter`.
     """
 
+    @explains_wrong_types
     def __init__(
         self,
         rate: str | int = 6,

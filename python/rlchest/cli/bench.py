@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from rlchest.cli.console import note, print_json, reserve_standard_output
 from rlchest.cli.link_args import add_link_arguments, count, link_from, positive
-from rlchest.errors import InputError
+from rlchest.cli.session.console import print_json, reserve_standard_output
+from rlchest.errors import InputError, note
 from rlchest.links.flat.link import FlatLink
 from rlchest.links.link import Link
 from rlchest.runtime.jit import instruction_set

@@ -5,11 +5,11 @@ import dataclasses
 import math
 import statistics
 
-from rlchest.cli.console import note, progress_bar, reserve_standard_output
 from rlchest.cli.link_args import add_link_arguments, changes_from, link_from, positive
 from rlchest.cli.outputs import refuse_overwriting
 from rlchest.cli.recording_args import add_recording_arguments, recording_from
-from rlchest.errors import InputError, plain
+from rlchest.cli.session.console import progress_bar, reserve_standard_output
+from rlchest.errors import InputError, note, plain
 from rlchest.links.link import Link
 from rlchest.recordings import Recording
 from rlchest.simulation.fading import FADING_FORMS

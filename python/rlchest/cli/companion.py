@@ -7,7 +7,6 @@ import site
 import sys
 from pathlib import Path
 
-from rlchest.cli.console import note
 from rlchest.cli.installation import (
     ENTRIES,
     GTK,
@@ -17,9 +16,9 @@ from rlchest.cli.installation import (
     block_folders,
     companion_python,
     companion_script,
-    entries_folder,
+    shipped_folder,
 )
-from rlchest.errors import InputError
+from rlchest.errors import InputError, note
 
 # Companion runs flowgraphs with its own interpreter. This stands in for the blocks there. It adds our folders at
 # the end of the path, and only when the blocks are imported, so no other program of that interpreter changes.
@@ -37,7 +36,7 @@ with open({module!r}, encoding="utf-8") as _file:
 
 def configure(parser: argparse.ArgumentParser) -> None:
     choice = parser.add_mutually_exclusive_group()
-    choice.add_argument("flowgraphs", nargs="*", default=[], metavar="FILE.grc", help="flowgraphs to open")
+    choice.add_argument("flowgraphs", nargs="*", default=[], metavar="FILE.grc", help="flowgraphs or examples to open")
     choice.add_argument(
         "--register", action="store_true", help="let a plain gnuradio-companion list and run the blocks"
     )
@@ -50,17 +49,24 @@ def run(args: argparse.Namespace) -> int:
     script = companion_script()
     if not ask(sys.executable, "from gnuradio import gr")[0]:
         raise InputError("this Python cannot import GNU Radio; 'gr-rlchest doctor' gives the cure")
-    for name in args.flowgraphs:
-        if not os.path.isfile(name):
-            raise InputError(f"there is no flowgraph {name}; the examples are in examples/")
+    flowgraphs = list(map(_located, args.flowgraphs))
     if sys.platform == "linux" and not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")):
         raise InputError("Companion needs a display, and none is set; run it from a desktop, or through 'ssh -X'")
     if not ask(sys.executable, GTK)[0]:
         raise InputError(f"Companion cannot load GTK; {INSTALL_GTK}")
-    folders = [str(entries_folder()), *filter(None, [os.environ.get("GRC_BLOCKS_PATH")])]
+    folders = [str(shipped_folder("grc")), *filter(None, [os.environ.get("GRC_BLOCKS_PATH")])]
     # Started by this interpreter, Companion runs flowgraphs with it too.
-    command = [sys.executable, script, *args.flowgraphs]
+    command = [sys.executable, script, *flowgraphs]
     os.execve(sys.executable, command, {**os.environ, "GRC_BLOCKS_PATH": os.pathsep.join(folders)})
+
+
+def _located(name: str) -> str:
+    """A flowgraph of the user's, or else the example of that name."""
+    examples = shipped_folder("examples")
+    for path in (Path(name), examples / name.removeprefix("examples/")):
+        if path.is_file():
+            return str(path)
+    raise InputError(f"there is no flowgraph {name}; the examples are in {examples}")
 
 
 def _register(undo: bool) -> int:
@@ -80,7 +86,7 @@ def _register(undo: bool) -> int:
         note("Companion no longer lists the blocks")
         return 0
     entries.mkdir(parents=True, exist_ok=True)
-    for entry in entries_folder().glob(ENTRIES):
+    for entry in shipped_folder("grc").glob(ENTRIES):
         shutil.copy(entry, entries)
     if not installed_there:
         stand_in.mkdir(parents=True, exist_ok=True)

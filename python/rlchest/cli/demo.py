@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from rlchest.cli.console import reserve_standard_output
-from rlchest.cli.replay import play, receiving
+from rlchest.cli.session.console import reserve_standard_output
+from rlchest.cli.session.replay import play
 from rlchest.errors import printable
 from rlchest.flowgraphs.signals import deferred_interrupt
 from rlchest.links.catalogue import load_link
@@ -19,6 +19,7 @@ from rlchest.simulation.demo_picture import Outcome, demo_image, draw_outcomes
 from rlchest.simulation.radio import Impairments
 from rlchest.transfer.assembly import FileAssembler
 from rlchest.transfer.bursts import Report
+from rlchest.transfer.parallel import receiving
 
 _ESTIMATORS = ("lmmse", "hard", "rl", "rl-subblock", "rl-em")
 _PICTURED = ("lmmse", "rl", "rl-em")
@@ -65,7 +66,7 @@ def _receive(path: Path, link: Link, image: np.ndarray) -> Outcome:
         assembler.add(report)
         verdicts.append(report.crc_ok)
 
-    with open_recording([path]) as recording, deferred_interrupt() as stop, receiving(recording, link, take) as push:
+    with open_recording([path]) as recording, deferred_interrupt() as stop, receiving(link, None, take) as push:
         play(recording, push, stop, link.estimator)
     account, seconds = assembler.finish(), time.perf_counter() - start
     arrived = np.frombuffer(file.getvalue().ljust(image.size, b"\0"), np.uint8) == image.ravel()

@@ -15,7 +15,7 @@ from rlchest.cli.installation import (
     ask,
     block_folders,
     companion_python,
-    entries_folder,
+    shipped_folder,
 )
 from rlchest.errors import InputError, printable
 
@@ -122,7 +122,7 @@ def _gnuradio(python: str | None) -> Iterator[Finding]:
 def _companion(python: str) -> Iterator[Finding]:
     if not ask(python, GTK)[0]:
         yield Finding("note", "Companion cannot open its window without GTK", INSTALL_GTK)
-    ours = {entry.name: entry.read_bytes() for entry in entries_folder().glob(ENTRIES)}
+    ours = {entry.name: entry.read_bytes() for entry in shipped_folder("grc").glob(ENTRIES)}
     listed = {entry.name: entry.read_bytes() for folder in block_folders(python) for entry in folder.rglob(ENTRIES)}
     if not listed:
         yield Finding("note", "the blocks are not on Companion's path", _REGISTER)

@@ -4,9 +4,8 @@ import argparse
 import json
 from typing import Any
 
-from rlchest.cli.console import note
 from rlchest.cli.recording_args import add_recording_arguments, recording_from
-from rlchest.errors import InputError, printable
+from rlchest.errors import InputError, note, printable
 from rlchest.recordings import Recording
 
 _PIPE_READ_SAMPLES = 1 << 16

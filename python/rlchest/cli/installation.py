@@ -3,6 +3,7 @@
 import os
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 from rlchest.errors import InputError
@@ -14,24 +15,26 @@ GTK = "import gi; gi.require_version('Gtk', '3.0')"
 INSTALL_GTK = "install it (on Debian and Ubuntu: apt-get install gir1.2-gtk-3.0)"
 
 
-def entries_folder() -> Path:
-    """Inside the package once installed, and at the top of a checkout."""
-    return PACKAGE / "grc" if (PACKAGE / "grc").is_dir() else PACKAGE.parents[1] / "grc"
+def shipped_folder(name: str) -> Path:
+    """``grc`` or ``examples``: inside the package once installed, and at the top of a checkout."""
+    return PACKAGE / name if (PACKAGE / name).is_dir() else PACKAGE.parents[1] / name
 
 
 def companion_script() -> str:
-    if script := shutil.which("gnuradio-companion"):
+    """This interpreter's own comes first, since a conda environment's need not be the one on PATH."""
+    own = [os.path.join(prefix, "bin") for prefix in (sys.prefix, sys.base_prefix)]
+    if script := shutil.which("gnuradio-companion", path=os.pathsep.join([*own, *os.get_exec_path()])):
         return script
     raise InputError(f"gnuradio-companion is not on PATH; {INSTALL_GNURADIO}")
 
 
 def companion_python() -> str:
     """The interpreter that GNU Radio belongs to: the one in Companion's first line."""
-    with open(companion_script(), errors="replace") as script:
+    with open(path := companion_script(), errors="replace") as script:
         line = script.readline()
     words = line[2:].split() if line.startswith("#!") else []
     name = next((word for word in words if "python" in Path(word).name), "python3")
-    return shutil.which(name) or name
+    return shutil.which(name, path=os.path.dirname(path)) or shutil.which(name) or name
 
 
 def ask(python: str, code: str, *, isolated: bool = False) -> tuple[bool, str]:

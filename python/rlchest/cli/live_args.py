@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from rlchest.flowgraphs.radios import Tuning
 
 _ENDS = ("uhd", "soapy", "zmq")
-_RADIO_FLAGS = ("gain", "antenna", "clock_source", "time_source")
+_RADIO_FLAGS = ("gain", "antenna", "clock_source", "time_source", "filter_width", "lo_offset", "wire_format")
 
 
 def add_live_arguments(
@@ -28,10 +28,17 @@ def add_live_arguments(
     radio = parser.add_argument_group("for a radio, with --rate")
     meaning = "the centre, such as 915e6; required" + ", and for other inputs a label" * labels
     radio.add_argument("--frequency", "--freq", type=positive, metavar="HZ", help=meaning)
-    radio.add_argument("--gain", type=decibels, metavar="DB", help="on every channel (default: the driver's)")
+    radio.add_argument("--gain", type=finite, metavar="DB", help="on every channel (default: the driver's)")
     radio.add_argument("--antenna", metavar="NAME,...", help="the connector, such as RX2, for all channels or for each")
     radio.add_argument("--clock-source", metavar="NAME", help="such as external or gpsdo")
     radio.add_argument("--time-source", metavar="NAME", help="such as external or gpsdo")
+    radio.add_argument(
+        "--filter-width", type=positive, metavar="HZ", help="of the analogue filter (default: the sampled band)"
+    )
+    radio.add_argument(
+        "--lo-offset", type=finite, metavar="HZ", help="tune the oscillator aside, to move its DC spike off the signal"
+    )
+    radio.add_argument("--wire-format", choices=("sc16", "sc12", "sc8"), help="--uhd only; sc8 halves the traffic")
     return live
 
 
@@ -39,7 +46,7 @@ def add_duration_argument(live: "argparse._ArgumentGroup") -> None:
     live.add_argument("--duration", type=positive, metavar="S", help="end after this many seconds at the latest")
 
 
-def decibels(text: str) -> float:
+def finite(text: str) -> float:
     """An argument's type."""
     if not math.isfinite(float(text)):
         raise ValueError(text)
@@ -58,6 +65,8 @@ def live_end(args: argparse.Namespace, recording: str, given: bool, labels: bool
         refuse_flags(args, ("frequency",) * (not labels) + _RADIO_FLAGS, "a radio (--uhd or --soapy)")
     elif args.frequency is None:
         raise InputError(f"{chosen[0]} needs a centre frequency; give --frequency HZ, such as 915e6")
+    if args.uhd is None:
+        refuse_flags(args, ("wire_format",), "--uhd")
     if ends:
         refuse_flags(args, ("format",), "a recording")
     return ends[0] if ends else None
@@ -79,7 +88,7 @@ def connectors_from(args: argparse.Namespace) -> tuple[str, ...]:
     return () if args.antenna is None else tuple(name.strip() for name in args.antenna.split(","))
 
 
-def tuning_from(args: argparse.Namespace, driver: str, sample_rate: float, channels: int) -> "Tuning":
+def tuning_from(args: argparse.Namespace, driver: str, sample_rate: float, channels: int, occupied: float) -> "Tuning":
     from rlchest.flowgraphs.radios import Tuning
 
     names = connectors_from(args)
@@ -95,4 +104,8 @@ def tuning_from(args: argparse.Namespace, driver: str, sample_rate: float, chann
         names * channels if len(names) == 1 else names,
         args.clock_source,
         args.time_source,
+        occupied,
+        args.filter_width,
+        args.lo_offset or 0.0,
+        args.wire_format,
     )

@@ -3,9 +3,9 @@
 import argparse
 from pathlib import Path
 
-from rlchest.cli.console import note, print_json, progress_bar
+from rlchest.cli.session.console import print_json, progress_bar
 from rlchest.cli.sweep import PROGRESS_STEPS, add_running_arguments, output_folder, resuming, running_options
-from rlchest.errors import choose
+from rlchest.errors import choose, note
 from rlchest.recordings.atomic import replacing
 from rlchest.simulation.papers import Claim, Lab, load_paper, paper_names
 

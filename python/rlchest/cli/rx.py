@@ -1,12 +1,8 @@
 """``gr-rlchest rx``"""
 
 import argparse
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from contextlib import ExitStack
 
-from rlchest.cli.capture import add_capture_arguments, check_outputs, protect_inputs
-from rlchest.cli.console import note, print_json, reserve_standard_output
 from rlchest.cli.estimator_file import estimator_from
 from rlchest.cli.link_args import DEFAULT_MAX_COST, add_link_arguments, link_from, positive, refuse_costly, size
 from rlchest.cli.live_args import (
@@ -16,21 +12,18 @@ from rlchest.cli.live_args import (
     rate_from,
     refuse_flags,
 )
-from rlchest.cli.reception import Reception
 from rlchest.cli.recording_args import add_recording_arguments, recording_from
-from rlchest.cli.replay import play, receiving
+from rlchest.cli.session.console import reserve_standard_output
+from rlchest.cli.session.file_session import FileSession
+from rlchest.cli.session.replay import Replay
+from rlchest.cli.session_args import add_session_arguments, check_outputs, protect_inputs
 from rlchest.errors import InputError
-from rlchest.flowgraphs.signals import Stop, stop_on_signal
+from rlchest.flowgraphs.signals import stop_on_signal
 from rlchest.links.link import Link
 from rlchest.recordings import Recording
 from rlchest.transfer.assembly import DEFAULT_MAX_GAP
 from rlchest.transfer.bursts import check_offset
-from rlchest.transfer.parallel import decoding_processes
 from rlchest.waveform.resample import check_rate
-
-_RANGES_SHOWN, _HIT_SHOWN = 20, 0.01
-_SHORT = 1 << 22  # samples over all antennas; fewer are decoded sooner than processes would start
-Diagnose = Callable[[], str | None]
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -47,7 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="HZ",
         help="the signal's frequency from the centre, which picks one of several (default: search the whole band)",
     )
-    add_capture_arguments(parser)
+    add_session_arguments(parser)
     parser.add_argument("--transfer", type=int, metavar="N", help="which file to keep, if several were sent")
     parser.add_argument(
         "--max-gap",
@@ -75,81 +68,41 @@ def run(args: argparse.Namespace) -> int:
         refuse_flags(args, ("keep_listening", "duration"), "--uhd, --soapy and --zmq")
     check_outputs(args)
     reserve_standard_output()
-    with stop_on_signal() as stop:
-        account, diagnose = _listen(args, end, stop) if end else _replay(args, stop)
-        if not account["frames"]:  # at once, since the search for the cause takes a while
-            note(f"no frame found, so {args.output} was not written")
-        if cause := diagnose():
-            account["notes"].append(f"likely cause{' of the losses' * bool(account['frames'])}: {cause}")
-        show_account(account, args.output, args.json)
-    return 0 if account["complete"] else 1
+    with stop_on_signal() as stop, ExitStack() as files:
+        session = _live_session(args, end) if end else _replay_session(args, files.enter_context(recording_from(args)))
+        check_offset(args.offset, session.source.sample_rate)
+        session.run(stop)
+        session.report()
+    return 0 if session.complete else 1
 
 
-def _replay(args: argparse.Namespace, stop: Stop) -> tuple[dict[str, Any], Diagnose]:
-    with recording_from(args) as recording:
-        protect_inputs(args, args.link)
-        link = link_from(args, recording.link, estimator=estimator_from(args.estimator), passes=args.passes)
-        notes = _check_fit(recording, link, link_given=args.link is not None)
-        if args.link is None and recording.link:
-            refuse_costly(link, recording.link, recording.channels, args.max_cost)
-        cause = _unsuitable_rate(recording, link) if args.rate is None else None
-        check_offset(args.offset, recording.sample_rate or link.sample_rate)
-        short = recording.samples is not None and recording.samples * recording.channels < _SHORT
-        threads = 1 if cause else args.threads or (1 if short else None)
-        reception = Reception(args, link, recording.channels, recording.sample_rate)
-        with decoding_processes(link, recording.channels, threads, briefly=True) as decode, reception.outputs():
-            if not cause:
-                capture = reception.capture
-                capture.record(recording.sample_rate or link.sample_rate, recording.frequency, link.to_dict())
-                with receiving(recording, link, reception.add, threads, decode, args.offset) as push:
-                    play(recording, lambda samples: push(capture.tap(samples)), stop)
-                reception.cut_short = capture.samples < (recording.samples or 0)
-    if stop():
-        notes.append(f"interrupted after {reception.capture.samples} samples")
-    raw = args.channels is not None or recording.channels_assumed
-    account = _account(reception, recording.notes + notes, overflows=0)
-    return account, lambda: cause or reception.likely_cause(recording.sample_rate, raw, recording.datatype)
+def _replay_session(args: argparse.Namespace, recording: Recording) -> FileSession:
+    protect_inputs(args, args.link)
+    link = link_from(args, recording.link, estimator=estimator_from(args.estimator), passes=args.passes)
+    notes = _check_fit(recording, link, link_given=args.link is not None)
+    if args.link is None and recording.link:
+        refuse_costly(link, recording.link, recording.channels, args.max_cost)
+    session = FileSession(args, Replay(recording, link.sample_rate), link, notes)
+    session.unsuitable = _unsuitable_rate(recording, link) if args.rate is None else None
+    session.rate_is_given, session.datatype = recording.sample_rate is not None, recording.datatype
+    session.antennas_are_guessed = args.channels is not None or recording.channels_assumed
+    return session
 
 
-def _listen(args: argparse.Namespace, end: str, stop: Stop) -> tuple[dict[str, Any], Diagnose]:
-    from rlchest.cli.live_input import LiveInput, antennas_from
+def _live_session(args: argparse.Namespace, end: str) -> FileSession:
+    from rlchest.cli.session.live_input import LiveInput, antennas_from
 
     protect_inputs(args, args.link)
     link = link_from(args, estimator=estimator_from(args.estimator), passes=args.passes)
     link.require_real_estimator()
     antennas = antennas_from(args, link.rx_antennas)
     link.replace(rx_antennas=antennas)  # refuses too many before a device is touched
-    live, notes = LiveInput(args, end, antennas, rate_from(args, link)), []
-    if antennas != link.rx_antennas:
-        notes.append(f"{link.name} has {link.rx_antennas} receive antennas; decoding with {antennas}")
-
-    check_offset(args.offset, live.sample_rate)
-    reception = Reception(args, link, antennas, live.sample_rate)
-    with decoding_processes(link, antennas, args.threads, briefly=True) as decode, reception.outputs():
-        from rlchest.flowgraphs.listening import LiveReceiver  # it starts threads, so only after the pool
-
-        live.open()
-        reception.capture.record(live.sample_rate, live.frequency, link.to_dict())
-        receiver = LiveReceiver(
-            link,
-            live.sample_rate,
-            reception.capture.tap,
-            antennas=antennas,
-            vector=live.vector,
-            threads=args.threads,
-            on_report=reception.add,
-            offset=args.offset,
-        )
-        receiver.decode_with = decode
-        live.listen(receiver, link.name, stop, reception.status, lambda: reception.over and not args.keep_listening)
-
-    notes += live.notes + live.overflow_notes("'gr-rlchest bench' gives the rate that it sustains")
-    diagnose = partial(reception.likely_cause, live.sample_rate, live.vector, "cf32" if live.vector else None)
-    return _account(reception, notes, live.overflows), diagnose if reception.capture.samples else live.why_no_samples
-
-
-def _account(reception: Reception, notes: list[str], overflows: int | None) -> dict[str, Any]:
-    return reception.account | {"overflows": overflows, "notes": notes + reception.notes + reception.account["notes"]}
+    cure = "'gr-rlchest bench' gives the rate that it sustains"
+    live = LiveInput(args, end, antennas, rate_from(args, link), link.name, link.symbol_rate, cure)
+    other = f"{link.name} has {link.rx_antennas} receive antennas; decoding with {antennas}"
+    session = FileSession(args, live, link, [other] * (antennas != link.rx_antennas))
+    session.antennas_are_guessed, session.datatype = live.raw_format is not None, live.raw_format or ""
+    return session
 
 
 def _unsuitable_rate(recording: Recording, link: Link) -> str | None:
@@ -178,28 +131,3 @@ def _check_fit(recording: Recording, link: Link, link_given: bool) -> list[str]:
             f"{link.name} has {link.rx_antennas} receive antennas; decoding with the recording's {recording.channels}"
         )
     return notes
-
-
-def show_account(account: dict[str, Any], output: str, as_json: bool) -> None:
-    for text in account["notes"]:
-        note(text)
-    if account["frames"]:
-        name = "standard output" if output == "-" else account["output"]
-        frames = f"{account['frames']} of {account['frames'] + account['frames_lost']} frames"
-        if any(end is None for _, end in account["missing"]):  # only the last frame tells how many there are
-            frames = f"{account['frames']} of an unknown number of frames"
-        blocks = account["blocks_ok"] + account["blocks_failed"]
-        hit = f", {account['hit']:.0%} of the slots hit by interference" * (account["hit"] > _HIT_SHOWN)
-        note(
-            f"wrote {account['bytes']} bytes to {name}: {frames}, {account['blocks_ok']} of {blocks} blocks, "
-            f"SNR {account['snr_db']:.1f} dB{hit} ({account['link']}, {account['estimator']})"
-        )
-        ranges = [f"{start}-{'end' if end is None else end - 1}" for start, end in account["missing"]]
-        if ranges:
-            more = len(ranges) - _RANGES_SHOWN
-            note(
-                f"missing bytes: {', '.join(ranges[:_RANGES_SHOWN])}"
-                + f" and {more} more ranges (--json has all)" * (more > 0)
-            )
-    if as_json:
-        print_json(account)

@@ -8,10 +8,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from rlchest.cli.console import note, print_json, progress_bar
 from rlchest.cli.estimator_file import FileEstimator, split_file
 from rlchest.cli.link_args import add_link_arguments, changes_from, count
-from rlchest.errors import InputError, printable
+from rlchest.cli.session.console import print_json, progress_bar
+from rlchest.errors import InputError, note, printable
 from rlchest.links.catalogue import DEFAULT_PRESET
 from rlchest.recordings.atomic import replacing
 from rlchest.simulation.fading import FADING_FORMS

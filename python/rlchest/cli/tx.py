@@ -8,12 +8,12 @@ from contextlib import ExitStack
 from io import BufferedReader
 from typing import cast
 
-from rlchest.cli.console import note, progress_bar, reserve_standard_output
 from rlchest.cli.link_args import add_link_arguments, count, link_from, positive
 from rlchest.cli.live_args import add_live_arguments, live_end, rate_from, refuse_flags, tuning_from
 from rlchest.cli.outputs import refuse_overwriting
-from rlchest.cli.status import status_line
-from rlchest.errors import InputError
+from rlchest.cli.session.console import progress_bar, reserve_standard_output
+from rlchest.cli.session.status import status_line
+from rlchest.errors import InputError, note
 from rlchest.flowgraphs.signals import stop_on_signal
 from rlchest.links.link import Link
 from rlchest.recordings.atomic import is_stream
@@ -86,7 +86,8 @@ def _broadcast(args: argparse.Namespace, end: str, link: Link, file: BufferedRea
             with status as draw:
                 drained = send_to_socket(sent, socket, antennas, rate, stop, draw)
         else:
-            radio = open_radio(tuning_from(args, end, rate_from(args, link), link.tx_antennas), sending=True)
+            tuning = tuning_from(args, end, rate_from(args, link), link.tx_antennas, link.symbol_rate)
+            radio = open_radio(tuning, sending=True)
             name = f"the radio at {radio.frequency / 1e6:.10g} MHz"
             for text in radio.notes:
                 note(text)

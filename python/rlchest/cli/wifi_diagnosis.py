@@ -17,7 +17,7 @@ from rlchest.recordings.datatypes import Datatype
 from rlchest.transfer.diagnosis import why_no_signal
 from rlchest.wifi.finder import RawPacket
 from rlchest.wifi.rates import BANDWIDTHS, FFT_SIZE, LEGACY_PREAMBLE_SAMPLES, Packet
-from rlchest.wifi.receiver import FAILED
+from rlchest.wifi.report import CUT, FAILED, FAULT
 from rlchest.wifi.stream import decode_packets, packets_in
 from rlchest.wifi.tally import Tally
 
@@ -60,7 +60,7 @@ def likely_cause(samples: Complex, total: int, assumed: Assumed, tally: Tally, r
     with np.errstate(all="ignore"):
         return (
             _verified_mistake(samples, assumed, raw_format)
-            or (_about_packets(samples, total, assumed, tally) if tally.packets else None)
+            or (_about_packets(samples, assumed, tally) if tally.packets else None)
             or why_no_signal(samples)
             or _about_power(samples)
         )
@@ -133,7 +133,7 @@ def _deinterleaved(stream: Complex, antennas: int) -> Complex:
     return stream[: len(stream) // antennas * antennas].reshape(-1, antennas).T
 
 
-def _about_packets(samples: Complex, total: int, assumed: Assumed, tally: Tally) -> str:
+def _about_packets(samples: Complex, assumed: Assumed, tally: Tally) -> str:
     unsupported = tally.unsupported
     if sum(unsupported.values()) > tally.outcomes[FAILED]:
         cures = {"more streams than antennas": "; record two antennas", "two streams with sta": "; drop --estimator"}
@@ -142,6 +142,10 @@ def _about_packets(samples: Complex, total: int, assumed: Assumed, tally: Tally)
             cure for name, cure in cures.items() if name in unsupported
         )
     heard = f"{tally.packets} preamble{'s were' if tally.packets > 1 else ' was'} heard"
+    if tally.outcomes[FAULT]:
+        return f"{heard}, but an internal error has stopped {tally.outcomes[FAULT]} of them"
+    if tally.outcomes[CUT] > tally.outcomes[FAILED]:
+        return f"{heard}, but the packets run past the end of the samples or of the signal; record for longer"
     if _is_clipped(samples):
         return f"{heard}, but the samples look clipped; lower the gain"
     if not ((report := tally.clearest_failure) and (packet := report.packet)):
@@ -149,8 +153,6 @@ def _about_packets(samples: Complex, total: int, assumed: Assumed, tally: Tally)
         if max(strengths, default=0) > _CLEAR_STRENGTH:
             return f"{heard}, but with no valid header; they may be of another system that uses 802.11's preamble"
         return f"{heard}, but too weak to read, if they are 802.11's at all; raise the gain, and check the frequency"
-    if tally.outcomes[FAILED] == 1 and report.time + packet.duration(assumed.bandwidth) > total / assumed.sample_rate:
-        return "the only readable packet runs past the end of the samples; record for longer"
     bits = packet.rate.data_bits / packet.rate.streams / FFT_SIZE
     measured = f"{heard}, the clearest at an SNR of about {report.snr_db:.0f} dB"
     if report.snr_db < 10 * math.log10(2**bits - 1) + _CODING_GAP_DB:

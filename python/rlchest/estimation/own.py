@@ -1,5 +1,6 @@
 """A user's own channel estimator: what it is given, and the check of what it returns (docs/own-estimator.md)."""
 
+import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -70,3 +71,8 @@ def own_estimate(estimator: OwnEstimator, observation: Observation) -> tuple[Com
         if size > most:
             raise InputError(f"{returned} {what} far larger than the samples allow; keep to the scale of received")
     return np.broadcast_to(channel.astype(kind), shape), np.broadcast_to(error, shape)
+
+
+def raised_by_own_estimator(error: Exception) -> bool:
+    """Such an error is the user's to see, so it ends the run."""
+    return any(frame.f_code is own_estimate.__code__ for frame, _ in traceback.walk_tb(error.__traceback__))

@@ -89,6 +89,9 @@ def impair_recording(
         datatype=datatype,
         frequency=recording.frequency,
     ) as writer:
+        for segment in recording.segments:
+            sample = segment.sample and int((segment.sample + impairments.delay) * radio.stretch)
+            writer.start_segment(segment._replace(sample=sample, skipped=int(segment.skipped * radio.stretch)))
         for start, count, label in recording.iter_annotations():
             writer.annotate(int((start + impairments.delay) * radio.stretch), int(count * radio.stretch), label)
         sink = RecordingSink(writer, radio.antennas)

@@ -1,5 +1,6 @@
-"""A radio or a socket to reports."""
+"""Takes the samples of a radio or a socket out of a flowgraph."""
 
+import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,56 +11,66 @@ from rlchest.blocks.clocks import Timeline
 from rlchest.blocks.endpoints import Chunk, Intake, Outlet
 from rlchest.blocks.guard import Faults
 from rlchest.blocks.ports import Ports
-from rlchest.blocks.receiver import receiver
+from rlchest.errors import InputError
 from rlchest.flowgraphs.radios import Radio
 from rlchest.flowgraphs.running import chain, run
 from rlchest.flowgraphs.signals import Stop
 from rlchest.flowgraphs.sockets import SampleInlet
-from rlchest.links.link import Link
+from rlchest.recordings.segments import Segment
 
-Tap = Callable[[Complex], Complex]  # sees (antennas, n) samples on their way, and may return others
 _RADIO_BUFFER = 1 << 22  # samples over all antennas: half a second of four at 2 MS/s, for the host's hiccups
-
-
-class LiveReceiver(receiver):
-    """The one-block receiver behind a ``tap``. A block between it and the radio would cost another copy."""
-
-    def __init__(self, link: Link, sample_rate: float, tap: Tap, **options: Any) -> None:
-        self._tap = tap
-        super().__init__(link, sample_rate, **options)
-
-    @property
-    def timeline(self) -> Timeline:
-        return self._timeline
-
-    def take(self, inputs: Sequence[Any]) -> None:
-        samples = np.array(self._ports.rows(inputs), order="C")  # a copy, which the tap may keep
-        super().take(self._ports.items(self._tap(samples)))
+_SILENT_TICKS = 50  # about 5 s without a sample. Ticks are counted, so that a suspended host is not a silent radio.
 
 
 class TimedIntake(Intake):
-    """Hands ``push`` a copy of its (antennas, n) samples, and follows their ``rx_time`` tags."""
+    """Hands ``push`` a copy of its (antennas, n) samples, and ``mark`` the date of the first and each overflow."""
 
-    def __init__(self, antennas: int, vector: bool, sample_rate: float, push: Callable[[Complex], None]) -> None:
-        self._ports, self._push, self.timeline = Ports.of(antennas, vector), push, Timeline(sample_rate)
+    def __init__(
+        self,
+        antennas: int,
+        vector: bool,
+        sample_rate: float,
+        push: Callable[[Complex], None],
+        mark: Callable[[Segment], None],
+    ) -> None:
+        self._ports, self._rate, self._push, self._mark = Ports.of(antennas, vector), sample_rate, push, mark
+        self.timeline = Timeline(sample_rate, lambda sample, lost: mark(Segment(sample, skipped=lost)))
+        self.samples, self.busy = 0, False
         super().__init__(Faults("sample intake"), self._ports.signature, self._hand_on)
 
     def _hand_on(self, inputs: Sequence[Any]) -> None:
-        self.timeline.advance(len(inputs[0]), self.tags(len(inputs[0]), *Timeline.KEYS))
+        count, self.busy = len(inputs[0]), True
+        if not self.samples:
+            self._mark(Segment(0, time.time() - count / self._rate))
+        self.timeline.advance(count, self.tags(count, *Timeline.KEYS))
         self._push(np.array(self._ports.rows(inputs), order="C"))
+        self.samples, self.busy = self.samples + count, False
 
 
-def listen(source: Radio | SampleInlet, block: Any, stop: Stop, tick: Callable[[], bool]) -> None:
-    """Feed ``block`` until ``stop``, or until ``tick`` says that enough has come.
-
-    ``block`` has ``faults``. It takes a port for each of a radio's channels, or one port of a socket's vectors.
-    """
+def listen(source: Radio | SampleInlet, intake: TimedIntake, stop: Stop, tick: Callable[[], bool]) -> None:
+    """Feed ``intake`` until ``stop``, or until ``tick`` says that enough has come."""
     if isinstance(source, Radio):
-        for port in range(source.channels):
-            source.block.set_min_output_buffer(port, _RADIO_BUFFER // source.channels)
-        run(chain(source.block, block), [block], lambda: tick() or stop())
-    else:
-        ports = Ports.of(source.antennas, vector=True)
-        chunks = (None if samples is None else Chunk(ports.items(samples)) for samples in source.samples(stop))
-        outlet = Outlet(Faults("socket source"), ports.signature, chunks, ports.buffer_items)
-        run(chain(outlet, block), [outlet, block], tick)
+        return _listen_to_radio(source, intake, lambda: tick() or stop())
+    ports = Ports.of(source.antennas, vector=True)
+    chunks = (None if samples is None else Chunk(ports.items(samples)) for samples in source.samples(stop))
+    outlet = Outlet(Faults("socket source"), ports.signature, chunks, ports.buffer_items)
+    run(chain(outlet, intake), [outlet, intake], tick)
+
+
+def _listen_to_radio(radio: Radio, intake: TimedIntake, stop: Stop) -> None:
+    """gr-uhd and gr-soapy both go on for ever after a radio has gone, so its silence is the only sign."""
+    samples = silent = 0
+
+    def tick() -> bool:
+        nonlocal samples, silent
+        if intake.running:
+            silent = 0 if intake.busy or intake.samples != samples else silent + 1
+        samples = intake.samples
+        return stop() or silent > _SILENT_TICKS
+
+    for port in range(radio.channels):
+        radio.block.set_min_output_buffer(port, _RADIO_BUFFER // radio.channels)
+    run(chain(radio.block, intake), [intake], tick)
+    if silent > _SILENT_TICKS:
+        problem = "has stopped giving samples" if samples else "gives no samples"
+        raise InputError(f"the radio {problem}; check its cable, and its driver's messages above")

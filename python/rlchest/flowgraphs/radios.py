@@ -28,6 +28,14 @@ class Tuning:
     antennas: tuple[str, ...] = ()  # a connector's name for each channel
     clock_source: str | None = None
     time_source: str | None = None
+    occupied: float = 0.0  # the signal's width in Hz
+    filter_width: float | None = None  # of the analogue filter, in Hz; None is wide enough for the sampled band
+    lo_offset: float = 0.0  # of the oscillator from ``frequency``, in Hz; the radio's digital mixer makes up for it
+    wire_format: str | None = None  # UHD's, such as "sc8"
+
+    def filter_for(self, sample_rate: float) -> float:
+        """The analogue filter is centred on the oscillator, so an offset widens it on both sides."""
+        return self.filter_width or sample_rate + 2 * abs(self.lo_offset)
 
 
 @dataclass(frozen=True)
@@ -51,6 +59,7 @@ def open_radio(tuning: Tuning, *, sending: bool) -> Radio:
     try:
         block = _construct(tuning, sending)
         rate, frequencies, gain = (_tune_uhd if tuning.driver == "uhd" else _tune_soapy)(block, tuning)
+        width = _set_filter(block, tuning, rate)
         _try_stream(block)
     except InputError:
         raise
@@ -71,8 +80,34 @@ def open_radio(tuning: Tuning, *, sending: bool) -> Radio:
         rate = tuning.sample_rate
     if tuning.gain is not None and abs(gain - tuning.gain) > 1:
         notes.append(f"the radio's gain is {gain:g} dB, not {tuning.gain:g}")
+    if width and width < (needed := tuning.occupied + 2 * abs(tuning.lo_offset)):
+        notes.append(
+            f"the radio's analogue filter is {width / 1e6:.3g} MHz wide, and the signal needs {needed / 1e6:.3g}; "
+            "--filter-width asks for another"
+        )
     clock = (lambda: block.get_time_now().get_real_secs()) if tuning.driver == "uhd" else None
     return Radio(block, tuning.channels, rate, frequencies[0], clock, notes, _reports_overflows(tuning))
+
+
+def _set_filter(radio: Any, tuning: Tuning, sample_rate: float) -> float:
+    """Left alone, a Pluto keeps the last program's filter, and a HackRF takes 3/4 of the rate. Returns the width.
+
+    That is 0 for a radio that does not tell it.
+    """
+    wanted = tuning.filter_for(sample_rate)
+    for channel in range(tuning.channels):
+        if tuning.driver == "uhd":
+            radio.set_bandwidth(wanted, channel)
+            continue
+        # The list is no limit: a Pluto's ends at 10 MHz, and it takes up to 56.
+        listed = _nearest_listed(radio.get_bandwidth_range(channel), wanted)
+        try:
+            radio.set_bandwidth(channel, max(listed, wanted))
+        except (RuntimeError, ValueError):
+            if listed >= wanted:
+                raise
+            radio.set_bandwidth(channel, listed)
+    return float(min(map(radio.get_bandwidth, range(tuning.channels))))
 
 
 def _try_stream(block: Any) -> None:
@@ -98,7 +133,8 @@ def _construct(tuning: Tuning, sending: bool) -> Any:
     if tuning.driver == "uhd":
         from gnuradio import uhd
 
-        stream = uhd.stream_args(cpu_format="fc32", channels=list(range(tuning.channels)))
+        channels = list(range(tuning.channels))
+        stream = uhd.stream_args(cpu_format="fc32", otw_format=tuning.wire_format or "", channels=channels)
         if sending:
             return uhd.usrp_sink(tuning.device, stream, LENGTH_KEY)
         return uhd.usrp_source(tuning.device, stream)
@@ -106,7 +142,13 @@ def _construct(tuning: Tuning, sending: bool) -> Any:
     from gnuradio import soapy
 
     # The sink gets no length tag: it never initialises its count of a burst's samples, so it could discard the first.
-    return (soapy.sink if sending else soapy.source)(tuning.device, "fc32", tuning.channels, "", "", [""], [""])
+    kind, tune = soapy.sink if sending else soapy.source, f"OFFSET={tuning.lo_offset:f}" * bool(tuning.lo_offset)
+    try:
+        return kind(tuning.device, "fc32", tuning.channels, "", "", [tune], [""])
+    except ValueError as error:
+        if "tune argument OFFSET" in str(error):
+            raise InputError("this radio has no digital mixer to make up for --lo-offset; drop it") from None
+        raise
 
 
 def _tune_uhd(usrp: Any, tuning: Tuning) -> tuple[float, list[float], float]:
@@ -126,7 +168,8 @@ def _tune_uhd(usrp: Any, tuning: Tuning) -> tuple[float, list[float], float]:
     else:
         usrp.set_time_now(uhd.time_spec(0.0), uhd.ALL_MBOARDS)
     for channel in range(tuning.channels):
-        usrp.set_center_freq(tuning.frequency, channel)
+        request = uhd.tune_request(tuning.frequency, tuning.lo_offset) if tuning.lo_offset else tuning.frequency
+        usrp.set_center_freq(request, channel)
         if tuning.gain is not None:
             usrp.set_gain(tuning.gain, channel)
         if tuning.antennas:
@@ -158,7 +201,7 @@ def _tune_soapy(radio: Any, tuning: Tuning) -> tuple[float, list[float], float]:
         try:
             radio.set_sample_rate(channel, tuning.sample_rate)
         except ValueError:  # gr-soapy refuses a rate that the driver does not list, where UHD takes the nearest
-            radio.set_sample_rate(channel, _listed_rate(radio.get_sample_rate_range(channel), tuning.sample_rate))
+            radio.set_sample_rate(channel, _nearest_listed(radio.get_sample_rate_range(channel), tuning.sample_rate))
         radio.set_frequency(channel, tuning.frequency)
         if tuning.gain is not None:
             if radio.has_gain_mode(channel):
@@ -169,7 +212,7 @@ def _tune_soapy(radio: Any, tuning: Tuning) -> tuple[float, list[float], float]:
     return radio.get_sample_rate(0), list(map(radio.get_frequency, range(tuning.channels))), radio.get_gain(0)
 
 
-def _listed_rate(ranges: list[Any], wanted: float) -> float:
+def _nearest_listed(ranges: list[Any], wanted: float) -> float:
     """The lowest from ``wanted`` up, since a lower one may cut the band; failing that, the highest."""
     nearest = [float(min(max(wanted, each.minimum()), each.maximum())) for each in ranges]
     return min((rate for rate in nearest if rate >= wanted), default=max(nearest, default=wanted))

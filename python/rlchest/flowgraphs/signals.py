@@ -1,4 +1,7 @@
-"""SIGINT and SIGTERM: the first asks for an orderly end, and the second ends the process."""
+"""SIGINT, SIGTERM and SIGHUP: the first asks for an orderly end, and the second ends the process.
+
+A terminal that closes sends SIGHUP twice, so that is never the second. Under ``nohup`` it stays ignored.
+"""
 
 import os
 import signal
@@ -9,15 +12,18 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from rlchest.errors import note
+
 Stop = Callable[[], bool]  # true once it is time to end
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_HANGUP = getattr(signal, "SIGHUP", None)  # Windows has none
 _DEBOUNCE = 0.02  # seconds. timeout(1) signals its command and then the whole group, which must count as one signal.
 _PATIENCE = 3.0  # seconds of winding down before the user is told how to cut it short
 
 
 @contextmanager
 def interrupt_on_signal() -> Iterator[None]:
-    """For a whole command: either signal raises `KeyboardInterrupt`, so that unfinished outputs are cleared away.
+    """For a whole command: each signal raises `KeyboardInterrupt`, so that unfinished outputs are cleared away.
 
     That holds even if the process began with them ignored, as a script's background job does, or blocked.
     """
@@ -44,8 +50,8 @@ def interrupt_on_signal() -> Iterator[None]:
 def stop_on_signal() -> Iterator[Stop]:
     """Gives a function that says whether a signal has come."""
     signalled = False  # not an Event, whose lock a second signal could find held by the first
-    text = "gr-rlchest: finishing what is under way; a second Ctrl-C ends it at once, and writes nothing more"
-    reminder = threading.Timer(_PATIENCE, lambda: print(text, file=sys.stderr))
+    text = "finishing what is under way; a second Ctrl-C ends it at once, and writes nothing more"
+    reminder = threading.Timer(_PATIENCE, note, [text])
     reminder.daemon = True
 
     def handle(*_: Any) -> None:
@@ -82,7 +88,8 @@ def deferred_interrupt() -> Iterator[Stop]:
 
 @contextmanager
 def _handled_by(handler: Any) -> Iterator[None]:
-    numbers = _SIGNALS if threading.current_thread() is threading.main_thread() else ()
+    hangup = (_HANGUP,) if _HANGUP and signal.getsignal(_HANGUP) != signal.SIG_IGN else ()
+    numbers = _SIGNALS + hangup if threading.current_thread() is threading.main_thread() else ()
     before = {number: signal.signal(number, handler) for number in numbers}
     try:
         yield

@@ -8,13 +8,14 @@ times the subcarrier spacing.
 
 import math
 from collections.abc import Callable
-from functools import cache, lru_cache
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
 
 from rlchest.arrays import Complex, Real
 from rlchest.grid.tiles import as_real, in_lanes
+from rlchest.runtime.cache import cached_arrays
 
 _UNKNOWNS = 80  # a tile is sized for about this many, over all streams; solving costs their cube
 _MOST_UNKNOWNS = 400
@@ -68,7 +69,7 @@ class Eigenvectors:
         self.neighbour_products = (self.vectors[1:].T @ self.vectors[:-1].conj()).astype(np.complex64)
 
 
-_eigenvectors = lru_cache(256)(Eigenvectors)
+_eigenvectors = cached_arrays(Eigenvectors)
 
 
 def _products(vectors: Complex) -> Complex:
@@ -77,13 +78,13 @@ def _products(vectors: Complex) -> Complex:
     return vectors[:, i] * vectors[:, j].conj()
 
 
-@lru_cache(512)
+@cached_arrays
 def _along_time(eigenvectors: Eigenvectors, count: int) -> tuple[Real, Real]:
     vectors = eigenvectors.vectors[:, :count]
     return np.ascontiguousarray(vectors), np.ascontiguousarray(_products(vectors))
 
 
-@lru_cache(256)
+@cached_arrays
 def _along_frequency(eigenvectors: Eigenvectors, count: int, products: bool, back: bool) -> Real:
     vectors = eigenvectors.vectors[:, :count].astype(np.complex64)
     if not products:
@@ -109,7 +110,7 @@ class Axis:
         self.rung = min(max(round(2 * math.log2(spread * length / LADDER[0])), 0), len(LADDER) - 1)
 
 
-axis_of = lru_cache(256)(Axis)
+axis_of = cached_arrays(Axis)
 
 
 class Basis:
@@ -117,7 +118,7 @@ class Basis:
 
     def __init__(
         self,
-        shape: tuple[int, int],
+        shape: tuple[int, ...],
         block: tuple[int, int],
         streams: int,
         doppler: float,
@@ -154,7 +155,7 @@ class Basis:
         )
 
 
-basis_of = lru_cache(2048)(Basis)
+basis_of = cached_arrays(Basis)
 
 
 def _count(length: int, spread: float) -> float:

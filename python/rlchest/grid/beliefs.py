@@ -10,6 +10,7 @@ from rlchest.arrays import Real
 from rlchest.grid.basis import LADDER
 from rlchest.grid.fit import Prior
 from rlchest.grid.layout import Grid
+from rlchest.runtime.cache import cached_arrays
 
 _WIDEST = 0.36  # at this spread neighbouring elements are as good as independent
 _NARROWEST = 0.002  # times an axis's length: the channel then changes by less than the least noise
@@ -62,7 +63,7 @@ class Beliefs(NamedTuple):
         return spreads + off_centre + PROFILES[prior.profile]
 
 
-@lru_cache(16)
+@cached_arrays
 def beliefs_for(grid: Grid, doppler_spread: float | None, delay_spread: float | None) -> Beliefs:
     usual = min(_USUAL_DOPPLER, _USUAL_AGEING / max(grid.pilot_distance.max(), 1)), _USUAL_DELAY
     beliefs = []

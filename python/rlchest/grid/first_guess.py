@@ -2,7 +2,6 @@
 
 import cmath
 import math
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from rlchest.grid.beliefs import OFF_CENTRE, TOLD, Beliefs
 from rlchest.grid.fit import Prior, Spectrum
 from rlchest.grid.layout import Grid
 from rlchest.grid.planes import energies
+from rlchest.runtime.cache import cached_arrays
 from rlchest.runtime.jit import kernel
 from rlchest.runtime.scalars import power_of
 
@@ -96,7 +96,7 @@ def _spread(near: _Correlation, far: _Correlation, errors: float) -> float:
     return math.sqrt(2 * math.log(max(abs(near.value) / most, 1)) / (far.angle**2 - near.angle**2))
 
 
-@lru_cache(32)
+@cached_arrays
 def _pilot_pairs(grid: Grid, axis: int) -> list[tuple[int, Index, Index, Complex]]:
     """The shortest lag at which many pilots are alike, and the next from twice that.
 

@@ -1,7 +1,6 @@
 """The linear MMSE estimate of every stream's channel at once, from pilots and from data used as pilots."""
 
 import math
-from functools import lru_cache
 from itertools import combinations
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ from rlchest.grid.layout import Grid
 from rlchest.grid.planes import flat
 from rlchest.grid.solver import Solution, solve
 from rlchest.grid.tiles import REAL, analyse, synthesise
+from rlchest.runtime.cache import cached_arrays
 from rlchest.runtime.jit import kernel
 
 _PILOT_MARGIN = 4  # pilots alone show fewer functions than all the data; this many times their energy sizes the basis
@@ -158,13 +158,13 @@ def _gram_sums(grid: Grid, basis: Basis, gram: Real, rows: Mask, central: bool) 
     return analyse(gram.reshape(-1, *gram.shape[2:]), rows, basis.edges, *matrices, REAL, central)
 
 
-@lru_cache(8)
+@cached_arrays
 def _pilot_gram(grid: Grid) -> Real:
     pilots = grid.pilot_planes
     return observe(pilots[:0], pilots, np.ones(grid.data.shape)).gram
 
 
-@lru_cache(192)
+@cached_arrays
 def _pilot_gram_sums(grid: Grid, basis: Basis, central: bool) -> Real:
     return _gram_sums(grid, basis, _pilot_gram(grid), grid.symbol_has_pilot, central)
 

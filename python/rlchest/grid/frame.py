@@ -88,7 +88,7 @@ class GridFrame:
     An estimator reads the attributes, and answers by `refit` or `adopt`.
     """
 
-    valid: Mask  # False where a sample was NaN or infinite
+    valid: Mask  # False where an element is erased
     received: Complex  # whitened, and rid of pulses and of the amplifiers' distortion
     prior: Prior
     noise: Real  # each element's variance, where the usual one is 1

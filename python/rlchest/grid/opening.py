@@ -1,7 +1,7 @@
 """All that a frame's pilots say before any data is detected: its noise, its prior and its common phase."""
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from rlchest.grid.layout import Grid
 from rlchest.grid.phase import PhaseTrack, track_phase, wander_limit
 from rlchest.grid.planes import at, energies
 from rlchest.grid.prior import FromPilots, learn_from_pilots
+from rlchest.runtime.cache import cached_arrays
 
 _LONGEST_PREAMBLE = 4  # symbols over which the phase is taken to hold at first
 
@@ -89,7 +90,7 @@ def _with_phase(
     return (tracked, track) if tracked.cost + track.complexity_penalty < learned.cost else None
 
 
-@lru_cache(8)
+@cached_arrays
 def _first_pilots(grid: Grid) -> Real:
     """1 for the pilots up to the end of each stream's first run of fullest symbols, if that is a short one."""
     counts, last = np.count_nonzero(grid.pilot_planes, axis=2), 0

@@ -11,7 +11,10 @@ from rlchest.runtime.simd import FLOAT_LANES, interleave, load_column, store
 
 
 def planes_of(received: Complex) -> tuple[Complex, Mask, float]:
-    """(symbols, subcarriers, antennas) with the antennas first, which elements are finite, and the scale taken out."""
+    """(symbols, subcarriers, antennas) with the antennas first, which elements are valid, and the scale taken out.
+
+    An element that is not finite is erased. So is an OFDM symbol of zeros, which would pass for one without noise.
+    """
     shape = received.shape[:2]
     slots, erased = np.ascontiguousarray(received).reshape(1, shape[0] * shape[1], -1), None
     if not (scale := _peak(slots)) < np.inf:
@@ -23,7 +26,10 @@ def planes_of(received: Complex) -> tuple[Complex, Mask, float]:
     else:
         planes = np.multiply(slots[0].T, 1 / scale, order="C", dtype=complex).astype(np.complex64)
     valid = np.ones(shape, bool) if erased is None else ~erased.reshape(shape)
-    return planes.reshape(-1, *shape), valid, scale
+    planes = planes.reshape(-1, *shape)
+    if shape[1] > 1 and not planes[0, :, 0].all():
+        valid &= planes.any(axis=(0, 2))[:, None]
+    return planes, valid, scale
 
 
 def flat(planes: Complex, kind: type = np.complex64) -> Complex:

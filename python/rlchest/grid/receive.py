@@ -20,11 +20,12 @@ from rlchest.grid.loop import UNCODED_PASSES, Decoder, GridLoop
 from rlchest.grid.phase import PHASE_TRACKING
 from rlchest.grid.symbols import CERTAIN, unverified
 from rlchest.modulation.constellation import CONSTELLATIONS, Constellation
+from rlchest.runtime.cache import cached_arrays
 
 _CODED_PASSES = 8
 _DETECTORS = ("auto", "map", "max-log", "mmse-pic", "mmse", "mmse-sic", "ep")
 _MOST_ANTENNAS, _MOST_POINTS = 128, 4096
-_PILOT_RANGE = 1e12  # over or under the data; sums of their squares must stay within single precision
+_PILOT_RANGE = 1e7  # over or under the data; sums of their fourth powers must stay within single precision
 
 
 class GridResult:
@@ -67,6 +68,11 @@ class GridResult:
     def hit(self) -> Real:
         """(frames,): the share of the data that interference has hit."""
         return self._each(lambda frame: frame.hit)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy for another process has every attribute computed, and leaves the loop behind."""
+        names = "llr", "ok", "passes", "channel", "equalised", "noise_var", "selected", "hit"
+        return {name: getattr(self, name) for name in names}
 
     def _each(self, read: Callable[[GridFrame], Any]) -> Any:
         return np.array([read(frame) for frame in self._loop.final_frames()])
@@ -157,7 +163,7 @@ def _normalised(points: tuple[complex, ...]) -> tuple[Constellation, float]:
     return Constellation((np.array(points) / amplitude).astype(np.complex64)), amplitude
 
 
-@lru_cache(8)
+@cached_arrays
 def _scaled(grid: Grid, amplitude: float) -> Grid:
     return Grid(grid.pilots / amplitude, grid.data, precoding_block=grid.precoding_block)
 

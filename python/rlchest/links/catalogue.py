@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from rlchest.arguments import explains_wrong_types
 from rlchest.errors import InputError, choose, plain, printable, unknown
 from rlchest.links.link import Link
 from rlchest.links.settings import arguments_for, settings_of
@@ -84,6 +85,7 @@ WIFI_PRESETS: dict[str, dict[str, Any]] = {
 _ALL_PRESETS = PRESETS | WIFI_PRESETS
 
 
+@explains_wrong_types
 def load_link(source: str | Path | Mapping[str, Any] | Link = DEFAULT_PRESET, /, **changes: Any) -> Link:
     """The link that a preset's name, a TOML file or a dictionary describes, with some fields changed.
 

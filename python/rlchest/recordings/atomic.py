@@ -1,14 +1,15 @@
-"""Output files that appear only when they are finished, and that spare an older file if they are partial."""
+"""Output files that take their names only when they are finished, and that spare an older file if they are partial."""
 
+import io
 import itertools
 import os
 import secrets
 import stat
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from rlchest.errors import InputError
 
@@ -24,76 +25,140 @@ def is_stream(path: str | Path) -> bool:
     return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
 
 
-class Output:
-    """A ``file`` in the making. ``path`` is where it will appear; set it to None to leave nothing."""
+class OutputFiles:
+    """Files that belong together, written under other names until `keep` or `discard` settles them.
 
-    def __init__(self, file: BinaryIO, path: str | Path) -> None:
-        self.file = file
-        self.path: str | None = str(path)
+    ``visible`` files grow as ``NAME.partial.EXT``, so that a killed process leaves them where its user will look.
+    Others grow under hidden names. A symlink is followed, and an existing file keeps its mode. ``-`` is standard
+    output; it, devices and FIFOs are written in place. A name that cannot be written is refused at once.
 
-
-@contextmanager
-def writing(path: str | Path) -> Iterator[Output]:
-    """An `Output` that takes its place when the block ends without an exception.
-
-    A symlink is followed, and an existing file keeps its mode. ``-`` is standard output; it, devices and
-    FIFOs are written as the bytes come. A target that cannot be written is refused before the block runs.
+    Attributes:
+        files: open for writing. A write to a file reaches the system at once, and wholly or not at all.
+        paths: where they are now.
     """
-    if str(path) == "-":
-        yield Output(sys.stdout.buffer, path)
-        sys.stdout.buffer.flush()
-        return
-    if is_stream(path):
-        with _refusing(path):
-            descriptor = os.open(path, _WRITE | os.O_APPEND)
-        with open(descriptor, "wb") as stream:
-            yield Output(stream, path)
-        return
 
-    target = Path(os.path.realpath(path))
-    temporary = target.parent / f".{target.name[:40]}.{secrets.token_hex(4)}.part"
-    with _refusing(path):
-        mode = _mode_to_keep(path, target)
-        descriptor = os.open(temporary, _WRITE | os.O_CREAT | os.O_EXCL, 0o666 if mode is None else mode)
-    try:
-        with open(descriptor, "wb") as file:
-            if mode is not None:
-                with suppress(OSError):  # FAT and some network shares have no modes
-                    os.chmod(temporary, mode)
-            yield (output := Output(file, path))
-        if output.path is not None:
-            with _refusing(output.path):
-                os.replace(temporary, target if output.path == str(path) else output.path)
-    finally:
-        temporary.unlink(missing_ok=True)
+    def __init__(self, *names: str | Path, visible: bool = False) -> None:
+        self._names, self._visible = [str(name) for name in names], visible
+        self._stored = [n for n, name in enumerate(names) if not is_stream(name)]
+        self.files: list[BinaryIO] = []
+        self.paths = self._partial_names() if visible else list(map(_hidden_name, self._names))
+        try:
+            for name, path in zip(self._names, self.paths, strict=True):
+                with _refusing(name):
+                    self.files.append(_open(name, path))
+        except BaseException:
+            self.discard()
+            raise
+
+    @property
+    def displaced(self) -> bool:
+        """After `keep`, whether they lie beside older files."""
+        return self.paths != self._names
+
+    def keep(self, whole: bool) -> None:
+        """Close them and give them their names. Unless they are ``whole``, they replace no file that has content.
+
+        They then all stay beside those, as ``NAME.partial.EXT``, ``NAME.partial-2.EXT`` and so on.
+        """
+        self._close()
+        names = [Path(self._names[n]) for n in self._stored]
+        if whole or not any(name.is_file() and name.stat().st_size for name in names):
+            self._move(self._names)
+        elif not self._visible:
+            self._move(self._partial_names())
+
+    def reopen(self) -> None:
+        """Go on writing after `keep`."""
+        for n, (name, path) in enumerate(zip(self._names, self.paths, strict=True)):
+            with _refusing(path):
+                stored = n in self._stored
+                self.files[n] = (
+                    _UnbufferedFile(os.open(path, _WRITE | os.O_APPEND), name) if stored else _open(name, path)
+                )
+
+    def discard(self) -> None:
+        with suppress(OSError):
+            self._close()
+        for n in self._stored:
+            if n < len(self.files):
+                Path(self.paths[n]).unlink(missing_ok=True)
+
+    def _close(self) -> None:
+        with ExitStack() as closing:
+            for name, file in zip(self._names, self.files, strict=False):
+                closing.callback(file.flush if name == "-" else file.close)
+
+    def _move(self, paths: list[str]) -> None:
+        for n in reversed(self._stored):  # the first file, which describes the others, appears last
+            with _refusing(paths[n]):
+                os.replace(os.path.realpath(self.paths[n]), os.path.realpath(paths[n]))
+            self.paths[n] = paths[n]
+
+    def _partial_names(self) -> list[str]:
+        paths = self._names[:]
+        for number in itertools.count(1):
+            for n in self._stored:
+                paths[n] = _marked_name(self._names[n], ".partial" + f"-{number}" * (number > 1))
+            if not any(os.path.lexists(paths[n]) for n in self._stored):
+                break
+        return paths
 
 
 @contextmanager
 def replacing(path: str | Path) -> Iterator[BinaryIO]:
-    """`writing`, for a result that is always whole."""
-    with writing(path) as output:
-        yield output.file
+    """A file that takes its place when the block ends without an exception."""
+    output = OutputFiles(path)
+    try:
+        yield output.files[0]
+        output.keep(whole=True)
+    except BaseException:
+        output.discard()
+        raise
 
 
-def mark_partial(outputs: Sequence[Output]) -> bool:
-    """Keep these outputs, which belong together, from replacing any file that has content.
+class _UnbufferedFile(io.FileIO):
+    """A disk that fills leaves no part of a record at the file's end."""
 
-    If one would, all go beside their files, as ``NAME.partial.EXT``, ``NAME.partial-2.EXT`` and so on. Returns
-    whether they do.
-    """
-    files = {output: Path(output.path) for output in outputs if output.path and not is_stream(output.path)}
-    if not any(path.is_file() and path.stat().st_size for path in files.values()):
-        return False
-    # The bytes lie beside a symlink's target, which may be on another disk.
-    files = {output: path.resolve() if path.is_symlink() else path for output, path in files.items()}
-    for number in itertools.count(1):
-        mark = ".partial" + f"-{number}" * (number > 1)
-        for output, path in files.items():
-            stem = os.fsencode(path.stem)[: _LONGEST_NAME - len(os.fsencode(mark + path.suffix))]
-            output.path = str(path.with_name(os.fsdecode(stem) + mark + path.suffix))
-        if not any(os.path.lexists(str(output.path)) for output in files):
-            break
-    return True
+    def __init__(self, descriptor: int, name: str) -> None:
+        super().__init__(descriptor, "wb")
+        self.name = name
+
+    def write(self, data: Any) -> int:
+        view, written = memoryview(data), 0
+        view = view.cast("B") if view.nbytes else memoryview(b"")
+        try:
+            while written < len(view):
+                written += super().write(view[written:])
+        except OSError as error:
+            if written and self.tell() == os.fstat(self.fileno()).st_size:
+                self.truncate(self.seek(-written, os.SEEK_CUR))
+            raise OSError(error.errno, error.strerror, self.name) from None
+        return written
+
+
+def _open(name: str, path: str) -> BinaryIO:
+    if name == "-":
+        return sys.stdout.buffer
+    if is_stream(name):
+        return open(os.open(name, _WRITE | os.O_APPEND), "wb")
+    mode = _mode_to_keep(name, Path(os.path.realpath(name)))
+    descriptor = os.open(path, _WRITE | os.O_CREAT | os.O_EXCL, 0o666 if mode is None else mode)
+    if mode is not None:
+        with suppress(OSError):  # FAT and some network shares have no modes
+            os.chmod(path, mode)
+    return _UnbufferedFile(descriptor, name)
+
+
+def _hidden_name(name: str) -> str:
+    target = Path(os.path.realpath(name))
+    return name if is_stream(name) else str(target.parent / f".{target.name[:40]}.{secrets.token_hex(4)}.part")
+
+
+def _marked_name(name: str, mark: str) -> str:
+    """Beside a symlink's target, which may be on another disk."""
+    path = Path(os.path.realpath(name) if os.path.islink(name) else name)
+    stem = os.fsencode(path.stem)[: _LONGEST_NAME - len(os.fsencode(mark + path.suffix))]
+    return str(path.parent / (os.fsdecode(stem) + mark + path.suffix))
 
 
 def _mode_to_keep(path: str | Path, target: Path) -> int | None:

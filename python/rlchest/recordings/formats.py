@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
+from rlchest.arguments import explains_wrong_types
 from rlchest.errors import InputError
 from rlchest.recordings import archives, file_meta, npy, sigmf_files, wav
 from rlchest.recordings.datatypes import Datatype
@@ -20,6 +21,7 @@ _SNIFFED_BYTES = 512  # a tar file's mark is at 257
 _BASE_NAME_ENDINGS = (sigmf_files.META, sigmf_files.COLLECTION, *archives.ENDINGS, sigmf_files.DATA)
 
 
+@explains_wrong_types
 def open_recording(
     paths: Sequence[str | Path],
     *,

@@ -25,6 +25,7 @@ class Recording:
         samples: a channel; None for a pipe.
         sample_rate, frequency: in Hz; None where neither the file nor the caller says.
         start_time: the Unix time of the first sample, if the metadata gives it.
+        segments: where the metadata gives a date, a frequency or a gap.
         datatype: the SigMF name of the stored format.
         is_raw: true if no header vouches for that format.
         link: the link that the metadata describes, if any.
@@ -46,7 +47,8 @@ class Recording:
         self.datatype = datatype.name
         self.sample_rate = _first([source.sample_rate for source in sources])
         self.frequency = _first([source.frequency for source in sources])
-        self.start_time = _first([source.start_time for source in sources])
+        self.segments = _first([source.segments or None for source in sources]) or []
+        self.start_time = _first([source.segments[0].date for source in sources if source.segments])
         self.link = _first([source.link for source in sources])
         self.notes = list(dict.fromkeys(note for source in sources for note in source.notes))
         self._left = self._shortest_file()

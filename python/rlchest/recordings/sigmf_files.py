@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import PurePath
 from typing import Any
 
@@ -10,6 +10,7 @@ from rlchest.errors import InputError
 from rlchest.recordings.archives import Archive, Disk
 from rlchest.recordings.datatypes import Datatype
 from rlchest.recordings.limits import MAX_SAMPLE_RATE, checked_channels, checked_rate
+from rlchest.recordings.segments import Segment
 from rlchest.recordings.sigmf_meta import LINK_KEY, Fields, read_annotations, read_sections, unix_time
 from rlchest.recordings.sources import Annotation, FileBytes, Source, Span, reporting_damage
 
@@ -138,9 +139,7 @@ def _spans(fields: Fields, captures: Sequence[Fields], size: int, stride: int) -
     headers = sorted(
         (capture.count("sample_start"), length) for capture in captures if (length := capture.count("header_bytes"))
     )
-    first_index = fields.count("offset") if headers else 0
-    if first_index and any(capture.count("sample_start") < first_index for capture in captures):
-        first_index = 0  # some tools count captures from the start of the file
+    first_index = _first_index(fields, (capture.count("sample_start") for capture in captures)) if headers else 0
     spans, offset, sample = [], 0, first_index
     for start, length in headers:
         if start > sample and not stride:
@@ -161,18 +160,44 @@ def _add_description(source: Source, fields: Fields, captures: Sequence[Fields])
         except InputError:
             source.notes.append(f"core:sample_rate in {fields.origin} is {rate!r:.40}, which is no rate; give --rate")
 
-    stated = (capture.number("frequency") for capture in captures)
-    frequencies = [float(hz) for hz in stated if type(hz) in (int, float) and abs(hz) <= MAX_SAMPLE_RATE]
+    source.segments = _segments(fields, captures, source.notes)
+    frequencies = [segment.frequency for segment in source.segments if segment.frequency is not None]
     source.frequency = frequencies[0] if frequencies else None
     if len(set(frequencies)) > 1:
         source.notes.append(f"the radio was retuned during {source.name}; its captures are read as one")
-    if captures and (date := captures[0].get("datetime")) is not None:
-        source.start_time = unix_time(date)
-        if source.start_time is None:
-            source.notes.append(f"core:datetime in {fields.origin} is {date!r:.40}, which is no date")
 
     link = fields.get(LINK_KEY)
     if isinstance(link, dict):
         source.link = link
     elif link is not None:
         source.notes.append(f"{LINK_KEY} in {fields.origin} is not an object, and is ignored; give --link")
+
+
+def _segments(fields: Fields, captures: Sequence[Fields], notes: list[str]) -> list[Segment]:
+    """In order, and counted from the dataset's first sample. A later capture without a usable start is left out."""
+    found, bad_dates = [], []
+    for number, capture in enumerate(captures):
+        hertz, text = capture.number("frequency"), capture.get("datetime")
+        frequency = float(hertz) if type(hertz) in (int, float) and abs(hertz) <= MAX_SAMPLE_RATE else None
+        if (date := unix_time(text)) is None and text is not None:
+            bad_dates.append(text)
+        if (start := _index(capture, "sample_start", None if number else 0)) is not None:
+            found.append(Segment(start, date, frequency, (_index(capture, "global_index", None) or start) - start))
+    if bad_dates:
+        notes.append(f"core:datetime in {fields.origin} is {bad_dates[0]!r:.40}, which is no date")
+    found.sort(key=lambda segment: segment.sample)
+    origin = _first_index(fields, [segment.sample for segment in found])
+    return [each._replace(sample=each.sample - origin, skipped=each.skipped - found[0].skipped) for each in found]
+
+
+def _index(fields: Fields, key: str, default: int | None) -> int | None:
+    with suppress(InputError):
+        if 0 <= (index := fields.count(key, -1)) < 1 << 63:
+            return index
+    return default
+
+
+def _first_index(fields: Fields, starts: Iterable[int]) -> int:
+    """The number of the dataset's first sample. Some tools give an offset, but count captures from 0."""
+    offset = _index(fields, "offset", None) or 0
+    return offset if all(start >= offset for start in starts) else 0

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import IO, Any
 
 from rlchest.errors import InputError
@@ -45,11 +45,19 @@ class Fields:
 
 
 def unix_time(date: object) -> float | None:
-    """Of an RFC 3339 date, with any number of decimals. One without a zone is in UTC, as SigMF has it."""
-    parts = re.fullmatch(r"([\d-]{10}[T ][\d:]{8})(\.\d+)?(?:Z|([+-]\d\d:\d\d))?", str(date).strip().upper())
+    """Of an ISO 8601 date, with any number of decimals. One without a zone is in UTC, as SigMF has it."""
+    pattern = r"([\d-]{10}[T ][\d:]{8})(?:[.,](\d+))? ?(?:Z|UTC|([+-]\d\d):?(\d\d)?Z?)?"
     with suppress(ValueError):
-        if parts:
-            return datetime.fromisoformat(parts[1] + (parts[3] or "+00:00")).timestamp() + float(parts[2] or 0)
+        if parts := re.fullmatch(pattern, str(date).strip().upper()):
+            whole = datetime.fromisoformat(f"{parts[1]}{parts[3] or '+00'}:{parts[4] or '00'}").timestamp()
+            return whole + float(f"0.{parts[2] or 0}")
+    return None
+
+
+def date_text(seconds: float) -> str | None:
+    """The reverse of `unix_time`, in the one form that SigMF allows. None outside the years 1 to 9999."""
+    with suppress(OverflowError):
+        return (datetime(1970, 1, 1) + timedelta(seconds=seconds)).isoformat(timespec="microseconds") + "Z"
     return None
 
 

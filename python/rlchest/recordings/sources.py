@@ -13,6 +13,7 @@ from typing import IO, Any
 
 from rlchest.errors import InputError
 from rlchest.recordings.datatypes import Datatype
+from rlchest.recordings.segments import Segment
 
 Annotation = tuple[int, int, str]  # first sample, count, label
 Span = tuple[int, int]  # offset and length, in bytes
@@ -130,7 +131,7 @@ class Source:
     channels: int | None = None
     sample_rate: float | None = None
     frequency: float | None = None
-    start_time: float | None = None  # Unix time
+    segments: list[Segment] = field(default_factory=list)
     link: dict[str, Any] | None = None
     annotations: Callable[[], Iterable[Annotation]] = tuple
     notes: list[str] = field(default_factory=list)

@@ -1,10 +1,11 @@
 """Writes a recording: a SigMF pair, or raw samples."""
 
+import errno
 import json
 import sqlite3
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,17 +15,20 @@ from rlchest import __version__
 from rlchest.arrays import Complex
 from rlchest.errors import InputError
 from rlchest.recordings import archives
-from rlchest.recordings.atomic import is_stream, mark_partial, writing
+from rlchest.recordings.atomic import OutputFiles, is_stream
 from rlchest.recordings.datatypes import Datatype
 from rlchest.recordings.limits import MAX_METADATA_BYTES, MAX_SAMPLE_RATE, checked_channels, checked_rate
+from rlchest.recordings.segments import Segment
 from rlchest.recordings.sigmf_files import COLLECTION, DATA, META
-from rlchest.recordings.sigmf_meta import LINK_KEY
+from rlchest.recordings.sigmf_meta import LINK_KEY, date_text
 
 _SIGMF_VERSION = "1.2.0"
 _EXTENSION = {"name": "rlchest", "version": "1.0.0", "optional": True}
 _READ_ONLY_ENDINGS = (".wav", ".npy", COLLECTION, *archives.ENDINGS)
 _STEP_SAMPLES = 1 << 15  # interleaved at a time, so that the transposition stays in the L2 cache
 _MAX_LABEL_CHARACTERS = 1 << 16
+_MAX_SEGMENTS = 50_000  # more would pass `MAX_METADATA_BYTES`
+_FREED_SHARE, _MAX_FREED_BYTES = 0.1, 256 << 20  # of a recording that has filled its disk
 
 
 class RecordingWriter:
@@ -34,8 +38,12 @@ class RecordingWriter:
     otherwise. A raw extension such as ``.ci16``, a FIFO, a device or ``-`` (standard output) gives the
     interleaved samples alone.
 
+    A ``capture`` is of samples that cannot be made again. It grows as a valid ``REC.partial``, and is kept after an
+    exception as a partial result. Without any sample it leaves nothing.
+
     Attributes:
         paths: the files that it makes; of a pair, the metadata first.
+        samples: written so far, on each channel.
         clipped: samples so far, over all channels, that an integer format could not hold.
     """
 
@@ -49,9 +57,11 @@ class RecordingWriter:
         datatype: str | None = None,
         frequency: float | None = None,
         description: str | None = None,
+        capture: bool = False,
     ) -> None:
         self.channels = checked_channels(channels, "the number of antennas")
-        self.clipped = 0
+        self.samples = self.clipped = 0
+        self._capture, self._whole = capture, True
         self._datatype = _datatype_for(str(path), datatype)
         self._data_name, self._meta_name = _names(str(path))
         self.paths = [Path(name) for name in (self._meta_name, self._data_name) if name not in (None, "-")]
@@ -67,8 +77,8 @@ class RecordingWriter:
             "core:extensions": None if link is None else [_EXTENSION],
             LINK_KEY: link,
         }
-        capture = {"core:sample_start": 0, "core:frequency": None if frequency is None else float(frequency)}
-        head = json.dumps({"global": _stated(fields), "captures": [_stated(capture)]}, indent=2)
+        self._segments = [Segment(0, None, frequency)]
+        head = json.dumps({"global": _stated(fields)}, indent=2)
         if len(head) > MAX_METADATA_BYTES:
             raise InputError(f"the metadata is over {MAX_METADATA_BYTES >> 20} MiB; shorten the description")
         self._head = head.removesuffix("\n}")
@@ -76,41 +86,59 @@ class RecordingWriter:
     def __enter__(self) -> "RecordingWriter":
         if self._data_name == "-" and sys.stdout.isatty():
             raise InputError("standard output is a terminal; pipe the samples on, or name a file")
-        with ExitStack() as files:
-            self._outputs = []
-            if self._meta_name:
-                files.enter_context(_reporting_spool_faults())
-                self._outputs.append(files.enter_context(writing(self._meta_name)))
-                self._meta = self._outputs[-1].file
-                # SigMF wants annotations sorted. SQLite's nameless database sorts on disk, in level memory.
-                self._spool = files.enter_context(closing(sqlite3.connect("", check_same_thread=False)))
-                self._spool.execute("CREATE TABLE annotations (start, count, label)")
-            self._outputs.append(files.enter_context(writing(self._data_name)))
-            self._data = self._outputs[-1].file
-            if self._meta_name:
-                files.push(self._finish_metadata)
-            self._files = files.pop_all()
+        self._output = OutputFiles(*filter(None, (self._meta_name, self._data_name)), visible=self._capture)
+        self._data = self._output.files[-1]
+        # SigMF wants annotations sorted. SQLite's nameless database sorts on disk, in level memory.
+        self._spool = sqlite3.connect("", check_same_thread=False)
+        self._spool.execute("CREATE TABLE annotations (start, count, label)")
         return self
 
-    def __exit__(self, *exception: Any) -> None:
-        self._files.__exit__(*exception)
+    def __exit__(self, failure: type[BaseException] | None, *_: Any) -> None:
+        with closing(self._spool):
+            if self._capture and self.samples:
+                self._finish_capture(self._whole and failure is None)
+            elif self._capture or failure:
+                self._output.discard()
+            else:
+                try:
+                    self._write_metadata()  # before either file moves into place, so that a full disk spoils neither
+                    self._keep(self._whole)
+                except BaseException:
+                    self._output.discard()
+                    raise
 
     def mark_partial(self) -> None:
-        """Have it go beside an older recording of its name, and not replace that. It updates `paths`."""
-        if mark_partial(self._outputs):
-            self.paths = [Path(output.path) for output in self._outputs if output.path]
+        """Have it go beside an older recording of its name, and not replace that. Leaving it updates `paths`."""
+        self._whole = False
 
     def write(self, samples: Complex) -> None:
-        """Append samples shaped (channels, n)."""
+        """Append samples shaped (channels, n).
+
+        A ``capture`` that fills its disk gives up its last tenth, so that what was decoded from it still has room.
+        """
         samples = np.atleast_2d(samples)
         if samples.ndim != 2 or len(samples) != self.channels:
             raise ValueError(f"expected samples shaped ({self.channels}, n), not {samples.shape}")
+        if self._capture and not self.samples and self._meta_name and not is_stream(self._meta_name):
+            self._write_metadata(brief=True)
         step = _STEP_SAMPLES // self.channels
         for start in range(0, samples.shape[1], step):
             stored, clipped = self._datatype.encode(samples[:, start : start + step].T)
-            self._data.write(stored)
-            self.clipped += clipped
+            try:
+                self._data.write(stored)
+            except OSError as error:
+                if self._capture and error.errno in (errno.ENOSPC, errno.EDQUOT) and not is_stream(self._data_name):
+                    self._free_some_room()
+                raise
+            self.samples, self.clipped = self.samples + min(step, samples.shape[1] - start), self.clipped + clipped
         self._data.flush()  # the reader of a pipe should not wait for the next burst to get this one's end
+
+    def start_segment(self, segment: Segment) -> None:
+        """Note a date, a retuning or a gap. Give them in order; one at the same sample replaces the last."""
+        if segment.sample == self._segments[-1].sample:
+            self._segments[-1] = segment
+        elif len(self._segments) < _MAX_SEGMENTS:
+            self._segments.append(segment)
 
     def annotate(self, start: int, count: int, label: str) -> None:
         """Mark `count` samples from `start`, in any order. A raw file has no place for it."""
@@ -118,20 +146,57 @@ class RecordingWriter:
             raise ValueError(f"an annotation cannot have start {start} and count {count}")
         if self._meta_name:
             row = (int(start), int(count), json.dumps(label[:_MAX_LABEL_CHARACTERS]))
-            self._spool.execute("INSERT INTO annotations VALUES (?, ?, ?)", row)
+            with _reporting_spool_faults():
+                self._spool.execute("INSERT INTO annotations VALUES (?, ?, ?)", row)
 
-    def _finish_metadata(self, failure: type[BaseException] | None, *_: Any) -> None:
-        """Runs before either file moves into place, so that a full disk spoils neither."""
-        if failure:
+    def _finish_capture(self, whole: bool) -> None:
+        try:
+            self._write_metadata()
+        except (OSError, InputError):
+            with suppress(OSError):
+                self._write_metadata(brief=True)
+            self._keep(False)
+            raise
+        self._keep(whole)
+
+    def _keep(self, whole: bool) -> None:
+        self._output.keep(whole)
+        self.paths = [Path(path) for path in self._output.paths if path != "-"]
+
+    def _free_some_room(self) -> None:
+        size = self.channels * self._datatype.size
+        self.samples -= min(int(_FREED_SHARE * self.samples), _MAX_FREED_BYTES // size)
+        self._data.truncate(self._data.seek(self.samples * size))
+
+    def _write_metadata(self, brief: bool = False) -> None:
+        """The ``brief`` form has only the first segment. It is valid however long the samples grow."""
+        if not self._meta_name:
             return
-        self._meta.write(f'{self._head},\n  "annotations": ['.encode())
-        separator = ""
-        for start, count, label in self._spool.execute("SELECT * FROM annotations ORDER BY start, rowid"):
-            entry = f'{{"core:sample_start": {start}, "core:sample_count": {count}, "core:label": {label}}}'
-            self._meta.write(f"{separator}\n    {entry}".encode())
-            separator = ","
-        self._meta.write(b"\n  ]\n}\n")
-        self._meta.flush()
+        file, rewritten = self._output.files[0], not is_stream(self._meta_name)
+        if rewritten:
+            file.seek(0)  # without truncating, which could lose its place on a full disk
+        later = [] if brief else [each for each in self._segments[1:] if each.sample < self.samples]
+        captures = ",\n    ".join(json.dumps(_capture_entry(each)) for each in (self._segments[0], *later))
+        file.write(f'{self._head},\n  "captures": [\n    {captures}\n  ],\n  "annotations": ['.encode())
+        with _reporting_spool_faults():
+            rows = () if brief else self._spool.execute("SELECT * FROM annotations ORDER BY start, rowid")
+            for number, (start, count, label) in enumerate(rows):
+                entry = f'{{"core:sample_start": {start}, "core:sample_count": {count}, "core:label": {label}}}'
+                file.write(f"{',' * (number > 0)}\n    {entry}".encode())
+        file.write(b"\n  ]\n}\n")
+        file.flush()
+        if rewritten:
+            file.truncate()
+
+
+def _capture_entry(segment: Segment) -> dict[str, Any]:
+    entry = {
+        "core:sample_start": segment.sample,
+        "core:global_index": segment.sample + segment.skipped if segment.skipped else None,
+        "core:frequency": None if segment.frequency is None else float(segment.frequency),
+        "core:datetime": None if segment.date is None else date_text(segment.date),
+    }
+    return _stated(entry)
 
 
 @contextmanager

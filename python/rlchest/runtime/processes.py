@@ -62,7 +62,10 @@ class ProcessPool(Generic[Job, Result]):
     ) -> None:
         self._work, self._size, self._prepare, self._shared_bytes, self._cure = work, size, prepare, shared_bytes, cure
         self._workers: list[_Worker] = []
-        self._idle: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
+        # None is a place for a worker that has yet to start. Those that run lie on top, and are used first.
+        self._idle: queue.LifoQueue[_Worker | None] = queue.LifoQueue()
+        for _ in range(0 if prepare else size):
+            self._idle.put(None)
         self._starting, self._closed = threading.Lock(), False
         self._threads = ThreadPoolExecutor(size)  # it starts none before the first `submit`
 
@@ -90,43 +93,58 @@ class ProcessPool(Generic[Job, Result]):
 
     def call(self, job: Job, on_sent: Callable[[], object] = lambda: None) -> Result:
         """Wait for a free worker and its result. Threads may call at once. ``on_sent`` may free the job's memory."""
-        with self._starting:
-            self._require_open()
-            worker = None
-            if self._idle.empty() and len(self._workers) < self._size:
-                self._workers.append(worker := self._spawn())
-        chosen = worker or self._idle.get()
+        worker = self._idle.get() or self._add_worker()
         try:
-            chosen.send(job)
+            worker.send(job)
             on_sent()
-            result: Result = chosen.receive(self._cure)
-            return result
-        finally:
-            self._idle.put(chosen)
+            answer = worker.receive(self._cure)
+        except BaseException:  # its answer to this job must not reach the next caller
+            worker.kill()
+            self._idle.put(None)
+            raise
+        self._idle.put(worker)
+        result: Result = _unpacked(answer)
+        return result
 
     def submit(self, job: Job) -> "Future[Result]":
         return self._threads.submit(self.call, job)
 
-    def _require_open(self) -> None:
-        if self._closed:
-            raise WorkerLost("the process pool is closed")
+    def _add_worker(self) -> "_Worker":
+        try:
+            worker = self._start(forked=False)
+            if self._prepare:
+                _unpacked(worker.receive(self._cure))
+        except BaseException:
+            self._idle.put(None)
+            raise
+        return worker
 
-    def _spawn(self) -> "_Worker":
-        quiet = bool(self._workers)  # one tells of compiling
-        return _Spawned(pickled((self._work, self._prepare)), self._shared_bytes, quiet)
+    def _start(self, forked: bool) -> "_Worker":
+        with self._starting:
+            if self._closed:
+                raise WorkerLost("the process pool is closed")
+            if forked:
+                self._workers.append(_Forked(self._work, self._shared_bytes))
+            else:
+                quiet = bool(self._workers)  # one tells of compiling
+                self._workers.append(_Spawned(pickled((self._work, self._prepare)), self._shared_bytes, quiet))
+            return self._workers[-1]
 
     def _start_all(self, prepare: Callable[[], None]) -> None:
         if _may_fork():
             prepare()
         forking = _may_fork()  # ``prepare`` may have started a thread
-        for _ in range(self._size):
-            with self._starting:
-                self._require_open()
-                self._workers.append(_Forked(self._work, self._shared_bytes) if forking else self._spawn())
-        for worker in self._workers:
+        for worker in [self._start(forking) for _ in range(self._size)]:
             if not forking:
-                worker.receive(self._cure)
+                _unpacked(worker.receive(self._cure))
             self._idle.put(worker)
+
+
+def _unpacked(answer: tuple[Any, BaseException | None, str]) -> Any:
+    result, error, trace = answer
+    if error is not None:
+        raise error from RuntimeError(f"in a worker process:\n{trace}")
+    return result
 
 
 def _may_fork() -> bool:
@@ -152,12 +170,9 @@ class _Worker:
 
     def receive(self, cure: str) -> Any:
         try:
-            result, error, trace = pickle.load(self._answers)
+            return pickle.load(self._answers)
         except (EOFError, OSError, ValueError, pickle.UnpicklingError):
             raise WorkerLost(f"a worker ended with status {self.wait()}, perhaps out of memory; {cure}") from None
-        if error is not None:
-            raise error from RuntimeError(f"in a worker process:\n{trace}")
-        return result
 
     def kill(self) -> None:
         raise NotImplementedError
@@ -179,7 +194,7 @@ class _Spawned(_Worker):
         settings = ["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", *[QUIET_COMPILE] * quiet]
         with ExitStack() as stack:
             shared, descriptors = None, []
-            if shared_bytes and sys.platform == "linux":
+            if shared_bytes and hasattr(os, "memfd_create"):  # Linux has it, but not every build of Python
                 descriptors.append(memory := os.memfd_create("rlchest"))
                 stack.callback(os.close, memory)
                 os.ftruncate(memory, shared_bytes)
@@ -268,7 +283,7 @@ class _JobUnpickler(pickle.Unpickler):
 
 def _detach(pipes: set[int]) -> None:
     """In a forked child: ignore interrupts, and let go of the parent's files, which would keep pipes and ports open."""
-    for each in (signal.SIGINT, signal.SIGTERM):  # the parent still needs us while it flushes
+    for each in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):  # the parent still needs us while it flushes
         signal.signal(each, signal.SIG_IGN)
     gc.freeze()  # a search for cycles would copy every page that the parent's objects lie on
     null = os.open(os.devnull, os.O_RDWR)

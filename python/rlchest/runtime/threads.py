@@ -6,6 +6,8 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from typing import Generic, TypeVar
 
+from rlchest.errors import whole
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _MOST_THREADS = 4  # by default; one search feeds no more than these
@@ -19,6 +21,7 @@ def usable_cores() -> int:
 
 def decoding_threads(wanted: int | None) -> int:
     """By default one a core. Past four a core, more would only take memory."""
+    wanted = wanted if wanted is None else whole("threads", wanted, 0)
     return min(wanted, 4 * usable_cores()) if wanted else min(usable_cores(), _MOST_THREADS)
 
 

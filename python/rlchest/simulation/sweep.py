@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from rlchest import __version__
+from rlchest.arguments import explains_wrong_types
 from rlchest.errors import InputError, whole
 from rlchest.links.catalogue import DEFAULT_PRESET
 from rlchest.links.link import Link
@@ -24,6 +25,7 @@ DEFAULT_TARGET = "bler=0.1"
 _MOST_CHUNKS = 128
 
 
+@explains_wrong_types
 def sweep(
     link: str | Path | Mapping[str, Any] | Link = DEFAULT_PRESET,
     estimators: Variant | Iterable[Variant] | None = None,

@@ -62,8 +62,7 @@ class _Transfer:
             for position in range(self.extent, start, len(_ZEROS)):
                 self.file.write(_ZEROS[: start - position])
         self.file.write(payload)
-        if not self._seekable:
-            self.file.flush()
+        self.file.flush()
 
 
 class FileAssembler:
@@ -101,6 +100,11 @@ class FileAssembler:
     @property
     def complete(self) -> bool:
         return any(self._transfers[name].complete for name in self._eligible())
+
+    @property
+    def written(self) -> int:
+        """Frames, of any file."""
+        return sum(transfer.frames for transfer in list(self._transfers.values()))
 
     def _eligible(self) -> list[int]:
         return [name for name, transfer in self._transfers.items() if not transfer.aside] or list(self._transfers)

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rlchest.arguments import explains_wrong_types
 from rlchest.arrays import Complex, Mask
-from rlchest.errors import InputError
+from rlchest.errors import InputError, warn_of_fault
+from rlchest.estimation.own import raised_by_own_estimator
 from rlchest.links.catalogue import load_link
 from rlchest.links.link import MOST_ANTENNAS, Link, Reception
 from rlchest.transfer.framing import Frame, Framer
@@ -117,15 +119,29 @@ def largest_batch(link: Link, most_frames: int = _MOST_FRAMES) -> int:
 
 
 def decode_bursts(link: Link, bursts: Sequence[RawBurst], briefly: bool = False) -> list[Report]:
-    """Synchronise and receive a batch; ``briefly`` with `Link.receive_briefly`."""
+    """Synchronise and receive a batch; ``briefly`` with `Link.receive_briefly`.
+
+    A burst that meets a fault of ours gets no report, and costs no other.
+    """
     receive = link.receive_briefly if briefly else link.receive
-    return _retried(link, bursts, _receive(link, bursts, receive)[0], receive) if bursts else []
+    try:
+        return _retried(link, bursts, _receive(link, bursts, receive)[0], receive) if bursts else []
+    except Exception as error:
+        if isinstance(error, InputError) or raised_by_own_estimator(error):
+            raise
+        if len(bursts) == 1:
+            warn_of_fault(error, "a burst")
+            return []
+    return [report for burst in bursts for report in decode_bursts(link, [burst], briefly)]
 
 
-def receive_bursts(link: Link, bursts: Sequence[RawBurst]) -> tuple[list[Report], Complex, Reception]:
-    """`decode_bursts` on at least one burst, with the slots and the reception of the first try."""
-    decoded, received, reception = _receive(link, bursts, link.receive)
-    return _retried(link, bursts, decoded, link.receive), received, reception
+def receive_bursts(link: Link, bursts: Sequence[RawBurst]) -> tuple[list[Report], tuple[Complex, Reception] | None]:
+    """`decode_bursts` on at least one burst, with the slots and the reception of the first try unless that fails."""
+    try:
+        decoded, received, reception = _receive(link, bursts, link.receive)
+        return _retried(link, bursts, decoded, link.receive), (received, reception)
+    except Exception:
+        return decode_bursts(link, bursts), None
 
 
 def _receive(link: Link, bursts: Sequence[RawBurst], receive: _Receive) -> tuple[list[Report], Complex, Reception]:
@@ -168,12 +184,14 @@ def reports(
     ]
 
 
+@explains_wrong_types
 def modulate(link: Link | str, frames: Sequence[Frame], sample_rate: float | None = None) -> Complex:
     """The samples (tx, n) of these frames, back to back."""
     modulator = Modulator(load_link(link), sample_rate)
     return np.hstack([np.zeros((modulator.link.tx_antennas, 0), np.complex64), *map(modulator.burst, frames)])
 
 
+@explains_wrong_types
 def demodulate(
     link: Link | str, samples: Complex, sample_rate: float | None = None, offset: float | None = None
 ) -> list[Report]:

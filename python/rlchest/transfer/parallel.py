@@ -1,14 +1,15 @@
-"""Decodes batches of bursts on the process pool."""
+"""Decodes a stream's bursts in batches, on threads and on the process pool."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 
+from rlchest.arrays import Complex
 from rlchest.links.link import Link
 from rlchest.runtime.background import BackgroundPool
 from rlchest.runtime.processes import ProcessPool, Result
-from rlchest.runtime.threads import decoding_threads
-from rlchest.transfer.bursts import Report, decode_bursts, largest_batch, warm_up
+from rlchest.runtime.threads import BatchWorkers, decoding_threads
+from rlchest.transfer.bursts import FrontEnd, Report, decode_bursts, largest_batch, warm_up
 from rlchest.waveform.finder import RawBurst
 from rlchest.waveform.preamble import LEAD
 
@@ -34,6 +35,36 @@ def decoding_processes(link: Link, antennas: int, threads: int | None, briefly: 
         cure="try --threads 1",
     ) as pool:
         yield lambda _, bursts: pool.call(bursts, on_sent=bursts.clear)
+
+
+@contextmanager
+def receiving(
+    link: Link,
+    sample_rate: float | None,
+    on_report: Callable[[Report], None],
+    threads: int | None = None,
+    decode: Decode = decode_bursts,
+    offset: float | None = None,
+    *,
+    live: bool = False,
+    stored: bool = True,
+) -> Iterator[Callable[[Complex], None]]:
+    """Gives a function that takes (antennas, n) samples. All reports have been given, in order, when it is left.
+
+    A ``live`` source cannot wait for an antenna that is late. For ``stored`` see `BatchWorkers`.
+    """
+    front = FrontEnd(link, link.rx_antennas, sample_rate, offset, stored=not live)
+
+    def deliver(reports: list[Report]) -> None:
+        for report in reports:
+            on_report(report)
+
+    workers = BatchWorkers(partial(decode, link), deliver, largest_batch(link), decoding_threads(threads), stored)
+    try:
+        yield lambda samples: workers.put(front.push(samples))
+        workers.put(front.finish())
+    finally:
+        workers.finish()
 
 
 def background_decoding(

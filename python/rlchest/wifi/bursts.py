@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from rlchest.arguments import explains_wrong_types
 from rlchest.arrays import Complex
 from rlchest.errors import InputError
 from rlchest.waveform.resample import Resampler
@@ -62,6 +63,7 @@ class PacketModulator:
         return samples * np.float32(min(LEVEL, 0.999 / abs(samples).max()))
 
 
+@explains_wrong_types
 def transmit_wifi(
     frames: bytes | Sequence[bytes],
     rate: str | int = 6,

@@ -13,14 +13,18 @@ import numpy as np
 from rlchest.arrays import Complex, Index, Mask, Real
 from rlchest.grid.trained_grid import TrainedGrid
 from rlchest.modulation.constellation import CONSTELLATIONS, Constellation
+from rlchest.runtime.cache import cached_arrays
 from rlchest.wifi.headers import HT_SIGNAL_BITS, SIGNAL_BITS, encode_field, ht_signal_field, signal_field
 from rlchest.wifi.rates import (
     FFT_SIZE,
     GUARD,
+    HT_RATES,
+    LEGACY_RATES,
     MOST_LEGACY_BYTES,
     SYMBOL_SAMPLES,
     TRAINING_SAMPLES,
     Packet,
+    Rate,
     ht_preamble_samples,
 )
 from rlchest.wifi.scrambler import PERIOD, scrambler_bits
@@ -49,8 +53,7 @@ LEGACY_CYCLIC_SHIFTS, HT_CYCLIC_SHIFTS = (0, -4), (0, -8)
 QBPSK = Constellation(1j * CONSTELLATIONS["bpsk"].points, symmetry=2)  # of HT-SIG's data tones
 LONG_TRAINING_GUARD = 2 * GUARD
 SIGNAL_SYMBOL = 2  # its row in a legacy layout
-_CACHED_LAYOUTS = 32  # traffic repeats a few sizes, and the longest layout is 1.2 MB
-_CACHED_STOCKS, _LEAST_STOCK = 12, 512  # long layouts, and the data symbols in one: 1500 bytes at the lowest rate
+_LEAST_STOCK = 512  # data symbols in a shared layout: 1500 bytes at the lowest rate
 
 
 class Layout(NamedTuple):
@@ -67,6 +70,14 @@ def cyclic_shift_response(tones: Index, shifts: tuple[int, ...]) -> Complex:
     return np.exp(-2j * np.pi * np.outer(tones, shifts) / FFT_SIZE).astype(np.complex64)
 
 
+def pilot_values(rate: Rate, symbols: Index) -> Real:
+    """Of these data symbols: (symbols, pilot tones, streams). SIGNAL and HT-SIG have used the first polarities."""
+    if not rate.ht:
+        return PILOT_POLARITY[(symbols + 1) % PERIOD, None, None] * _PILOT_VALUES[1].T
+    pattern = _PILOT_VALUES[rate.streams].T[(symbols[:, None] + np.arange(4)) % 4]  # it moves on each symbol
+    return PILOT_POLARITY[(symbols + 3) % PERIOD, None, None] * pattern
+
+
 def _frozen(layout: Layout) -> Layout:
     for array in layout:
         array.flags.writeable = False
@@ -78,7 +89,7 @@ def _legacy_symbols(count: int) -> Layout:
     pilots = np.zeros((2 + count, len(LEGACY_TONES), 1), np.complex64)
     data = np.zeros(pilots.shape[:2], bool)
     pilots[:2, :, 0], data[2:] = LONG_TRAINING, LEGACY_DATA
-    pilots[2:, PILOT_TONES - LEGACY_TONES[0], 0] = np.resize(PILOT_POLARITY, count)[:, None] * _PILOT_VALUES[1]
+    pilots[2:, PILOT_TONES - LEGACY_TONES[0]] = pilot_values(LEGACY_RATES[6], np.arange(count) - 1)
     training = LONG_TRAINING_GUARD + FFT_SIZE * np.arange(2)
     starts = np.concatenate([training, TRAINING_SAMPLES + GUARD + SYMBOL_SAMPLES * np.arange(count)])
     return Layout(pilots, data, starts, LEGACY_TONES)
@@ -106,7 +117,7 @@ def header_layout(symbols: int) -> tuple[Layout, TrainedGrid]:
     return layout, TrainedGrid(layout.pilots, layout.data)
 
 
-@lru_cache(_CACHED_LAYOUTS)
+@cached_arrays
 def legacy_layout(packet: Packet) -> Layout:
     """The L-LTF, SIGNAL as pilots, and the data; or for an HT packet, HT-SIG as pilots in place of the data."""
     layout = _legacy_symbols(3 if packet.rate.ht else 1 + packet.symbols)
@@ -123,15 +134,13 @@ def _ht_symbols(streams: int, guard: int, count: int) -> Layout:
     data = np.zeros(pilots.shape[:2], bool)
     pilots[:streams] = HT_LONG_TRAINING[:, None] * P_MATRIX[:streams, :streams].T[:, None]
     data[streams:] = HT_DATA
-    # The pattern moves on by one pilot each symbol. SIGNAL and HT-SIG have used three polarities.
-    pattern = _PILOT_VALUES[streams].T[(symbol[:, None] + np.arange(4)) % 4]
-    pilots[streams:, PILOT_TONES - HT_TONES[0]] = PILOT_POLARITY[(symbol + 3) % PERIOD, None, None] * pattern
+    pilots[streams:, PILOT_TONES - HT_TONES[0]] = pilot_values(HT_RATES[8 * (streams - 1)], symbol)
     data_start = ht_preamble_samples(streams) - TRAINING_SAMPLES
     training = data_start + GUARD + SYMBOL_SAMPLES * np.arange(-streams, 0)
     return Layout(pilots, data, np.concatenate([training, data_start + guard + (FFT_SIZE + guard) * symbol]), HT_TONES)
 
 
-@lru_cache(_CACHED_STOCKS)
+@cached_arrays
 def _stock(ht_streams: int, guard: int, count: int) -> tuple[Layout, TrainedGrid]:
     layout = _ht_symbols(ht_streams, guard, count) if ht_streams else _legacy_symbols(1 + count)
     if not ht_streams:
@@ -139,7 +148,7 @@ def _stock(ht_streams: int, guard: int, count: int) -> tuple[Layout, TrainedGrid
     return _frozen(layout), TrainedGrid(layout.pilots, layout.data)
 
 
-@lru_cache(_CACHED_LAYOUTS)
+@cached_arrays
 def plain_layout(packet: Packet) -> tuple[Layout, TrainedGrid]:
     """As `data_layout`, but SIGNAL is all ones. Packets of any length then share the start of one long layout."""
     count = max(1 << (packet.symbols - 1).bit_length(), _LEAST_STOCK)

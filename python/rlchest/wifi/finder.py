@@ -8,14 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.errors import InputError
+from rlchest.errors import InputError, warn_of_fault
+from rlchest.estimation.erasures import without_broken_values
 from rlchest.grid.first_pass import FirstPass, first_pass
 from rlchest.modulation.constellation import CONSTELLATIONS
 from rlchest.waveform.resample import Resampler
 from rlchest.wifi.dc import variance
 from rlchest.wifi.demodulation import LEAD, MOST_CLOCK_OFFSET, packet_dc, to_tones, without_pulses
+from rlchest.wifi.extent import signal_length
 from rlchest.wifi.fields import header_layout
-from rlchest.wifi.headers import Unsupported, decode_ht_signal, decode_signal, may_be_ht
+from rlchest.wifi.headers import Unsupported, decode_ht_signal, decode_signal, fits_signal, may_be_ht, repeats_signal
 from rlchest.wifi.rates import GUARD, LEGACY_PREAMBLE_SAMPLES, SYMBOL_SAMPLES, TRAINING_SAMPLES, Packet, check_bandwidth
 from rlchest.wifi.search import LATENCY, Detection, PacketSearch
 from rlchest.wifi.tones import ToneRemover
@@ -27,10 +29,10 @@ _ROTATED = 1.5  # the imaginary parts' energy over the real ones' that shows a r
 
 
 class RawPacket(NamedTuple):
-    samples: Complex  # (antennas, n), from `LEAD` before the L-LTF
+    samples: Complex  # (antennas, n), from `LEAD` before the L-LTF; short of the header's length if the signal stops
     detection: Detection  # with its position in samples of the whole stream, at one a chip
     header: Packet | Unsupported | None  # None if SIGNAL could not be read
-    opening: FirstPass  # on the headers
+    opening: FirstPass | None  # on the headers; None after an internal error
     deadline: float = math.inf  # by `time.monotonic`; a live packet that is not taken up by then gets no refinement
 
     @property
@@ -58,7 +60,7 @@ class PacketFinder:
 
     def __init__(self, antennas: int, bandwidth: float = 20e6, sample_rate: float | None = None) -> None:
         check_rates(bandwidth, bandwidth if sample_rate is None else sample_rate)
-        step = (sample_rate or bandwidth) / bandwidth
+        self._bandwidth, step = bandwidth, (sample_rate or bandwidth) / bandwidth
         self._resampler = None if step == 1 else Resampler(step, np.zeros(antennas))
         self._tones, self._search = ToneRemover(antennas), PacketSearch(antennas)
         # Silence before the stream lets a packet start at its very first sample, or before.
@@ -75,16 +77,16 @@ class PacketFinder:
 
     def push(self, samples: Complex | Sequence[Complex]) -> list[RawPacket]:
         """Takes (antennas, n), or a row for each antenna. Returns the packets that these samples complete."""
-        return self._take_clean(self._resampler.push(np.asarray(samples)) if self._resampler else samples)
+        rows = [without_broken_values(row) for row in samples]
+        return self._take_clean(self._resampler.push(np.asarray(rows)) if self._resampler else rows)
 
     def finish(self) -> list[RawPacket]:
-        """The packets that the stream's end has cut short, completed with silence."""
+        """The packets that the stream's end has cut short."""
         packets = self._take_clean(self._resampler.finish()) if self._resampler else []
         packets += [packet for piece in self._tones.finish() for packet in self._take(piece)]
         packets += self._take(np.zeros((len(self._buffer), LATENCY), np.complex64))
-        while self._waiting:
-            packets += self._take(np.zeros((len(self._buffer), HEADER_SAMPLES), np.complex64))
-        return packets
+        self._append(list(np.zeros((len(self._buffer), HEADER_SAMPLES), np.complex64)))
+        return packets + self._completed(ended=True)
 
     def _take_clean(self, samples: Complex | Sequence[Complex]) -> list[RawPacket]:
         return [packet for piece in self._tones.push(samples) for packet in self._take(piece)]
@@ -93,9 +95,22 @@ class PacketFinder:
         packets = []
         for first in range(0, len(samples[0]), _PIECE):
             self._waiting += self._search.push(self._append([row[first : first + _PIECE] for row in samples]))
-            while self._waiting and (packet := self._complete(self._waiting[0])):
-                packets.append(packet)
-                self._waiting.popleft()
+            packets += self._completed(ended=False)
+        return packets
+
+    def _completed(self, ended: bool) -> list[RawPacket]:
+        packets = []
+        while self._waiting:
+            samples = self._buffer[:, self._waiting[0].position - LEAD - self._origin : self._filled]
+            try:
+                if not (packet := self._cut_out(samples, self._waiting[0], ended)):
+                    break
+            except Exception as error:
+                warn_of_fault(error, "a packet")
+                packet = RawPacket(samples[:, :HEADER_SAMPLES].copy(), self._waiting[0], None, None)
+            packets.append(packet)
+            self._waiting.popleft()
+            self._first = None
         return packets
 
     def _append(self, rows: list[Complex]) -> Complex:
@@ -115,43 +130,50 @@ class PacketFinder:
         self._filled += count
         return piece
 
-    def _complete(self, detection: Detection) -> RawPacket | None:
-        samples = self._buffer[:, detection.position - LEAD - self._origin : self._filled]
+    def _cut_out(self, samples: Complex, detection: Detection, ended: bool) -> RawPacket | None:
+        """None while more samples are needed."""
         if self._first is None:
             if samples.shape[1] < HEADER_SAMPLES:
                 return None
             opening = samples[:, :HEADER_SAMPLES].copy()
-            header, first = read_headers(opening, detection.offset)
+            header, first = read_headers(opening, detection.offset, self._bandwidth)
             if header is None and (blanked := without_pulses(opening)) is not None:
-                header, first = read_headers(blanked, detection.offset)
+                header, first = read_headers(blanked, detection.offset, self._bandwidth)
             self._first = RawPacket(opening, detection, header, first)
         packet = self._first
-        if isinstance(packet.header, Packet):
-            length = int(packet.header.samples * (1 + MOST_CLOCK_OFFSET)) + 1
-            if samples.shape[1] < length:
-                return None
-            packet, self._shared = RawPacket(samples[:, :length], *packet[1:]), True
-        self._first = None
-        return packet
+        if not isinstance(packet.header, Packet) or packet.opening is None:
+            return packet
+        length = int(packet.header.samples * (1 + MOST_CLOCK_OFFSET)) + 1
+        if samples.shape[1] < length and not ended:
+            return None
+        self._shared, length = True, signal_length(samples[:, :length], packet.header, detection.offset, packet.opening)
+        return RawPacket(samples[:, :length], *packet[1:])
 
 
-def read_headers(samples: Complex, carrier_offset: float) -> tuple[Packet | Unsupported | None, FirstPass]:
+def read_headers(
+    samples: Complex, carrier_offset: float, bandwidth: float
+) -> tuple[Packet | Unsupported | None, FirstPass]:
     """From `HEADER_SAMPLES` that start `LEAD` before the L-LTF."""
     llr, first = _header_llr(samples[:, :LEGACY_PREAMBLE_SAMPLES], carrier_offset, 1)
-    signal = decode_signal(llr[0, :, 0])
-    if signal is None or not may_be_ht(signal):
+    signal, (real, imag) = decode_signal(llr[0, :, 0]), np.einsum("na,na->a", llr[0], llr[0])
+    if imag <= real and (signal is None or not may_be_ht(signal)):
         return signal, first
     llr, first = _header_llr(samples, carrier_offset, 3)
-    return _after_signal(signal, llr[1:]), first
+    if imag > real and (header := decode_ht_signal(llr[:2, :, 1].ravel())):  # HT-SIG in the place of SIGNAL
+        others = header if isinstance(header, Unsupported) else Unsupported((), header.rate.streams)
+        return others._replace(obstacles=("greenfield", *others.obstacles)), first
+    return _after_signal(signal, llr[1:], bandwidth) if signal and may_be_ht(signal) else signal, first
 
 
-def _after_signal(signal: Packet, llr: Real) -> Packet | Unsupported | None:
-    """The two symbols after a SIGNAL of 6 Mbit/s are data, HT-SIG (both rotated) or VHT-SIG-A (the second)."""
+def _after_signal(signal: Packet, llr: Real, bandwidth: float) -> Packet | Unsupported | None:
+    """A SIGNAL of 6 Mbit/s is followed by data, HT-SIG (both symbols rotated), VHT-SIG-A (the second) or its repeat."""
     real, imag = np.sum(llr.astype(float) ** 2, axis=1).T
     if imag.sum() > real.sum() and (header := decode_ht_signal(llr[..., 1].ravel())):
-        return header
+        return None if isinstance(header, Packet) and not fits_signal(header, signal) else header
+    if real[0] > imag[0] and repeats_signal(signal, llr[0, :, 0]):
+        return Unsupported(("802.11bd" if bandwidth < 20e6 else "HE" if signal.length % 3 else "EHT",))
     if real[0] > _ROTATED * imag[0] and imag[1] > _ROTATED * real[1]:
-        return Unsupported("VHT")
+        return Unsupported(("VHT",))
     return None if imag.sum() > _ROTATED * real.sum() else signal
 
 

@@ -21,6 +21,7 @@ from rlchest.wifi.rates import (
 
 SIGNAL_BITS, HT_SIGNAL_BITS = 24, 48
 HEADER_RATE = LEGACY_RATES[6]
+TOO_FEW_ANTENNAS = "more streams than antennas"
 _RATE_CODES = {6: 0b1011, 9: 0b1111, 12: 0b1010, 18: 0b1110, 24: 0b1001, 36: 0b1101, 48: 0b1000, 54: 0b1100}
 _RATE_OF_CODE = {code: LEGACY_RATES[mbps] for mbps, code in _RATE_CODES.items()}
 # Each part of HT-SIG before its CRC: the first bit and the width.
@@ -38,13 +39,19 @@ _HT_PARTS = {
     "extension_streams": (32, 2),
 }
 _HT_CHECKED_BITS = 34
+_SPARE_SYMBOLS = 2  # transmitters round the length in SIGNAL in different ways
+_MIN_AGREEMENT = 0.6  # of a repeated SIGNAL's LLRs: 0.9 at an SNR of 0 dB, where data gives 0 +- 0.17
 _KNOWN_TAIL = np.array([UNKNOWN] * (HT_SIGNAL_BITS - TAIL_BITS) + [0] * TAIL_BITS, np.uint8)
 
 
 class Unsupported(NamedTuple):
-    """A valid HT-SIG of a format that is not decoded."""
+    """A valid header of a format that is not decoded."""
 
-    name: str
+    obstacles: tuple[str, ...]
+    streams: int = 1  # if the header says
+
+    def name(self, antennas: int) -> str:
+        return " + ".join(self.obstacles + (TOO_FEW_ANTENNAS,) * (self.streams > antennas))
 
 
 def legacy_view(packet: Packet) -> Packet:
@@ -61,19 +68,24 @@ def may_be_ht(signal: Packet) -> bool:
     return signal.rate is HEADER_RATE and signal.symbols >= 4
 
 
+def fits_signal(packet: Packet, signal: Packet) -> bool:
+    """Whether an HT packet ends within the time that its SIGNAL reserves, which may be longer (TXOP protection)."""
+    return legacy_view(packet).symbols <= signal.symbols + _SPARE_SYMBOLS
+
+
 def signal_field(packet: Packet) -> int:
     legacy = legacy_view(packet)
-    field = _RATE_CODES[int(legacy.rate.name)] | int(legacy.length) << 5
+    field = _RATE_CODES[int(legacy.rate.name)] | legacy.reserved_bit << 4 | int(legacy.length) << 5
     return field | (field.bit_count() & 1) << 17
 
 
 @lru_cache(1024)
 def parse_signal(field: int) -> Packet | None:
-    """None if the rate, reserved bit, length, parity or tail is wrong."""
-    rate, length = _RATE_OF_CODE.get(field & 0b11111), field >> 5 & MOST_LEGACY_BYTES
+    """None if the rate, length, parity or tail is wrong."""
+    rate, length = _RATE_OF_CODE.get(field & 0b1111), field >> 5 & MOST_LEGACY_BYTES
     if rate is None or not length or field.bit_count() & 1 or field >> 18:
         return None
-    return Packet(rate, length)
+    return Packet(rate, length, reserved_bit=bool(field >> 4 & 1))
 
 
 def ht_signal_field(packet: Packet) -> int:
@@ -94,9 +106,9 @@ def ht_signal_field(packet: Packet) -> int:
 
 @lru_cache(1024)
 def parse_ht_signal(field: int) -> Packet | Unsupported | None:
-    """None if the CRC, reserved bit or tail is wrong."""
+    """None if the CRC or the tail is wrong."""
     parts = {name: field >> first & (1 << width) - 1 for name, (first, width) in _HT_PARTS.items()}
-    if field >> _HT_CHECKED_BITS != crc8(field, _HT_CHECKED_BITS) or not parts["reserved"]:
+    if field >> _HT_CHECKED_BITS != crc8(field, _HT_CHECKED_BITS):
         return None
     obstacles = {
         "40 MHz": parts["wide"],
@@ -106,9 +118,9 @@ def parse_ht_signal(field: int) -> Packet | Unsupported | None:
         "extension streams": parts["extension_streams"],
         "sounding with no data": not parts["length"],
     }
-    for name, present in obstacles.items():
-        if present:
-            return Unsupported(name)
+    if any(obstacles.values()):
+        streams = 1 + parts["mcs"] // 8 if parts["mcs"] < 32 else 1
+        return Unsupported(tuple(name for name, present in obstacles.items() if present), streams)
     return Packet(
         HT_RATES[parts["mcs"]],
         parts["length"],
@@ -139,3 +151,10 @@ def decode_signal(llr: Real) -> Packet | None:
 def decode_ht_signal(llr: Real) -> Packet | Unsupported | None:
     """From the 96 LLRs of HT-SIG, whose bits are on the imaginary axis."""
     return parse_ht_signal(decode_field(llr, HT_SIGNAL_BITS))
+
+
+def repeats_signal(signal: Packet, llr: Real) -> bool:
+    """Whether these 48 LLRs are SIGNAL again: the RL-SIG of HE, EHT and 802.11bd."""
+    field = signal_field(signal)
+    agreement = (2.0 * encode_field(field, SIGNAL_BITS) - 1) @ llr
+    return bool(agreement > _MIN_AGREEMENT * abs(llr).sum()) and decode_field(llr, SIGNAL_BITS) == field

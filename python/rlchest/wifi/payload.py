@@ -3,32 +3,32 @@
 Coded bits and LLRs are in the order of a grid: by symbol, data tone, stream and bit. Positive means 1.
 """
 
-from functools import cache, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
 from rlchest.arrays import Bits, Index, Mask, Real
-from rlchest.coding.puncturing import puncturing
 from rlchest.coding.viterbi import CERTAIN, TAIL_BITS, UNKNOWN, ViterbiPass, encode, viterbi
 from rlchest.errors import InputError
+from rlchest.runtime.cache import cached_arrays
 from rlchest.runtime.jit import kernel
 from rlchest.wifi.interleaver import symbol_order
 from rlchest.wifi.mac import DELIMITER_BYTES, FCS_BYTES, fcs_passes, subframes
-from rlchest.wifi.rates import SERVICE_BITS, Packet, Rate
+from rlchest.wifi.rates import SERVICE_BITS, Packet
 from rlchest.wifi.scrambler import PERIOD, scramble, scrambler_bits, seed_of
 
 _SERVICE_BYTES = SERVICE_BITS // 8
 _NO_BITS = np.zeros(0, np.uint8)
-_SEED_MARGIN = 10.0  # an LLR; a seed this far ahead of the next is wrong about once in e^10 times
+_SEED_BITS = 7  # of SERVICE. The other nine are reserved, so they may have any value.
 # Some transmitters (openwifi) pad with other bits than the standard's. Those contradict half of the LLRs' weight,
 # where noise contradicts a tenth at an SNR that can be decoded.
 _MOST_PAD_CONTRADICTED = 0.25
 
 
-def _input_bits(packet: Packet, psdu: bytes, seed: int) -> Bits:
+def _input_bits(packet: Packet, psdu: bytes, seed: int, service: bytes = bytes(_SERVICE_BYTES)) -> Bits:
     """SERVICE, PSDU, tail and pad, as they enter the encoder."""
     count, tail = packet.symbols * packet.rate.data_bits, SERVICE_BITS + 8 * packet.length
-    octets = np.frombuffer((bytes(_SERVICE_BYTES) + psdu).ljust(-(-count // 8), b"\0"), np.uint8)
+    octets = np.frombuffer((service + psdu).ljust(-(-count // 8), b"\0"), np.uint8)
     bits = np.unpackbits(scramble(octets, seed), count=count, bitorder="little")
     bits[tail : tail + TAIL_BITS] = 0
     return bits
@@ -43,15 +43,7 @@ def encode_payload(packet: Packet, psdu: bytes, seed: int) -> Bits:
     return encode(_input_bits(packet, bytes(psdu), seed), symbol_order(packet.rate))
 
 
-@cache
-def _service_codewords(rate: Rate) -> tuple[Index, Real]:
-    """The places of the SERVICE field's coded bits in the first symbol, and those bits for each seed from 1 up."""
-    words = [encode(scrambler_bits(seed)[:SERVICE_BITS], puncturing("1/2")) for seed in range(1, PERIOD + 1)]
-    places = np.flatnonzero((sent := symbol_order(rate).sent) < 2 * SERVICE_BITS)
-    return places, np.array(words, np.float32)[:, sent[places]]
-
-
-@lru_cache(32)
+@cached_arrays
 def _known_tail(packet: Packet) -> Bits:
     known, tail = np.full(packet.symbols * packet.rate.data_bits, UNKNOWN, np.uint8), SERVICE_BITS + 8 * packet.length
     known[tail : tail + TAIL_BITS] = 0
@@ -90,6 +82,8 @@ class PayloadDecoder:
         self.ok = False  # nothing is left to find
         self.psdu = b""  # the latest decisions, right or wrong
         self.seed: int | None = None  # the scrambler's, once an FCS has confirmed it
+        self._latest_seed: int | None = None  # as last decided
+        self._service = bytes(_SERVICE_BYTES)  # likewise
         self._order = symbol_order(packet.rate)
         self._pad = _NO_BITS  # as last decided
         self._found: dict[int, bytes] = {}  # MPDUs, by where their subframes start
@@ -102,6 +96,11 @@ class PayloadDecoder:
         """The MPDUs whose FCS has passed, with it, in the order sent."""
         return [mpdu for _, mpdu in sorted(self._found.items()) if mpdu]
 
+    @property
+    def has_last(self) -> bool:
+        """Whether no frame can follow the last of `frames`."""
+        return self.ok or (self.packet.aggregate and self._gaps()[-1][1] < self.packet.length)
+
     def first_try(self, llr: Real) -> bool:
         """Viterbi decoding and the checks. Returns `ok`."""
         if not self.ok:
@@ -109,13 +108,12 @@ class PayloadDecoder:
         return self.ok
 
     def soft_try(self, llr: Real) -> tuple[Real | None, bool]:
-        """As `first_try`, but it also uses SERVICE and pad bits, and gives extrinsic LLRs unless it is `ok`."""
+        """As `first_try`, but it also uses the pad bits, and gives extrinsic LLRs unless it is `ok`."""
         if self.ok:
             return None, True
         flat = self._take(llr)
         while True:  # a new subframe's known bits may free its neighbour
-            seed = self._likely_seed(flat) if self.seed is None else self.seed
-            decoded = viterbi(flat, self._order, self._with_service_and_pad(seed))
+            decoded = viterbi(flat, self._order, self._with_pad())
             if not self._check(decoded) or self.ok:
                 break
         return None if self.ok else decoded.extrinsic().reshape(np.shape(llr)), self.ok
@@ -131,7 +129,7 @@ class PayloadDecoder:
         """Once `ok`, the packet encoded again, as LLRs of magnitude `CERTAIN`."""
         if not self.ok or self.seed is None:
             raise InputError("the packet has not been decoded; ask for its coded bits only once it is ok")
-        bits = _input_bits(self.packet, self.psdu, self.seed)
+        bits = _input_bits(self.packet, self.psdu, self.seed, self._service)
         if self._standard_pad(self.seed) is None:
             bits[self._tail + TAIL_BITS :] = self._pad
         return encode(bits, self._order) * np.float32(2 * CERTAIN) - np.float32(CERTAIN)
@@ -148,13 +146,6 @@ class PayloadDecoder:
         """The pad is judged on the try that found the last subframe, since that try was good there."""
         return bool(self._known.item(self._tail - 1) == UNKNOWN)
 
-    def _likely_seed(self, llr: Real) -> int | None:
-        """The seed whose SERVICE field fits the first symbol best, if one stands out."""
-        places, codewords = _service_codewords(self.packet.rate)
-        scores = codewords @ _bounded(llr, places)
-        second, best = scores.argpartition(PERIOD - 2)[-2:].tolist()
-        return best + 1 if scores[best] - scores[second] >= _SEED_MARGIN else None
-
     def _standard_pad(self, seed: int) -> Bits | None:
         """Scrambled zeros, unless the LLRs contradict them."""
         pad, places, signs = _pad_of(self.packet, seed)
@@ -162,21 +153,21 @@ class PayloadDecoder:
         size = abs(heard) @ abs(signs)
         return None if (size - heard @ signs) / 2 > _MOST_PAD_CONTRADICTED * size else pad
 
-    def _with_service_and_pad(self, seed: int | None) -> Bits:
+    def _with_pad(self) -> Bits:
+        """The pad depends on the seed, so the first try goes without it."""
         known = self._known.copy()
-        if seed is not None:
-            known[:SERVICE_BITS] = scrambler_bits(seed)[:SERVICE_BITS]
-            if (pad := self._standard_pad(seed)) is not None:
-                known[self._tail + TAIL_BITS :] = pad
+        if self._latest_seed is not None and (pad := self._standard_pad(self._latest_seed)) is not None:
+            known[self._tail + TAIL_BITS :] = pad
         return known
 
     def _check(self, decoded: ViterbiPass) -> bool:
         """Descramble, and keep the frames that pass. Returns whether there was a new one."""
         octets = np.packbits(decoded.bits[: self._tail], bitorder="little")
-        seed = seed_of(int(octets[0]))
+        seed = self._latest_seed = seed_of(int(octets[0]))
         if self._end_is_open():
             self._pad = decoded.bits[self._tail + TAIL_BITS :]
-        self.psdu = scramble(octets, seed)[_SERVICE_BYTES:].tobytes()
+        plain = scramble(octets, seed).tobytes()
+        self._service, self.psdu = plain[:_SERVICE_BYTES], plain[_SERVICE_BYTES:]
         if not self.packet.aggregate:
             if fcs_passes(self.psdu):
                 self._found[0], self.seed, self.ok = self.psdu, seed, True
@@ -187,8 +178,9 @@ class PayloadDecoder:
             return False
         self._found |= new
         self.seed, self._known = seed, np.concatenate([decoded.bits[: self._tail], self._known[self._tail :]])
-        self._known[:SERVICE_BITS], gaps = scrambler_bits(seed)[:SERVICE_BITS], self._gaps()
-        for start, end in gaps:
+        if 0 not in self._found:  # no FCS has confirmed the bits that follow SERVICE
+            self._known[_SEED_BITS:SERVICE_BITS] = UNKNOWN
+        for start, end in (gaps := self._gaps()):
             self._known[SERVICE_BITS + 8 * start : SERVICE_BITS + 8 * end] = UNKNOWN
         self.ok = not gaps
         return True

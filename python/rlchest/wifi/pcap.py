@@ -20,6 +20,11 @@ _SHORT_GUARD = 0x04
 _LAST_KNOWN, _IS_LAST = 0x04, 0x08
 
 
+def holds_time(seconds: float) -> bool:
+    """Whether a record can have this Unix time."""
+    return 0 <= seconds < 2**32 - 1
+
+
 def record(
     mpdu: bytes,
     packet: Packet | None,
@@ -34,17 +39,19 @@ def record(
 ) -> bytes:
     """One frame, which ends in its FCS, as it follows `FILE_HEADER`. Without a ``packet`` it has no rate.
 
-    ``time`` is in seconds from the stream's start and becomes the TSFT; the record's own time adds ``epoch``, the
-    Unix time of that start. An unknown ``frequency`` (Hz) is written as 0. ``signal_db`` goes in the dBm field.
+    ``time`` is the packet's start, in seconds from the stream's; the record's own time adds ``epoch``, the Unix time of
+    the stream's start. The TSFT is that of the MPDU's first bit, which follows the preamble.
+    An unknown ``frequency`` (Hz) is written as 0. ``signal_db`` goes in the dBm field.
     The frames of an aggregate share a ``reference``, and ``last`` marks its final subframe if that is known.
     """
     check_bandwidth(bandwidth)
-    if not (math.isfinite(time) and 0 <= epoch + max(time, 0) < 2**32 - 1):
+    if not (math.isfinite(time) and holds_time(epoch + max(time, 0))):
         raise InputError(f"pcap cannot hold the time {epoch + time:g} s; it counts from 1970 to 2106")
     microseconds = max(round(time * 1e6), 0)  # a packet can start just before the stream does
     level = None if signal_db is None or not math.isfinite(signal_db) else min(max(round(signal_db), -128), 127)
     start, middle = _radiotap(packet, bandwidth, frequency, level)
-    frame = start + struct.pack("<Q", microseconds) + middle
+    preamble = packet.preamble_samples / bandwidth if packet else 0.0
+    frame = start + struct.pack("<Q", max(round((time + preamble) * 1e6), 0)) + middle
     if packet and packet.aggregate:
         frame += struct.pack("<IHxx", reference % 2**32, 0 if last is None else _LAST_KNOWN | _IS_LAST * last)
     frame += mpdu

@@ -3,7 +3,7 @@
 Lengths of time are in samples at one sample a chip, so they hold at 20, 10 and 5 MHz alike.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -102,6 +102,7 @@ class Packet:
     aggregate: bool = False
     smoothing: bool = True  # False warns that the channel may jump between tones, as with beamforming
     sounding: bool = False
+    reserved_bit: bool = False  # of SIGNAL. It means nothing, but is needed to use that symbol as pilots.
 
     def __post_init__(self) -> None:
         most = MOST_HT_BYTES if self.rate.ht else MOST_LEGACY_BYTES
@@ -128,6 +129,11 @@ class Packet:
     @cached_property
     def samples(self) -> int:
         return self.preamble_samples + self.symbols * (FFT_SIZE + self.guard)
+
+    def shortened(self, symbols: int) -> "Packet":
+        """The longest packet of this kind that has no more data symbols."""
+        length = (symbols * self.rate.data_bits - SERVICE_BITS - TAIL_BITS) // 8
+        return replace(self, length=min(max(length, 1), self.length))
 
     def duration(self, bandwidth: float = 20e6) -> float:
         """In seconds."""

@@ -3,15 +3,14 @@
 import copy
 import math
 from dataclasses import replace
-from functools import lru_cache
 from time import monotonic
 from typing import NamedTuple
 
 import numpy as np
 
 from rlchest.arrays import Complex
-from rlchest.errors import choose
-from rlchest.estimation.own import OwnEstimator
+from rlchest.errors import choose, warn_of_fault
+from rlchest.estimation.own import OwnEstimator, raised_by_own_estimator
 from rlchest.grid.estimators import GRID_ESTIMATORS, GridEstimator, from_own
 from rlchest.grid.first_pass import FirstPass, first_pass
 from rlchest.grid.fit import Spectrum
@@ -19,7 +18,9 @@ from rlchest.grid.frame import GridFrame, Settings
 from rlchest.grid.layout import Grid
 from rlchest.grid.loop import GridLoop
 from rlchest.grid.sta import spectral_temporal_averaging
-from rlchest.wifi.demodulation import Demodulated, demodulate, without_pulses
+from rlchest.runtime.cache import cached_arrays
+from rlchest.wifi.demodulation import LEAD, Demodulated, demodulate, packet_dc, without_pulses
+from rlchest.wifi.extent import falls_silent, missing_samples, preamble_snr_db
 from rlchest.wifi.fields import (
     HT_CYCLIC_SHIFTS,
     LEGACY_CYCLIC_SHIFTS,
@@ -29,41 +30,26 @@ from rlchest.wifi.fields import (
     signal_signs,
 )
 from rlchest.wifi.finder import RawPacket
+from rlchest.wifi.headers import TOO_FEW_ANTENNAS
 from rlchest.wifi.loop import LoopDecoder
 from rlchest.wifi.motion import only_fades
 from rlchest.wifi.payload import PayloadDecoder
-from rlchest.wifi.rates import FFT_SIZE, TRAINING_SAMPLES, Packet, Rate
+from rlchest.wifi.rates import FFT_SIZE, SYMBOL_SAMPLES, TRAINING_SAMPLES, Packet, Rate
+from rlchest.wifi.report import BAD_HEADER, CUT, DECODED, FAILED, FAULT, PacketReport
 
 ESTIMATORS = {**GRID_ESTIMATORS, "sta": GridEstimator(start=spectral_temporal_averaging)}
-DECODED, FAILED, BAD_HEADER = "decoded", "failed", "bad header"
 PATIENCE = 0.1  # seconds that a live packet may wait for the loop, and again that the loop may go on past that
 _FIRST_DOPPLER = 2.0**-8  # where the search starts, in cycles a symbol: 490 Hz at 10 MHz
 _REFIT_WIDENING = 2.5  # fitting again for every smaller change took 18% longer on the highway, with the same errors
 _MOST_MAP_BITS = 8  # in an element
+_SPARE_SYMBOLS = 2  # a packet can lose less than this of its end and still decode, since the end may be all pad
+_MAX_MISSING = 0.8  # of a symbol's samples; the grid receiver fills a shorter gap from the decoder
 
 
-class PacketReport(NamedTuple):
-    """What became of one preamble."""
-
-    time: float  # of the packet's start, in seconds from the stream's first sample
-    outcome: str  # `DECODED` if it gave a frame, `FAILED`, `BAD_HEADER`, or the name of a format that is not decoded
-    packet: Packet | None  # what its headers said
-    frames: list[bytes]  # the MAC frames whose FCS is right, each with that FCS
-    from_pilots: int  # how many of them pilots alone give
-    signal_db: float  # the L-LTF's power at an antenna, over that of samples of magnitude 1
-    frequency_offset: float  # in Hz
-    clock_offset: float = 0.0  # in parts a million
-    snr_db: float = np.nan  # the packet's power over the noise in the bandwidth, at an antenna
-    passes: int = 0  # of the decoder
-    selected: float = 0.0  # the share of the data that served as pilots
-    channel: Complex | None = None  # (symbols, subcarriers, antennas, streams); only the first symbol unless `detailed`
-    symbols: Complex | None = None  # (data elements, streams), equalised; only if `detailed`
-    shed: bool = False  # a live receiver was behind, and gave it less than its full effort
-
-    @property
-    def rate(self) -> str | None:
-        """Its name, such as "12" or "MCS9". None without a header that could be used."""
-        return self.packet.rate.name if self.packet else None
+class _Options(NamedTuple):
+    bandwidth: float
+    estimator: str | OwnEstimator
+    detailed: bool
 
 
 def grid_estimator(estimator: str | OwnEstimator) -> GridEstimator:
@@ -79,27 +65,79 @@ def decode_packet(
 
     A packet that is past its deadline gets only the first pass, whatever the estimator.
     """
-    packet, (position, carrier_offset, _) = raw.header, raw.detection
-    time = (position - TRAINING_SAMPLES) / bandwidth
-    if not isinstance(packet, Packet):
-        outcome = packet.name if packet else BAD_HEADER
-        return PacketReport(time, outcome, None, [], 0, raw.signal_db, carrier_offset * bandwidth)
-    rate, rules = packet.rate, grid_estimator(estimator)
-    if rate.streams > len(raw.samples) or (rate.streams > 1 and estimator == "sta"):
-        outcome = "more streams than antennas" if rate.streams > len(raw.samples) else "two streams with sta"
-        return PacketReport(time, outcome, packet, [], 0, raw.signal_db, carrier_offset * bandwidth)
+    position, carrier_offset, _ = raw.detection
+    time, packet = (position - TRAINING_SAMPLES) / bandwidth, raw.header if isinstance(raw.header, Packet) else None
+    report = PacketReport(time, FAULT, packet, [], 0, raw.signal_db, carrier_offset * bandwidth)
+    try:
+        if obstacle := _obstacle(raw, estimator):
+            return report._replace(outcome=obstacle)
+        assert packet
+        if raw.samples[:, packet.samples - _SPARE_SYMBOLS * SYMBOL_SAMPLES : packet.samples].any():
+            report = _decode(report, raw, packet, _Options(bandwidth, estimator, detailed))
+            return report if report.frames and report.passes == 1 else _judged_by_samples(report, raw)
+        return _decode_cut(report, raw, packet, _Options(bandwidth, estimator, detailed))
+    except Exception as error:
+        if raised_by_own_estimator(error):
+            raise
+        warn_of_fault(error, "a packet")
+        return report._replace(outcome=FAULT, frames=[], from_pilots=0)
 
-    payload, late = PayloadDecoder(packet), monotonic() > raw.deadline
+
+def _obstacle(raw: RawPacket, estimator: str | OwnEstimator) -> str | None:
+    """The outcome of a packet whose data cannot be tried."""
+    header, antennas = raw.header, len(raw.samples)
+    if header is None:
+        return FAULT if raw.opening is None else CUT if missing_samples(raw.samples)[LEAD:].any() else BAD_HEADER
+    if not isinstance(header, Packet):
+        return header.name(antennas)
+    obstacles = {TOO_FEW_ANTENNAS: antennas, "two streams with sta": 1 if estimator == "sta" else math.inf}
+    return " + ".join(name for name, most in obstacles.items() if header.rate.streams > most)
+
+
+def _judged_by_samples(report: PacketReport, raw: RawPacket) -> PacketReport:
+    """A packet that lacks samples, or whose signal stops, is cut. Only its preamble shows its true SNR."""
+    assert report.packet
+    samples = raw.samples[:, : report.packet.samples]
+    snr_db = preamble_snr_db(samples, raw.detection.offset)
+    if not (missing_samples(samples)[LEAD:].any() or (not report.has_last and falls_silent(samples, snr_db))):
+        return report
+    outcome = DECODED if report.frames else CUT
+    return report._replace(outcome=outcome, snr_db=report.snr_db if math.isnan(snr_db) else snr_db)
+
+
+def _decode_cut(report: PacketReport, raw: RawPacket, packet: Packet, options: _Options) -> PacketReport:
+    """A packet whose end is missing. Only an aggregate can still give frames, so nothing else is decoded."""
+    snr_db, present = preamble_snr_db(raw.samples, raw.detection.offset), np.flatnonzero(raw.samples.any(axis=0))
+    symbols = -(-(int(present[-1]) - packet.preamble_samples) // (FFT_SIZE + packet.guard))
+    if packet.aggregate and symbols > 0:
+        # The shortened packet ends in erased symbols, so that its tail constrains none of the bits that came.
+        heard = packet.shortened(symbols + _SPARE_SYMBOLS)
+        report = _decode(report, raw._replace(samples=raw.samples[:, : heard.samples]), heard, options)
+    # The pilots of a very weak packet are lost in the noise although it goes on.
+    too_weak = snr_db < 0 and raw.samples[:, -SYMBOL_SAMPLES:].any()
+    outcome = DECODED if report.frames else FAILED if too_weak else CUT
+    snr_db = report.snr_db if math.isnan(snr_db) else snr_db
+    return report._replace(outcome=outcome, snr_db=snr_db, has_last=False)
+
+
+def _decode(report: PacketReport, raw: RawPacket, packet: Packet, options: _Options) -> PacketReport:
+    """The first pass, and the loop if that leaves something to find."""
+    bandwidth, estimator, detailed = options
+    if (short := packet.samples - raw.samples.shape[1]) > 0:
+        raw = raw._replace(samples=np.pad(raw.samples, [(0, 0), (0, short)]))
+    payload, rules, late = PayloadDecoder(packet), grid_estimator(estimator), monotonic() > raw.deadline
     received, carrier_offset, clock_offset, _ = demodulated = demodulate_packet(raw, packet)
-    measured = raw.signal_db, carrier_offset * bandwidth, 1e6 * clock_offset
-    if late or not rules.start:  # an estimator with a start of its own is judged by that
+    measured = report.signal_db, carrier_offset * bandwidth, 1e6 * clock_offset
+    if late or not rules.start:  # a custom initial estimate skips the fast path
         first = _first_pass(packet, received)
         done = payload.first_try(first.llr) and not (detailed or rules.start)
         if done or late:
-            frames, snr_db = payload.frames, 10 * math.log10(first.snr) + _spreading_db(rate.streams, received.shape[2])
-            found = DECODED if frames else FAILED, packet, frames, len(frames)
-            return PacketReport(time, *found, *measured, snr_db, 1, channel=first.channel[None], shed=not done)
-    report = PacketReport(time, FAILED, packet, [], 0, *measured)
+            frames, streams = payload.frames, packet.rate.streams
+            snr_db = 10 * math.log10(first.snr) + _spreading_db(streams, received.shape[2])
+            found = DECODED if frames else FAILED, report.packet, frames, len(frames)
+            channel, last = first.channel[None], payload.has_last
+            return PacketReport(report.time, *found, *measured, snr_db, 1, 0.0, channel, shed=not done, has_last=last)
+    report = PacketReport(report.time, FAILED, report.packet, [], 0, *measured)
     return _refined(report, raw, demodulated, payload, estimator, detailed)
 
 
@@ -122,8 +160,7 @@ def _refined(
 ) -> PacketReport:
     """The loop, on what the first pass has left in ``payload``."""
     packet, rules, deadline = payload.packet, grid_estimator(estimator), raw.deadline + PATIENCE
-    if (blanked := without_pulses(raw.samples)) is not None:
-        demodulated = demodulate_packet(raw._replace(samples=blanked), packet)
+    demodulated = _repaired(raw, packet) or demodulated
     smooth = packet.rate.streams == 1 and only_fades(demodulated.turns)
     frame = open_packet(raw, packet, demodulated.received, common_phase=not smooth)
     with_pilots = copy.copy(frame)
@@ -142,7 +179,12 @@ def _refined(
         alone = len(frames)
     elif frames and (rules.start or (alone < len(frames) and packet.rate.streams * packet.rate.constellation.bits > 2)):
         # Beyond QPSK the detector gains from the decoder even with pilots alone, so the first pass does not tell.
-        again = len(run_loop(with_pilots, packet, ESTIMATORS["lmmse"])[1].payload.frames)
+        # A live packet that has no time left for this count is credited to the pilots.
+        again = len(frames)
+        if monotonic() < deadline:
+            counter = LoopDecoder(PayloadDecoder(packet), False, deadline=deadline)
+            counter.run(with_pilots, ESTIMATORS["lmmse"])
+            again = again if counter.cut_short else len(counter.payload.frames)
         alone = min(again if rules.start else max(again, alone), len(frames))
     channel = frame.estimate.channel
     return report._replace(
@@ -155,7 +197,22 @@ def _refined(
         channel=frame.whitening.undo(channel if detailed else channel[:, :, :1]),
         symbols=frame.equalised() if detailed else None,
         shed=shed,
+        has_last=payload.has_last,
     )
+
+
+def _repaired(raw: RawPacket, packet: Packet) -> Demodulated | None:
+    """The packet with its pulses blanked and its missing symbols erased, or None if it has neither."""
+    blanked, missing = without_pulses(raw.samples), missing_samples(raw.samples[:, : packet.samples])
+    if not missing[LEAD:].any():
+        return None if blanked is None else demodulate_packet(raw._replace(samples=blanked), packet)
+    samples = np.array(raw.samples if blanked is None else blanked)
+    dc = packet_dc(samples[:, : LEAD + TRAINING_SAMPLES], raw.detection.offset)
+    samples[:, np.flatnonzero(missing)] = dc[:, None]  # a gap has no DC offset, and must not pull its estimate to 0
+    demodulated = demodulate_packet(raw._replace(samples=samples), packet)
+    windows = LEAD + plain_layout(packet)[0].starts[:, None] + np.arange(FFT_SIZE)
+    demodulated.received[:, missing[windows].mean(axis=1) > _MAX_MISSING] = 0
+    return demodulated
 
 
 def demodulate_packet(raw: RawPacket, packet: Packet) -> Demodulated:
@@ -167,7 +224,7 @@ def demodulate_packet(raw: RawPacket, packet: Packet) -> Demodulated:
 def open_packet(raw: RawPacket, packet: Packet, received: Complex, *, common_phase: bool = True) -> GridFrame:
     """The packet's (antennas, symbols, subcarriers) on the grid receiver, with the estimate of its pilots."""
     # An HT packet's data may leave by other antennas, or with other delays, than its headers.
-    start = None if packet.rate.ht else raw.opening.prior(Spectrum(0.0, _FIRST_DOPPLER))
+    start = None if packet.rate.ht or not raw.opening else raw.opening.prior(Spectrum(0.0, _FIRST_DOPPLER))
     settings = grid_settings(packet) if common_phase else replace(grid_settings(packet), phase_tracking="off")
     return GridFrame(settings, received.transpose(1, 2, 0), start)
 
@@ -194,7 +251,7 @@ def _detector(rate: Rate) -> str:
     return "map" if rate.streams * rate.constellation.bits <= _MOST_MAP_BITS else "mmse-pic"
 
 
-@lru_cache(32)
+@cached_arrays
 def grid_settings(packet: Packet) -> Settings:
     layout, (streams, constellation) = data_layout(packet), (packet.rate.streams, packet.rate.constellation)
     grid = Grid(layout.pilots, layout.data)

@@ -132,10 +132,10 @@ def _correlate(parts: Real, blocks: int, centred: Real, scales: Real, sums: Comp
 
     # A steady tone's correlation is the same in every block. Weights of 1 / energy^2 measure it between packets.
     # The background's last entry holds the total weight, and as its imaginary part how far the averages have filled.
-    keep = 1 - 1 / _BACKGROUND_BLOCKS
     weight, filled = background[_LAGS].real, background[_LAGS].imag
     for block in range(_HISTORY, _HISTORY + blocks):
         scale = np.float64(scales[np.uint64(block)])
+        keep = 1 - 1 / _BACKGROUND_BLOCKS if scale else 1.0  # or after a gap the next L-STF would pass for a tone
         weight, filled = keep * weight + scale**4 + _TINY, keep * filled + (1 - keep)
         for lag in range(_LAGS):
             both, coefficient = scale * scales[np.uint64(block - lag - 1)], 0j

@@ -1,5 +1,6 @@
 """From samples to reports: an array at once, or an endless stream on several threads or processes."""
 
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -8,6 +9,7 @@ from functools import cache, partial
 
 import numpy as np
 
+from rlchest.arguments import explains_wrong_types
 from rlchest.arrays import Complex
 from rlchest.errors import InputError, choose
 from rlchest.estimation.own import Observation, OwnEstimator
@@ -16,7 +18,8 @@ from rlchest.runtime.processes import ProcessPool
 from rlchest.runtime.threads import BatchWorkers, decoding_threads
 from rlchest.wifi.bursts import LEVEL, transmit_wifi
 from rlchest.wifi.finder import PacketFinder, RawPacket
-from rlchest.wifi.receiver import ESTIMATORS, PATIENCE, PacketReport, decode_packet
+from rlchest.wifi.receiver import ESTIMATORS, PATIENCE, decode_packet
+from rlchest.wifi.report import PacketReport
 
 Decode = Callable[[list[RawPacket]], list[PacketReport]]
 MOST_ANTENNAS = 128  # as for any grid
@@ -24,6 +27,7 @@ _BATCH = 16  # packets. A worker's round trip is then a small part of their time
 _STORED_BATCH = 48
 _SHARED_BYTES = 1 << 22  # for each worker: a batch of long packets
 _LIVE_SAMPLES = 1 << 23  # over all antennas, whose packets may wait: 0.4 s at 20 MS/s
+_USUAL_RANGE = 1e10  # of the samples' magnitude, over or under 1
 _PIECE = 1 << 16  # samples, whose packets are cut out before any is decoded
 
 
@@ -51,6 +55,7 @@ def packets_in(samples: Complex, bandwidth: float, sample_rate: float | None) ->
     yield from finder.finish()
 
 
+@explains_wrong_types
 def receive_wifi(
     samples: Complex, bandwidth: float = 20e6, sample_rate: float | None = None, estimator: str | OwnEstimator = "em"
 ) -> list[PacketReport]:
@@ -65,7 +70,25 @@ def receive_wifi(
         )
     if samples.dtype.kind != "c":
         raise InputError(f"samples must be complex, not {samples.dtype}; give I + 1j * Q")
-    return [decode_packet(packet, bandwidth, estimator) for packet in packets_in(samples, bandwidth, sample_rate)]
+    scale = _scale_of(samples)
+    packets = packets_in(samples if scale == 1 else samples.astype(complex) / scale, bandwidth, sample_rate)
+    return [_scaled(decode_packet(packet, bandwidth, estimator), scale) for packet in packets]
+
+
+def _scale_of(samples: Complex) -> float:
+    """1, or for samples whose powers would leave single precision, about their usual magnitude."""
+    for some in (samples[:, :: samples.shape[1] // 1024 + 1], samples):
+        if (sizes := abs(some[(some != 0) & np.isfinite(some)].astype(complex))).size:
+            level = float(np.quantile(sizes, 0.9, method="lower"))
+            return 1.0 if 1 / _USUAL_RANGE < level < _USUAL_RANGE else level
+    return 1.0
+
+
+def _scaled(report: PacketReport, scale: float) -> PacketReport:
+    if scale == 1:
+        return report
+    channel = None if report.channel is None else report.channel.astype(complex) * scale
+    return report._replace(signal_db=report.signal_db + 20 * math.log10(scale), channel=channel)
 
 
 class PacketStream:

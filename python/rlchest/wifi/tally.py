@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from rlchest.wifi.receiver import BAD_HEADER, DECODED, FAILED, PacketReport
+from rlchest.wifi.report import BAD_HEADER, CUT, DECODED, FAILED, FAULT, PacketReport
 
 
 class Tally:
@@ -31,4 +31,5 @@ class Tally:
     @property
     def unsupported(self) -> dict[str, int]:
         """The packets of formats that are not decoded, by name."""
-        return {name: count for name, count in self.outcomes.items() if name not in (DECODED, FAILED, BAD_HEADER)}
+        others = DECODED, FAILED, CUT, BAD_HEADER, FAULT
+        return {name: count for name, count in self.outcomes.items() if name not in others}

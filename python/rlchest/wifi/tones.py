@@ -56,7 +56,7 @@ def _shows_tone(spectra: Complex) -> bool:
         for n in range(1, _PROBE):
             limit_1 += power_of(first[n]) * (_LEAST_RATIO / _PROBE)
             limit_2 += power_of(second[n]) * (_LEAST_RATIO / _PROBE)
-        if not limit_1 + limit_2 < np.inf:  # a broken value hides the answer until it has been cleaned away
+        if not limit_1 + limit_2 < np.inf:  # a huge value hides the answer until it has been cleaned away
             return True
         for n in range(1, _PROBE):
             if power_of(first[n]) > limit_1 and power_of(second[n]) > limit_2:

@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from rlchest.cli.session.console import terminal
+
 _REFRESH = 0.2  # seconds
 
 
@@ -14,7 +16,6 @@ def status_line(describe: Callable[[], str]) -> Iterator[Callable[[], None]]:
     if not sys.stderr.isatty():
         yield lambda: None
         return
-    from rich.console import Console
     from rich.live import Live
     from rich.text import Text
 
@@ -26,7 +27,7 @@ def status_line(describe: Callable[[], str]) -> Iterator[Callable[[], None]]:
             due = now + _REFRESH
             line.update(Text(f"{now - start:.0f} s: {describe()}", no_wrap=True, overflow="ellipsis"), refresh=True)
 
-    console = Console(stderr=True)
+    console = terminal()
     with Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False) as line:
         console.show_cursor()  # a second signal would leave it hidden
         draw()

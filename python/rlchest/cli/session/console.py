@@ -4,15 +4,10 @@ import json
 import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, suppress
+from typing import Any, TextIO, cast
 
 from rlchest.errors import printable
-
-
-def note(text: str) -> None:
-    """One line on standard error. ``text`` may quote files and flags."""
-    print(f"gr-rlchest: {printable(text)}", file=sys.stderr)
 
 
 def print_json(result: Any) -> None:
@@ -28,16 +23,35 @@ def reserve_standard_output() -> None:
         sys.stdout = open(results, "w", errors="backslashreplace")  # noqa: SIM115 - it lasts as long as we do
 
 
+def terminal() -> Any:
+    """Standard error as a Rich console, which goes on drawing into nothing if the terminal closes."""
+    from rich.console import Console
+
+    class Terminal:
+        def __getattr__(self, name: str) -> Any:
+            return getattr(stream, name)
+
+        def write(self, text: str) -> None:
+            with suppress(OSError):
+                stream.write(text)
+
+        def flush(self) -> None:
+            with suppress(OSError):
+                stream.flush()
+
+    stream = sys.stderr
+    return Console(file=cast(TextIO, Terminal()))
+
+
 @contextmanager
 def progress_bar(label: str, total: int | None) -> Iterator[Callable[[int], None]]:
     """Gives a function that takes the work done so far. It draws only on a terminal."""
     if not sys.stderr.isatty():
         yield lambda _: None
         return
-    from rich.console import Console
     from rich.markup import escape
     from rich.progress import Progress
 
-    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+    with Progress(console=terminal(), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(escape(printable(label)), total=total)
         yield lambda done: bar.update(task, completed=done)

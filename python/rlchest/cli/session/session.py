@@ -1,0 +1,149 @@
+"""What ``rx`` and ``wifi`` do alike: from a source to an output that keeps what was decoded, however the run ends."""
+
+import argparse
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from rlchest.arrays import Complex
+from rlchest.cli.session.console import print_json
+from rlchest.cli.session.recorder import Recorder
+from rlchest.cli.session.source import Push, Source
+from rlchest.errors import note
+from rlchest.flowgraphs.signals import Stop
+from rlchest.recordings.atomic import OutputFiles
+from rlchest.recordings.segments import Segment, SegmentClock
+from rlchest.transfer.diagnosis import Excerpt
+
+_MAX_PENDING_GAPS = 4096  # of a live input, between two packets
+
+
+class Session:
+    """A subclass brings the receiver, and says what it has found. Call `run`, and then `report`."""
+
+    min_pooled_samples: int  # over all antennas; a shorter recording is done before processes would have started
+    link: dict[str, Any] | None = None  # for the metadata of ``--record``
+
+    def __init__(self, args: argparse.Namespace, source: Source, excerpt_samples: int, notes: list[str]) -> None:
+        self.args, self.source, self.notes = args, source, notes
+        self.excerpt, self.samples = Excerpt(excerpt_samples, source.antennas), 0
+        self.unsuitable: str | None = None  # why the recording cannot hold the signal, which is then not read
+        self.output_path: str | None = None
+        self._recorder, self._latest = Recorder(args.record), np.zeros((1, 0), np.complex64)
+        short = source.length is not None and source.length * source.antennas < self.min_pooled_samples
+        self.threads: int | None = args.threads or (1 if short else None)
+
+    @property
+    def frames(self) -> int:
+        """Written so far."""
+        raise NotImplementedError
+
+    def preparing(self) -> AbstractContextManager[object]:
+        """Start the process pool, and whatever else may fail before the source is opened."""
+        raise NotImplementedError
+
+    def receiving(self, file: BinaryIO) -> AbstractContextManager[Push]:
+        """The receiver, which has written all its frames when it is left."""
+        raise NotImplementedError
+
+    def is_whole(self, heard_all: bool) -> bool:
+        """Whether the result may replace an older file."""
+        raise NotImplementedError
+
+    def progress(self) -> str:
+        raise NotImplementedError
+
+    def account(self) -> dict[str, Any]:
+        """The keys of ``--json`` that are the command's own."""
+        raise NotImplementedError
+
+    def summary(self, account: dict[str, Any]) -> Iterator[str]:
+        raise NotImplementedError
+
+    def likely_cause(self) -> str | None:
+        """Why no frame came, or why many were lost."""
+        raise NotImplementedError
+
+    def has_enough(self) -> bool:
+        return False
+
+    def run(self, stop: Stop) -> None:
+        if self.unsuitable:
+            return OutputFiles(self.args.output).discard()
+        try:
+            with self.preparing(), self._outputs() as file:
+                self.source.open()
+                rate, frequency = self.source.sample_rate, self.source.frequency
+                self.clock = SegmentClock(rate, frequency, _MAX_PENDING_GAPS if self.source.live else None)
+                self._recorder.start(self.source.antennas, rate, frequency, self.link)
+                with self.receiving(file) as self._push:
+                    heard_all = self.source.feed(self, stop)
+                self._heard_all = heard_all
+        except BaseException:
+            if self.output_path:
+                self._show()
+            raise
+        if not (heard_all or self.source.live):
+            self.notes.append(f"interrupted after {self.samples} samples")
+
+    def report(self) -> None:
+        if not self.frames:  # at once, since the search for the cause takes a while
+            note("no frame found" + f", so {self.args.output} was not written" * (self.args.output != "-"))
+        if cause := self.unsuitable or (not self.samples and self.source.why_no_samples()) or self.likely_cause():
+            self.notes.append(f"likely cause{' of the losses' * bool(self.frames)}: {cause}")
+        account = self._show()
+        if self.args.json:
+            print_json(account)
+
+    def push(self, samples: Complex) -> None:
+        """It may keep the samples."""
+        self.samples, self._latest = self.samples + samples.shape[1], samples
+        self._recorder.write(samples)
+        samples = np.conj(samples) if self.args.swap_iq else samples
+        if not self.frames:  # after the first, no diagnosis needs the excerpt
+            self.excerpt.hear(samples)
+        self._push(samples)
+
+    def mark(self, segment: Segment) -> None:
+        self._recorder.mark(self.clock.add(segment))
+
+    def status(self) -> str:
+        if not self.samples:
+            return "no samples yet"
+        with np.errstate(all="ignore"):
+            level = 10 * np.log10(np.mean(abs(self._latest[:, -4096:]) ** 2))
+        return f"{self.samples / 1e6:.1f} MS at {level:.0f} dBFS, {self.progress()}"
+
+    @contextmanager
+    def _outputs(self) -> Iterator[BinaryIO]:
+        output, self._heard_all = OutputFiles(self.args.output, visible=True), False
+        try:
+            yield output.files[0]
+        finally:
+            whole = bool(self.frames) and self.is_whole(self._heard_all)
+            try:
+                self.notes += self._recorder.finish(whole and self._heard_all)
+            finally:
+                self._settle(output, whole)
+
+    def _settle(self, output: OutputFiles, whole: bool) -> None:
+        if not self.frames:
+            return output.discard()
+        output.keep(whole)
+        (self.output_path,) = output.paths
+        if output.displaced:
+            self.notes.append(f"{self.args.output} is left as it was, and the partial result is in {self.output_path}")
+
+    def _show(self) -> dict[str, Any]:
+        account = self.account()
+        notes = self.source.notes + account.pop("notes", []) + self.notes
+        account |= {"overflows": self.source.overflows, "output": self.output_path, "notes": notes}
+        for text in (*notes, *self.summary(account)):
+            note(text)
+        return account
+
+    @property
+    def output_name(self) -> str | None:
+        return "standard output" if self.output_path == "-" else self.output_path

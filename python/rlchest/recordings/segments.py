@@ -1,0 +1,47 @@
+"""When, and at which frequency, the samples of a stream were taken."""
+
+from collections import deque
+from typing import NamedTuple
+
+
+class Segment(NamedTuple):
+    """The start of a run of samples with no gap and no retuning: a capture segment of SigMF."""
+
+    sample: int
+    date: float | None = None  # Unix time
+    frequency: float | None = None  # in Hz
+    skipped: int = 0  # samples that were lost before it, over the whole stream
+
+
+class Moment(NamedTuple):
+    elapsed: float  # seconds since the first sample, gaps included
+    epoch: float | None  # adding it gives the Unix time
+    frequency: float | None
+
+
+class SegmentClock:
+    """A segment that lacks a date or a frequency goes on from the one before it."""
+
+    def __init__(self, sample_rate: float, frequency: float | None = None, max_pending: int | None = None) -> None:
+        self._rate, self._skipped = sample_rate, 0
+        # Here `elapsed` is only the time that gaps have taken.
+        self._current = self._latest = Moment(0.0, None, frequency)
+        self._pending: deque[tuple[float, Moment]] = deque(maxlen=max_pending)
+
+    def add(self, segment: Segment) -> Segment:
+        """Give them in order. Returns the segment with what it has inherited."""
+        start, (before, epoch, frequency) = segment.sample / self._rate, self._latest
+        gaps, self._skipped = before + max(segment.skipped - self._skipped, 0) / self._rate, segment.skipped
+        if segment.date is not None and epoch is not None and segment.date - epoch - start >= before:
+            gaps = segment.date - epoch - start
+        elif segment.date is not None:  # the first date, or one that steps back
+            epoch = segment.date - start - gaps
+        self._latest = Moment(gaps, epoch, frequency if segment.frequency is None else segment.frequency)
+        self._pending.append((start, self._latest))
+        return segment._replace(date=None if epoch is None else epoch + start + gaps, frequency=self._latest.frequency)
+
+    def at(self, seconds: float, margin: float = 0.0) -> Moment:
+        """After so many ``seconds`` of samples; ask in order. A segment that starts within ``margin`` has started."""
+        while self._pending and self._pending[0][0] <= seconds + margin:
+            self._current = self._pending.popleft()[1]
+        return self._current._replace(elapsed=seconds + self._current.elapsed)
