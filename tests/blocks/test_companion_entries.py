@@ -11,6 +11,7 @@ import pmt
 import pytest
 import yaml
 from gnuradio import gr, rlchest
+from gnuradio.grc.core.Config import Config
 from gnuradio.grc.core.platform import Platform
 from gnuradio.grc.core.utils import epy_block_io
 
@@ -37,7 +38,8 @@ def platform(tmp_path_factory):
     stock, folder = Path(gr.prefix()) / "share/gnuradio/grc/blocks", tmp_path_factory.mktemp("companion")
     for name in ("options.block.yml", "stream.domain.yml", "message.domain.yml"):
         (folder / name).write_text((stock / name).read_text())
-    made = Platform(version=gr.version(), version_parts=("3", "10", "0"), prefs=gr.prefs())
+    known = {"version": gr.version(), "prefs": gr.prefs(), "install_prefix": gr.prefix()}  # later releases want more
+    made = Platform(**{name: value for name, value in known.items() if name in inspect.signature(Config).parameters})
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("gnuradio.grc.core.Constants.CACHE_FILE", str(folder / "cache.json"))
         made.build_library([str(folder), str(FOLDER)])

@@ -33,7 +33,7 @@ def fits_binding(name, method, arguments):
         parameters = re.findall(r", \w+: ([^=]+?)( = [^,]*)?(?=, \w+:|$)", signature)
         given = zip(arguments, parameters, strict=False)
         if sum(not default for _, default in parameters) <= len(arguments) <= len(parameters) and all(
-            type(value).__name__ in kind.lower() for value, (kind, _) in given
+            type(value).__name__ in kind.lower().replace("sequence", "list") for value, (kind, _) in given
         ):
             return True
     return False

@@ -52,8 +52,10 @@ def block_folders(python: str) -> list[Path]:
     """The folders that Companion reads, the user's own first. They differ between releases, so it is asked."""
     worked, answer = ask(
         python,
-        "import os; from gnuradio import gr; from gnuradio.grc.core.Config import Config\n"
-        "config = Config(gr.version(), prefs=gr.prefs())\n"
+        "import inspect, os; from gnuradio import gr; from gnuradio.grc.core.Config import Config\n"
+        "wanted = inspect.signature(Config).parameters\n"
+        "known = dict(version=gr.version(), prefs=gr.prefs(), install_prefix=gr.prefix())\n"
+        "config = Config(**{name: value for name, value in known.items() if name in wanted})\n"
         "print(os.pathsep.join([config.hier_block_lib_dir, *config.block_paths]))",
     )
     if not worked:

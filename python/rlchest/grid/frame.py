@@ -105,6 +105,8 @@ class GridFrame:
         self.settings, self.grid, self._start = settings, settings.grid, start
         self._beliefs = beliefs_for(self.grid, settings.doppler_spread, settings.delay_spread)
         heard, self.valid, scale = planes_of(received)
+        if not self.valid.ravel()[self.grid.pilot_index].any():  # without a pilot the data says nothing either
+            heard, self.valid = np.zeros_like(heard), np.zeros_like(self.valid)
         self.noise = np.ones(self.valid.shape, np.float32)
         self.noise[~self.valid] = np.inf
         self.symbols = SoftSymbols(self.grid, settings.constellation, None, None)
@@ -204,7 +206,10 @@ class GridFrame:
         if self.passes in _TRIAL_PASSES and not final:
             prior = checked_by_trial(grid, self._beliefs, prior, smooth)
         solution, cautious = solve_tiles(grid, prior, smooth), self.passes > 0 and not self.trust.all_in_reach
-        self.prior = improved(self._beliefs, prior, solution, ones, cautious=cautious)
+        better = improved(self._beliefs, prior, solution, ones, cautious=cautious)
+        if not math.isfinite(better.power.sum() + better.doppler.centre + better.delay.centre):
+            return  # the fit has overflowed, so the last estimate stays
+        self.prior = better
         limit = _FINAL_WIDENING if final else self.settings.refit_widening
         if differs(self.prior, prior) if limit is None else widening(prior, self.prior) > limit:
             prior, solution = self.prior, solve_tiles(grid, self.prior, smooth)
