@@ -41,7 +41,8 @@ def platform(tmp_path_factory):
     known = {"version": gr.version(), "prefs": gr.prefs(), "install_prefix": gr.prefix()}  # later releases want more
     made = Platform(**{name: value for name, value in known.items() if name in inspect.signature(Config).parameters})
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("gnuradio.grc.core.Constants.CACHE_FILE", str(folder / "cache.json"))
+        patch.setattr("gnuradio.grc.core.Constants.CACHE_FILE", str(folder / "cache.json"), raising=False)
+        patch.setenv("XDG_CACHE_HOME", str(folder))  # where later releases keep it
         made.build_library([str(folder), str(FOLDER)])
     return made
 

@@ -34,7 +34,8 @@ def test_registering_lets_companion_s_own_interpreter_list_and_import_the_blocks
     assert "Companion lists the blocks, and" in run("doctor").out
     run("companion --unregister")
     assert not [path for path in home.rglob("*rlchest*") if path.is_file()]
-    assert shell(companion_python(), "-c", "from gnuradio import rlchest; rlchest.receiver").returncode
+    imports = not shell(companion_python(), "-c", "from gnuradio import rlchest; rlchest.receiver").returncode
+    assert imports == (companion_python() == sys.executable)  # as it is with conda
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Runs trials on a Dask cluster, whose scheduler gives a lost worker's trials to the others."""
 
+import asyncio
 import logging
 import threading
 import time
@@ -84,7 +85,7 @@ def _connected(address: str) -> Iterator[Any]:
 def _wait_for_a_worker(client: Any) -> None:
     try:
         client.wait_for_workers(1, timeout=_WORKER_SECONDS)
-    except TimeoutError:
+    except (TimeoutError, asyncio.TimeoutError):  # two classes before Python 3.11
         raise InputError("the Dask scheduler has no workers; start some with 'dask worker ADDRESS'") from None
 
 
