@@ -31,7 +31,7 @@ from rlchest.runtime.threads import decoding_threads
 from rlchest.simulation.fading import complex_normal
 from rlchest.simulation.radio import Impairments, RadioChannel
 from rlchest.simulation.workloads import traffic
-from stage_chain import stage_receiver, watch
+from stage_chain import stage_receiver
 
 LINK, FRAMES, REPEATS = load_link(), 256, 12  # 1 GB
 # The lowest at which each link works, as `gr-rlchest bench` finds it.
@@ -151,15 +151,13 @@ def beside_release(link, snr_db, release, repeats, rounds, flags):
     print(f"rx is {statistics.median(ratios):.2f} times as fast as the release's")
 
 
-def stage_share(samples, link, watched=False):
+def stage_share(samples, link):
     """The stage blocks' rate over the one-block receiver's, in CPU time."""
     ports, seconds = Ports.of(len(samples)), []
     for staged in (False, True):
         source = Outlet(Faults("source"), ports.signature, [Chunk(ports.items(samples))] * 4, ports.buffer_items)
         blocks = [receiver(link, threads=1)]  # its cheapest, and with no process whose time would go uncounted
         flowgraph, blocks = stage_receiver(source, link) if staged else (chain(source, *blocks), blocks)
-        for stage in blocks[-4:-1] if staged and watched else ():
-            watch(flowgraph, stage)
         start = time.process_time()
         run(flowgraph, blocks)
         seconds.append(time.process_time() - start)
@@ -171,8 +169,6 @@ def stages(link, snr_db):
         samples = traffic(link, FRAMES, snr_db)
         share = statistics.median(stage_share(samples, link) for _ in range(5))
         print(f"the stage blocks reach {share:.2f} of one block's rate", flush=True)
-        share = statistics.median(stage_share(samples, link, watched=True) for _ in range(3))
-        print(f"with a second reader on each stream between them, {share:.2f}")
 
 
 def block_rate(samples, link, threads, settling=5.0, seconds=3.0):

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gnuradio import blocks, gr
+from gnuradio import gr
 
 from rlchest.blocks.decoder import decoder
 from rlchest.blocks.demapper import demapper
@@ -43,8 +43,3 @@ def wire_estimator(flowgraph: gr.top_block, estimator: Any, demapper: Any, decod
     flowgraph.msg_connect(demapper, "apps", estimator, "apps")
     flowgraph.msg_connect(decoder, "verdicts", estimator, "verdicts")
     flowgraph.msg_connect(estimator, "estimates", demapper, "estimates")
-
-
-def watch(flowgraph: gr.top_block, stage: Any) -> None:
-    """Give a stage's stream a second reader, which makes it write every item and tag."""
-    flowgraph.connect(stage, blocks.null_sink(stage.output_signature().sizeof_stream_item(0)))

@@ -1,19 +1,15 @@
 """A miswired loop, a mismatched link or a malformed message gives one clear line, and the flowgraph ends."""
 
-import time
-
 import numpy as np
 import pmt
 import pytest
 from gnuradio import blocks, gr, rlchest
 
-from blocks.wiring import SMALL, Player, Sender, Tap, air, plain_stages, run_to_end, until
+from blocks.wiring import SMALL, Player, Sender, Tap, air, plain_stages, run_to_end
 from rlchest import InputError
-from rlchest.blocks.guard import Faults
-from rlchest.blocks.mailbox import Mailbox
 from rlchest.blocks.messages import pdu
 from rlchest.flowgraphs.running import chain
-from stage_chain import watch, wire_estimator
+from stage_chain import wire_estimator
 
 pytestmark = pytest.mark.usefixtures("small_buffers")
 OTHER = SMALL.replace(blocks=5)
@@ -90,13 +86,11 @@ def test_a_block_that_drops_items_between_stages_is_noticed(capsys):
     refused(flowgraph, lmmse, "cut short", capsys)
 
 
-@pytest.mark.parametrize(("odd", "watched"), [(1, False), (2, True), (3, False)])
-def test_a_stage_with_another_link_names_the_field(odd, watched, capsys):
+@pytest.mark.parametrize("odd", [1, 2, 3])
+def test_a_stage_with_another_link_names_the_field(odd, capsys):
     stages = list(plain_stages())
     stages[odd] = plain_stages(OTHER)[odd]
     flowgraph = chain(endless(), *stages)
-    if watched:
-        watch(flowgraph, stages[odd - 1])
     if odd == 3:  # the first to reach it is then a trial
         wire_estimator(flowgraph, rlchest.rl_estimator(SMALL), *stages[2:])
     refused(flowgraph, stages[odd], "a link with blocks=4, and this block blocks=5", capsys)
@@ -188,25 +182,3 @@ def test_a_message_that_is_no_pdu_is_refused_by_the_other_inputs(make, port, cap
     flowgraph = gr.top_block() if make else chain(block, blocks.null_sink(16))
     flowgraph.msg_connect(Sender([pmt.intern("hello")]), "out", block, port)
     refused(flowgraph, block, "is not a PDU", capsys)
-
-
-def test_what_is_told_does_not_overtake_what_was_published():
-    heard, ended = [], lambda _: None
-    sender = Mailbox(Faults("sender"), ["in"], ["out"], ended, ended)
-    listener = Mailbox(Faults("listener"), ["in"], [], lambda _: heard.append("queued"), ended)
-    listener.shortcuts["in"] = lambda *_: heard.append("shortcut")
-    flowgraph = gr.top_block()
-    flowgraph.msg_connect((sender, "out"), (listener, "in"))
-    flowgraph.start()
-    while not (sender.running and listener.running):
-        time.sleep(0.01)
-    sender.tell("out", {}, np.zeros(1))
-    sender.publish("out", pdu({}))
-    sender.tell("out", {}, np.zeros(1))
-    until(lambda: len(heard) == 3)
-    flowgraph.lock()
-    flowgraph.unlock()  # nothing is queued any more
-    sender.tell("out", {}, np.zeros(1))
-    sender.finish()
-    flowgraph.wait()
-    assert heard == ["shortcut", "queued", "queued", "shortcut"]

@@ -14,9 +14,9 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 from blocks.wiring import SMALL, Player, Tap, air, frames, plain_stages, run_to_end, stop, until
 from rlchest import load_link
-from rlchest.blocks.messages import as_read, from_pmt, from_tag, to_pmt, to_tag
+from rlchest.blocks.messages import from_pmt, to_pmt
 from rlchest.flowgraphs.running import chain
-from stage_chain import stage_receiver, watch, wire_estimator
+from stage_chain import stage_receiver, wire_estimator
 
 
 class Slow(rlchest.loop_estimator):
@@ -62,29 +62,6 @@ def test_arrays_keep_their_shape_and_type_and_stock_functions_read_them(array):
     assert (back["array"].dtype, back["scalar"], back["flag"], "absent" in back) == (array.dtype, 2.0, True, False)
     np.testing.assert_array_equal(back["array"], array[..., ::-1], strict=True)
     np.testing.assert_array_equal(stock["array"], array[..., ::-1].ravel())
-
-
-@given(
-    st.dictionaries(
-        st.sampled_from(["a", "b", "a_shape"]),
-        st.recursive(
-            st.sampled_from([None, True, 3, 0.5, 1j, "text", b"xy", (2, 1), np.float32(2), np.int64(4), np.True_])
-            | arrays(
-                st.sampled_from(["?", "i8", "f4", "c16"]), array_shapes(min_dims=0, max_side=2), elements=st.just(1)
-            ),
-            lambda values: st.dictionaries(st.just("inner"), values),
-        ),
-    ).filter(lambda entries: "a_shape" not in entries or np.ndim(entries.get("a")) < 2)
-)
-def test_the_shortcuts_read_as_pmt_does(entries):
-    def described(value):
-        if isinstance(value, dict):
-            return {key: described(item) for key, item in value.items()}
-        return repr(value), getattr(value, "dtype", None)
-
-    tag = to_tag(entries)
-    for read in (as_read(entries), from_tag(tag), from_tag(tag)):
-        assert described(read) == described(from_pmt(to_pmt(entries)))
 
 
 def test_a_message_carries_a_batch_and_a_slow_estimator_loses_nothing_at_the_end():
@@ -168,7 +145,6 @@ def test_frames_far_longer_than_the_buffers_pass_and_stock_blocks_take_the_paylo
     flowgraph, stages = stage_receiver(Player(air(2, link)), link)
     for stage in stages[:-1]:
         stage.outlets[0].set_max_output_buffer(0, 1024)
-        watch(flowgraph, stage)
     stream, sink = pdu.pdu_to_tagged_stream(gr.types.byte_t, "packet_len"), blocks.vector_sink_b()
     flowgraph.msg_connect(stages[-1], "pdus", stream, "pdus")
     flowgraph.connect(stream, sink)

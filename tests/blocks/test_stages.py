@@ -22,7 +22,7 @@ from rlchest.blocks.frames import FrameStage
 from rlchest.blocks.synchroniser import received_stream
 from rlchest.flowgraphs.running import chain
 from rlchest.transfer.framing import Framer
-from stage_chain import stage_receiver, watch, wire_estimator
+from stage_chain import stage_receiver, wire_estimator
 
 ROOT = Path(__file__).parents[2]
 COUNT = 8
@@ -41,12 +41,10 @@ def by_one_block(link, samples):
     return outcome(chain(Player(samples), receiver), receiver)
 
 
-def by_stages(link, samples, buffer=None, most_items=10_000_000, watched=()):
+def by_stages(link, samples, buffer=None, most_items=10_000_000):
     flowgraph, stages = stage_receiver(Player(samples, buffer=buffer), link)
     for stage in stages[-4:-1] if buffer else ():
         stage.outlets[0].set_max_output_buffer(0, buffer)
-    for stage in watched:
-        watch(flowgraph, stages[stage - 4])
     result = outcome(flowgraph, stages[-1], most_items)
     assert [stage.faults.error for stage in stages] == [None] * len(stages)
     return result
@@ -66,8 +64,8 @@ def test_the_stages_decode_what_the_receiver_does_on_every_run_and_with_any_buff
     assert wanted[0][-1] == frames(2)[-1]
     assert not wanted[1].column("crc_ok").all()
     buffers = [(None, 10_000_000), (512, 10_000_000), (4096, 1000), (None, 333), (16384, 10_000_000)]
-    for run, watched in enumerate([()] * 4 + [(0, 1, 2)] * 4 + [(1,), (0, 2)]):
-        assert_same(by_stages(link, samples, *buffers[run % len(buffers)], watched), wanted)
+    for sizes in buffers * 2:
+        assert_same(by_stages(link, samples, *sizes), wanted)
 
 
 @pytest.mark.parametrize(
@@ -83,9 +81,7 @@ def test_the_stages_decode_what_the_receiver_does_on_every_run_and_with_any_buff
 def test_they_agree_for_the_refiner_alone_and_over_several_passes(changes):
     link = SMALL.replace(**changes)
     samples = air(COUNT, link, **HARD)
-    wanted = by_one_block(link, samples)
-    for watched in ((), (0, 1, 2)):
-        assert_same(by_stages(link, samples, watched=watched), wanted)
+    assert_same(by_stages(link, samples), by_one_block(link, samples))
 
 
 @pytest.mark.parametrize("estimator", ["lmmse", "rl", "em", "rl-em"])

@@ -1,15 +1,15 @@
 """The decoder stage."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rlchest.arrays import Bits, Mask, Real
+from rlchest.arrays import Bits, Mask
 from rlchest.blocks.frames import FrameStage, Packet, Stream
-from rlchest.blocks.messages import Fields
+from rlchest.blocks.messages import Fields, pdu
 from rlchest.blocks.results import RESULT_PORTS, publish_reports
 from rlchest.errors import InputError
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
@@ -60,27 +60,21 @@ class decoder(FrameStage):
             raise self._miswired(f"has frames of {len(packet.items)} LLRs, not {count * self._code.coded_bits}")
         return packet.items.reshape(count, -1)
 
-    def answers(self, estimator: str) -> bool:
-        return any(alias == estimator for alias, _ in self.mailbox.listeners("verdicts"))
-
     def _try(self, packet: Packet) -> None:
+        """Decode an estimator's trial, and answer on ``verdicts``."""
         tag = packet.tag
-        if not self.answers(tag["estimator"]):
+        if all(alias != tag["estimator"] for alias, _ in self.mailbox.listeners("verdicts")):
             self.mailbox.release(tag["estimator"], "verdicts")
             raise InputError(f"{tag['estimator']} waits for verdicts; wire this block's 'verdicts' to it")
         self._forget_before(tag["batch"])  # their frames have come, unless a block on the way has dropped them
-        self.decode_trial(self._codeword_llrs(packet, len(tag["blocks"])), tag)
-
-    def decode_trial(self, llr: Real, tag: Mapping[str, Any]) -> None:
-        """Decode (blocks, coded bits), and answer on ``verdicts``. It may run while an earlier batch is delivered."""
-        decoded = self._code.decode(llr, soft=self.link.passes > 1)
+        decoded = self._code.decode(self._codeword_llrs(packet, len(tag["blocks"])), soft=self.link.passes > 1)
         if (trials := self._trials.get(tag["batch"])) is None:
             trials = self._trials[tag["batch"]] = self._untried(tag["batch_frames"])
         where = tag["frames"], tag["blocks"]
         trials.bits[where], trials.crc_ok[where], trials.tried[where] = decoded.bits, decoded.crc_ok, True
         answer = {key: tag[key] for key in ("estimator", "batch", "frames", "blocks")}
         answer.update(kind="verdicts", crc_ok=decoded.crc_ok, extrinsic=decoded.extrinsic)
-        self.mailbox.tell("verdicts", answer, decoded.bits)
+        self.mailbox.publish("verdicts", pdu(answer, decoded.bits))
 
     def _untried(self, frames: int) -> _Trials:
         grid = frames, self.link.blocks
@@ -100,8 +94,7 @@ class decoder(FrameStage):
         return known
 
     def _forget_before(self, batch: int) -> None:
-        for earlier in [each for each in list(self._trials) if each < batch]:  # another thread may add one
-            del self._trials[earlier]
+        self._trials = {number: trials for number, trials in self._trials.items() if number >= batch}
 
     def _deliver(self, packets: list[Packet]) -> None:
         llrs = [self._codeword_llrs(packet, self.link.blocks) for packet in packets]

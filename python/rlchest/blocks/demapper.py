@@ -4,17 +4,16 @@ import itertools
 import math
 import sys
 from collections.abc import Iterable
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from rlchest.arguments import explains_wrong_types
 from rlchest.arrays import Complex, Index
-from rlchest.blocks.decoder import decoder, llr_stream
+from rlchest.blocks.decoder import llr_stream
 from rlchest.blocks.estimator_registry import EstimatorRegistry
 from rlchest.blocks.frames import FrameStage, Packet, require_family, stacked
-from rlchest.blocks.messages import Fields
+from rlchest.blocks.messages import Fields, pdu
 from rlchest.blocks.results import SYMBOLS, equalised
 from rlchest.blocks.synchroniser import received_stream
 from rlchest.detection.posterior import Estimate
@@ -27,9 +26,6 @@ from rlchest.links.flat.stages import LocalStages, Request
 from rlchest.links.link import Link
 from rlchest.transfer.bursts import warm_up
 
-SUSPECT_KEY = "rlchest suspect"  # the verdict of `may_hold_pulses`, from a stage that only the demapper reads
-# With 4, giving way to the loop saves a fifth of the CPU time at no cost by the clock. With 64 it costs a quarter.
-_MOST_ANTENNAS_OF_SHORT_CALLS = 8
 _batch_numbers = itertools.count()  # shared, so that no answer to another demapper or an earlier run can match
 
 
@@ -43,8 +39,7 @@ class _BatchState:
         self.received = stacked(packets)
         finite, erased = erase_non_finite(self.received)
         known, by_block = len(link.waveform.known), (*self.grid, link.block_slots)
-        screened = [tag.pop(SUSPECT_KEY, None) for tag in tags]
-        self.suspect = may_hold_pulses(finite) if None in screened else np.array(screened, bool)
+        self.suspect = may_hold_pulses(finite)
         self.stages = LocalStages(
             link.receiver_config,
             finite[:, known:].reshape(*by_block, rx),
@@ -127,10 +122,6 @@ class demapper(FrameStage):
             raise InputError(f"the timeout must be above 0, not {timeout}; give it in seconds")
         self._timeout = timeout
 
-    @property
-    def competes(self) -> bool:
-        return self.link.rx_antennas <= _MOST_ANTENNAS_OF_SHORT_CALLS and bool(self.mailbox.listeners("apps"))
-
     def begin(self) -> None:
         self._registry = EstimatorRegistry(self)
 
@@ -184,9 +175,10 @@ class demapper(FrameStage):
     def _consult(self, alias: str, batch: _BatchState, last: bool) -> None:
         heading = {"estimator": alias, "batch": batch.number}
         opening = {"kind": "frames", "channel": batch.channel, "noise": batch.noise, "state": batch.state, "last": last}
-        open_turn = partial(self.mailbox.tell, "apps", {**opening, **heading, "suspect": batch.suspect}, batch.received)
-        serve = partial(self._serve, batch, heading)
-        batch.conclude(self._registry.give_turn(alias, batch.number, open_turn, serve, self._timeout))
+        self.mailbox.publish("apps", pdu({**opening, **heading, "suspect": batch.suspect}, batch.received))
+        while (message := self._registry.next_message(alias, batch.number, self._timeout))["kind"] != "done":
+            self._serve(batch, heading, message)
+        batch.conclude(message)
 
     def _serve(self, batch: _BatchState, heading: dict[str, Any], message: Fields) -> None:
         request = batch.request(message)
@@ -197,19 +189,12 @@ class demapper(FrameStage):
             batch.tried[frames, blocks] = True
             trial = {**heading, "trial": True, "frames": frames, "blocks": blocks, "batch_frames": batch.grid[0]}
             llr = batch.demap(request).llr.reshape(len(frames), -1)
-            if (beside := self._decoder_beside()) and beside.answers(heading["estimator"]):
-                beside.decode_trial(llr, trial)
-            else:
-                self.pass_on([Packet(llr.ravel(), trial)])
-
-    def _decoder_beside(self) -> decoder | None:
-        """The decoder, if nothing else could see or change a trial. Calling it spares waking three threads."""
-        stage = self._output and self._output.next_stage
-        return stage if type(stage) is decoder and stage.intake.running and stage.shares_link(self) else None
+            self.pass_on([Packet(llr.ravel(), trial)])
 
     def _publish_apps(
         self, heading: dict[str, Any], frames: Index, blocks: Index, posterior: WeightedPosterior
     ) -> None:
         moments = {**posterior._asdict(), "reliability": posterior.reliability}
         llr = moments.pop("llr")
-        self.mailbox.tell("apps", {**moments, **heading, "kind": "apps", "frames": frames, "blocks": blocks}, llr)
+        entries = {**moments, **heading, "kind": "apps", "frames": frames, "blocks": blocks}
+        self.mailbox.publish("apps", pdu(entries, llr))

@@ -15,7 +15,6 @@ from gnuradio import gr
 
 from rlchest.blocks.guard import WORK_DONE, Faults, Part, guarded
 from rlchest.blocks.messages import symbol
-from rlchest.blocks.topology import sole_reader
 
 POLL = 0.05  # seconds that a thread blocks before the scheduler gets a chance to stop it
 _WAITING_CHUNKS = 2
@@ -24,7 +23,6 @@ _WAITING_CHUNKS = 2
 class Chunk(NamedTuple):
     items: Sequence[Any]  # an array for each port, all of one length
     tags: Sequence[tuple[int, str, Any]] = ()  # (item within the chunk, key, PMT value), put on every port
-    blank: bool = False  # the items are only counted, since their reader has got what they stand for
 
 
 class Intake(Part, gr.sync_block):
@@ -100,8 +98,7 @@ class Outlet(Part, gr.sync_block):
         count = min(len(outputs[0]) - start, len(self._chunk.items[0]) - first)
         tags = [tag for tag in self._chunk.tags if first <= tag[0] < first + count]
         for port, (output, items) in enumerate(zip(outputs, self._chunk.items, strict=True)):
-            if not self._chunk.blank:
-                output[start : start + count] = items[first : first + count]
+            output[start : start + count] = items[first : first + count]
             origin = self.nitems_written(port) + start - first if tags else 0
             for item, key, value in tags:
                 self.add_item_tag(port, origin + item, symbol(key), value)
@@ -131,18 +128,11 @@ class QueuedSource(Outlet):
         self.patience = POLL  # seconds that it waits for a chunk before it gives ``leaving`` None
         self._changed = threading.Condition()
         self.halted = threading.Event()  # it is not running, perhaps only while the flowgraph is locked
-        self.ended = self._closed = self._making = False
-        self.sole_reader: str | None = None  # its alias, in this run
-        self.on_resume: Callable[[], None] = lambda: None  # after a stop or a lock; it may `put`
+        self.ended = self._closed = False
 
     @property
     def empty(self) -> bool:
         return not self._waiting
-
-    @property
-    def idle(self) -> bool:
-        """No chunk waits, and none is being made."""
-        return not (self._waiting or self._making)
 
     def put(self, chunk: Chunk | Callable[[], Chunk | None]) -> None:
         """Blocks while the queue is full and the flowgraph runs."""
@@ -158,15 +148,10 @@ class QueuedSource(Outlet):
             self._changed.notify_all()
 
     def started(self) -> None:
-        goes_on = self.halted.is_set() and not self.ended
-        if self.ended or self._chunk.blank:  # a reader that is new must not get the rest of a blank chunk
-            self._chunk, self._sent = Chunk([()]), 0
         if self.ended:
+            self._chunk, self._sent = Chunk([()]), 0
             self._waiting.clear()
             self.ended = self._closed = False
-        self.sole_reader = sole_reader(self)
-        if goes_on:
-            self.on_resume()
         self.halted.clear()
         self._chunks = self._flow()
 
@@ -184,11 +169,6 @@ class QueuedSource(Outlet):
                 self._changed.wait_for(lambda: self._waiting or self._closed, self.patience)
                 if self._closed and not self._waiting:
                     return
-                self._making = bool(self._waiting)
                 chunk = self._waiting.popleft() if self._waiting else None
                 self._changed.notify_all()
-            try:
-                made = chunk() if callable(chunk) else chunk
-            finally:
-                self._making = False
-            yield self._leaving(made)
+            yield self._leaving(chunk() if callable(chunk) else chunk)

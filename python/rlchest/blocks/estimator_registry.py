@@ -1,10 +1,8 @@
 """The demapper's side of the message loop: who takes part, and waiting for their messages."""
 
-import math
 import queue
 import threading
 import time
-from collections.abc import Callable, Mapping
 from typing import Any
 
 import pmt
@@ -19,20 +17,6 @@ _END_OF_JOINS = pmt.intern("end of joins")
 _GRACE = 0.3  # seconds for the outlet to notice that an estimator has quit only because the flowgraph is ending
 
 
-class _Turn:
-    """The estimator and the batch whose messages count."""
-
-    def __init__(self, alias: str, batch: int, serve: Callable[[Fields], None]) -> None:
-        self.alias, self.batch, self._serve = alias, batch, serve
-        self.requests: queue.SimpleQueue[Fields] = queue.SimpleQueue()
-        self.idle_since = time.monotonic()
-
-    def answer(self, request: Fields) -> None:
-        self.idle_since = math.inf
-        self._serve(request)
-        self.idle_since = time.monotonic()
-
-
 class EstimatorRegistry:
     """The estimators that are wired to a demapper, for one run of the flowgraph.
 
@@ -45,8 +29,7 @@ class EstimatorRegistry:
         self._orders: dict[str, int] = {}
         self._wired = self._mailbox.listeners("apps")
         self._complete = threading.Event()
-        self._turn: _Turn | None = None
-        self._mailbox.shortcuts["estimates"] = self._hear_parts
+        self._messages: queue.SimpleQueue[Fields] = queue.SimpleQueue()
         self._end_of_joins = pmt.cons(_END_OF_JOINS, pmt.PMT_T)  # told from an earlier run's by its identity
         self._mailbox.post("estimates", self._end_of_joins)
 
@@ -60,43 +43,28 @@ class EstimatorRegistry:
         if pmt.eq(message, self._end_of_joins):
             self._check_wiring()
         elif not (pmt.is_pair(message) and pmt.eq(pmt.car(message), _END_OF_JOINS)):
-            self._sort(Fields.of_pdu(message, "'estimates'"), may_wait=False)
+            self._sort(Fields.of_pdu(message, "'estimates'"))
 
-    def _hear_parts(self, metadata: Mapping[str, Any], data: Any) -> None:
-        at_once = metadata.get("kind") in ("detect", "decode")  # served before the sender goes on
-        self._sort(Fields.of_parts(metadata, data, "'estimates'", lent=at_once), may_wait=True)
-
-    def _sort(self, fields: Fields, may_wait: bool) -> None:
-        """An estimator's own thread ``may_wait``, so it serves its requests itself, which spares waking another."""
+    def _sort(self, fields: Fields) -> None:
         kind, alias = fields.value("kind", str), fields.value("estimator", str)
         if kind == "join":
             self._join(alias, fields)
-        elif kind not in ("detect", "decode", "done"):
+        elif kind in ("detect", "decode", "done"):
+            self._messages.put(fields)
+        else:
             raise fields.refusal(f"is of the unknown kind '{kind}'")
-        elif (turn := self._turn) and (alias, fields.value("batch", int)) == (turn.alias, turn.batch):
-            if may_wait and kind != "done":
-                turn.answer(fields)
-            else:
-                turn.requests.put(fields)
 
-    def give_turn(
-        self, alias: str, batch: int, open_turn: Callable[[], None], serve: Callable[[Fields], None], timeout: float
-    ) -> Fields:
-        """Call ``open_turn``, and ``serve`` each of the estimator's requests. Returns its ``done`` message."""
-        self._turn = turn = _Turn(alias, batch, serve)
-        try:
-            open_turn()
-            while time.monotonic() - turn.idle_since < timeout:
-                try:
-                    message = turn.requests.get(timeout=POLL)
-                except queue.Empty:
-                    self._require_running(alias)
-                    continue
-                if message["kind"] == "done":
-                    return message
-                turn.answer(message)
-        finally:
-            self._turn = None
+    def next_message(self, alias: str, batch: int, timeout: float) -> Fields:
+        """This estimator's next about this batch. Others are left over from an earlier run, and are dropped."""
+        deadline = time.monotonic() + timeout
+        while time.monotonic() < deadline:
+            try:
+                message = self._messages.get(timeout=POLL)
+            except queue.Empty:
+                self._require_running(alias)
+                continue
+            if (message["estimator"], message.value("batch", int)) == (alias, batch):
+                return message
         raise InputError(
             f"{alias} has not answered for {timeout:g} s; check that this block's LLRs reach a decoder whose "
             "'verdicts' reach that estimator, or raise the timeout"

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from rlchest.arrays import Index
-from rlchest.blocks.demapper import SUSPECT_KEY, demapper
 from rlchest.blocks.frames import FrameStage, Packet, require_family, stacked
 from rlchest.blocks.loop import Batch, loop_estimator
 from rlchest.blocks.synchroniser import received_stream
@@ -47,14 +46,12 @@ class lmmse_estimator(FrameStage):
         self._config = replace(link.receiver_config, tracking=False)  # there is no data to track with
 
     def process(self, packets: list[Packet]) -> Iterable[Packet]:
-        received = stacked(packets)  # passed on in place of the pieces, which are then freed
+        received = stacked(packets)
         loop = FrameLoop(self._config, received)
         frames = np.arange(len(packets))
         estimate = loop.memory.estimate(frames, 0 * frames)
         loop.first_channel[:] = estimate.channel[:, None]
         entries = {"channel": estimate.channel, "noise": estimate.noise, "snr_db": loop.reception().snr_db.tolist()}
-        if self._output and isinstance(self._output.next_stage, demapper):  # a block in between might change the slots
-            entries[SUSPECT_KEY] = loop.suspect.tolist()
         return [
             packet.passing(received[n], **{key: part[n] for key, part in entries.items()})
             for n, packet in enumerate(packets)
@@ -101,8 +98,6 @@ class rl_estimator(loop_estimator):
     ``policy`` is ``rl`` or ``rl-subblock``.
     """
 
-    _only_reads = True
-
     def __init__(self, link: Link | str = DEFAULT_PRESET, policy: str = "rl") -> None:
         super().__init__(link, name="rlchest RL estimator", order=10)
         self.set_policy(policy)
@@ -122,8 +117,6 @@ class rl_estimator(loop_estimator):
 
 class em_refiner(loop_estimator):
     """Tries again the blocks that the RL estimator has left failed. Alone, it is the ``em`` estimator."""
-
-    _only_reads = True
 
     def __init__(self, link: Link | str = DEFAULT_PRESET) -> None:
         super().__init__(link, name="rlchest EM refiner", order=20)

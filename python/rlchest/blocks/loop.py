@@ -74,7 +74,7 @@ class Batch:
 
     def tell(self, kind: str, channel: Complex, **entries: Any) -> None:
         heading = {"kind": kind, "estimator": self._owner.alias(), "batch": self._number}
-        self._owner.tell("estimates", {**entries, **heading}, np.asarray(channel))
+        self._owner.publish("estimates", pdu({**entries, **heading}, np.asarray(channel)))
 
 
 class loop_estimator(Mailbox):
@@ -84,17 +84,10 @@ class loop_estimator(Mailbox):
     Several take their turns by ``order``.
     """
 
-    _only_reads = False  # true of ours, which therefore need no copy of what the demapper and the decoder send
-
     @explains_wrong_types
     def __init__(self, link: Link | str = DEFAULT_PRESET, *, name: str = "estimator", order: int = 30) -> None:
         self.link, self._order = require_family(load_link(link), "flat", name), order
         super().__init__(Faults(name), ["apps", "verdicts"], ["estimates"], self._sort, self._end)
-        self.shortcuts = dict.fromkeys(["apps", "verdicts"], self._sort_parts)
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        cls._only_reads = vars(cls).get("_only_reads", False)  # a user's subclass of one of ours may write
 
     def estimate(self, batch: Batch) -> Mapping[str, Any]:
         """Return the final ``channel``, shaped as the batch's, and any other entries of the ``done`` message."""
@@ -108,17 +101,12 @@ class loop_estimator(Mailbox):
         self._thread = threading.Thread(target=self._serve, name=self.name(), daemon=True)
         self._thread.start()
         joining = {"kind": "join", "estimator": self.alias(), "order": self._order, "link": fingerprint(self.link)}
-        self.introduce("estimates", pdu(joining))
+        self.publish("estimates", pdu(joining))
 
     def _sort(self, message: Any) -> None:
-        if addressee(message) in (None, self.alias()):
-            self._queue(Fields.of_pdu(message, _INPUTS))
-
-    def _sort_parts(self, metadata: Mapping[str, Any], data: Any) -> None:
-        if metadata["estimator"] == self.alias():
-            self._queue(Fields.of_parts(metadata, data, _INPUTS, lent=self._only_reads))
-
-    def _queue(self, fields: Fields) -> None:
+        if addressee(message) not in (None, self.alias()):
+            return
+        fields = Fields.of_pdu(message, _INPUTS)
         if fields.value("kind", str) not in ("frames", "apps", "verdicts"):
             raise fields.refusal(f"is of the unknown kind '{fields['kind']}'")
         (self._batches if fields["kind"] == "frames" else self._answers).put(fields)

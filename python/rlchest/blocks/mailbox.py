@@ -3,21 +3,19 @@
 import re
 import time
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
-from weakref import WeakValueDictionary
 
 import pmt
 from gnuradio import gr
 
 from rlchest.blocks.guard import Faults, Part
-from rlchest.blocks.messages import pdu, symbol
+from rlchest.blocks.messages import symbol
 
 _DONE = pmt.cons(pmt.intern("done"), pmt.from_long(1))
 _WAKE = pmt.intern("rlchest wake")  # pybind11 hands back this very object while we hold it
 # Since 3.10.3 a block reads "done" before its other queues, so it also handles whatever was sent before that.
 _DONE_IS_READ_FIRST = tuple(map(int, re.findall(r"\d+", gr.version())[:3])) >= (3, 10, 3)
-_mailboxes: "WeakValueDictionary[str, Mailbox]" = WeakValueDictionary()  # by alias
 
 
 class Mailbox(Part, gr.basic_block):
@@ -27,9 +25,6 @@ class Mailbox(Part, gr.basic_block):
 
     A stop has to wait until every queued message is handled. So while ``paused`` says so, they are only put by, in
     case the flowgraph is merely locked.
-
-    ``shortcuts`` has, for some inputs, a function that takes a PDU's dictionary and array from `tell`. It is called
-    on the sender's thread.
     """
 
     def __init__(
@@ -46,9 +41,7 @@ class Mailbox(Part, gr.basic_block):
         self._finishing = self._end_is_held = False
         self._held: deque[Any] = deque()
         self.paused: Callable[[], bool] = lambda: False
-        self.shortcuts: dict[str, Callable[[Mapping[str, Any], Any], None]] = {}
         self._listeners: dict[str, list[tuple[str, str]]] | None = None  # by output, while no wire can change
-        self._queueing: set[str] = set()  # outputs
         for port in self._inputs:
             self.message_port_register_in(port)
             self.set_msg_handler(port, self.handle)  # GNU Radio looks it up by name, so it must be a method
@@ -56,20 +49,14 @@ class Mailbox(Part, gr.basic_block):
             self.message_port_register_out(pmt.intern(port))
 
     def handle(self, message: Any) -> None:
+        """An error ends the block."""
         if self._finishing:
             return
         self._held.append(message)
-        self._attempt(self._hear_held)
-
-    def _hear_held(self) -> None:
-        while self._held and not self.paused():
-            if (message := self._held.popleft()) is not _WAKE:
-                self._hear(message)
-
-    def _attempt(self, call: Callable[..., None], *arguments: Any) -> None:
-        """An error ends the block."""
         try:
-            call(*arguments)
+            while self._held and not self.paused():
+                if (message := self._held.popleft()) is not _WAKE:
+                    self._hear(message)
         except Exception as error:
             self.faults.report(error)
             self.finish()
@@ -92,34 +79,6 @@ class Mailbox(Part, gr.basic_block):
     def publish(self, port: str, message: Any) -> None:
         self.message_port_pub(symbol(port), message)
 
-    def message_port_pub(self, port: Any, message: Any) -> None:
-        """For the rest of the run `tell` takes no shortcut on this output, since that would overtake this message."""
-        self._queueing.add(str(port))
-        self.gateway.message_port_pub(port, message)
-
-    def introduce(self, port: str, message: Any) -> None:
-        """Publish a message that the listener answers before anything is told, so that none can overtake it."""
-        self.gateway.message_port_pub(symbol(port), message)
-
-    def tell(self, port: str, metadata: Mapping[str, Any], data: Any) -> None:
-        """Publish a PDU. If every listener has a shortcut for it, none is made, and no thread woken to pass it on."""
-        shortcuts = []
-        for alias, its_port in self.listeners(port):
-            listener = _mailboxes.get(alias)
-            if port in self._queueing or not (listener and listener.running and its_port in listener.shortcuts):
-                return self.publish(port, pdu(metadata, data))
-            shortcuts.append((listener, listener.shortcuts[its_port]))
-        for listener, shortcut in shortcuts:
-            if not listener._finishing:  # as in `handle`
-                listener._attempt(shortcut, metadata, data)
-
-    def _all_heard(self, port: str) -> bool:
-        """Whether this output's listeners have no message left to handle. It holds only while no block works."""
-        return all(
-            (listener := _mailboxes.get(alias)) and not listener._held and listener.empty_p(symbol(its_port))
-            for alias, its_port in self.listeners(port)
-        )
-
     def post(self, port: str, message: Any) -> None:
         """Send a message to one of its own inputs."""
         self.to_basic_block()._post(pmt.intern(port), message)
@@ -137,8 +96,6 @@ class Mailbox(Part, gr.basic_block):
 
     def started(self) -> None:
         self._finishing, self._listeners = False, {}
-        _mailboxes[self.alias()] = self
-        self._queueing = {port for port in self._queueing if not self._all_heard(port)}
         self.discard("system")  # a "done" left from an earlier run
         if self._held:
             self.post(str(self._inputs[0]), _WAKE)

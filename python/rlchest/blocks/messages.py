@@ -1,15 +1,12 @@
 """Between Python values and PMT messages (docs/messages.md).
 
-``pmt.to_pmt`` and ``pmt.to_python`` visit every element of an array from Python. These copy its memory. Even so,
-converting costs more than a frame's decoding, so our own blocks are spared what they can be: see `as_read`.
+``pmt.to_pmt`` and ``pmt.to_python`` visit every element of an array from Python. These copy its memory.
 """
 
 import ctypes
 import functools
 import math
-from collections import OrderedDict
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -31,8 +28,6 @@ _SENT_AS: dict[Any, Any] = {
     np.dtype("i8"): np.dtype("i4"),
 }  # ``pmt.to_python`` reads no s64vector
 _CHECK_THE_WIRING = "check the wiring, and see docs/messages.md for what is sent"
-_MOST_TAGS_NOTED = 1024  # more frames than the buffers of a chain usually hold
-_tags_under_way: OrderedDict[int, tuple[Any, dict[str, Any]]] = OrderedDict()
 _pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
     ("PyCapsule_GetPointer", ctypes.pythonapi)
 )
@@ -66,51 +61,6 @@ def to_pmt(value: Any) -> Any:
 
 
 _shape_to_pmt = functools.lru_cache(256)(to_pmt)
-
-
-def as_read(entries: Mapping[str, Any], lent: bool = False) -> dict[str, Any]:
-    """What `from_pmt` would make of `to_pmt` of a dictionary, without the way through PMT.
-
-    Arrays that are ``lent`` keep their memory and their type, if a kernel could take them so.
-    """
-    read = {}
-    for key, value in entries.items():
-        kind = type(value)
-        if kind in _SCALARS or (lent and kind is np.ndarray and _is_plain(value)):
-            read[key] = value
-        elif value is not None:
-            read[key] = _as_read(value)
-    return _with_shapes(read)
-
-
-def _is_plain(array: NDArray[Any]) -> bool:
-    return array.flags.carray and array.ndim > 0 and (array.dtype in _VECTORS or array.dtype in _SENT_AS)
-
-
-def _as_read(value: Any) -> Any:
-    if isinstance(value, np.ndarray) and (kind := _SENT_AS.get(value.dtype, value.dtype)) in _VECTORS:
-        return np.array(value, kind, order="C", ndmin=1)
-    if type(value) is tuple and all(type(item) in _SCALARS for item in value):
-        return value
-    if isinstance(value, np.generic) and type(item := value.item()) in _SCALARS:
-        return item
-    return as_read(value) if isinstance(value, Mapping) else from_pmt(to_pmt(value))
-
-
-def to_tag(entries: Mapping[str, Any]) -> Any:
-    """`to_pmt`, and a note for `from_tag`. Any block may read a stream's tags, so they are always PMTs."""
-    tag = to_pmt(read := as_read(entries))
-    _tags_under_way[id(tag)] = tag, read  # held, so that the same object arrives and its id is not used again
-    if len(_tags_under_way) > _MOST_TAGS_NOTED:
-        with suppress(KeyError):  # other threads have just emptied it
-            _tags_under_way.popitem(last=False)
-    return tag
-
-
-def from_tag(tag: Any) -> Any:
-    """`from_pmt`, at no cost for the first reader of what `to_tag` has lately made."""
-    noted = _tags_under_way.pop(id(tag), None)
-    return noted[1] if noted else from_pmt(tag)
 
 
 def from_pmt(value: Any) -> Any:
@@ -157,11 +107,6 @@ class Fields(dict[str, Any]):
             raise InputError(f"{origin} is not a PDU; {cure}")
         entries = _from_dictionary(metadata)
         return cls({**entries, "data": _shaped(from_pmt(pmt.cdr(message)), entries.get("shape"))}, origin, cure)
-
-    @classmethod
-    def of_parts(cls, metadata: Mapping[str, Any], data: NDArray[Any], port: str, lent: bool = False) -> "Fields":
-        """As `of_pdu` would read their `pdu`. For ``lent`` see `as_read`."""
-        return cls(as_read({**metadata, "data": data}, lent), f"a message on {port}", _CHECK_THE_WIRING)
 
     def refusal(self, problem: str) -> InputError:
         return InputError(f"{self._origin} {problem}; {self._cure}")
@@ -226,8 +171,6 @@ def _from_dictionary(dictionary: Any) -> dict[str, Any]:
 
 
 def _with_shapes(entries: dict[str, Any]) -> dict[str, Any]:
-    if "_shape" not in "".join(entries):  # as a rule; this is quicker than a look at each
-        return entries
     for key in [key[:-6] for key in entries if key.endswith("_shape") and key[:-6] in entries]:
         entries[key] = _shaped(entries[key], entries.pop(f"{key}_shape"))
     return entries

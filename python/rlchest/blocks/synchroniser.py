@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from rlchest.arguments import explains_wrong_types
-from rlchest.arrays import Complex
 from rlchest.blocks.clocks import Timeline
-from rlchest.blocks.frames import MOST_STAGED_FRAMES, FrameOutput, Packet, Stream
+from rlchest.blocks.frames import MOST_STAGED_FRAMES, Packet, Stream, chunk_of
 from rlchest.blocks.ports import Ports
 from rlchest.blocks.relay import Relay
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
@@ -84,10 +83,10 @@ class synchroniser(Listener):
         link = link.replace(estimator=link.estimators[0])  # it runs no estimator, so warm up with the cheapest
         slots = received_stream(link)
         super().__init__("synchroniser", link, sample_rate, vector, offset, outputs=slots.signature)
-        self._output, self._number = FrameOutput(self.outlets[0], slots), 0
+        self._slots, self._number = slots, 0
 
     def begin(self) -> None:
-        self._workers = BatchWorkers(self._frames, self._pass_on, largest_batch(self.link, MOST_STAGED_FRAMES), 1)
+        self._workers = BatchWorkers(self._frames, self.send, largest_batch(self.link, MOST_STAGED_FRAMES), 1)
 
     def found(self, bursts: list[RawBurst]) -> None:
         self._workers.put(bursts)
@@ -98,14 +97,11 @@ class synchroniser(Listener):
         finally:
             self._workers.finish()
 
-    def _frames(self, bursts: list[RawBurst]) -> list[Packet]:
-        """They share one array, so that no later stage need copy them."""
-        received = np.empty((len(bursts), self.link.waveform.slots, self.link.rx_antennas), np.complex64)
-        return list(map(self._frame, bursts, received))
+    def _frames(self, bursts: list[RawBurst]) -> Chunk:
+        return chunk_of(self.link, list(map(self._frame, bursts)), self._slots)
 
-    def _frame(self, burst: RawBurst, slots: Complex) -> Packet:
+    def _frame(self, burst: RawBurst) -> Packet:
         synchronised = burst.synchronised(self.link.waveform)
-        slots[:] = synchronised.slots
         tag = {
             "number": self._number,
             "time": self.start_time + self._timeline.elapsed(burst.position / self.link.sample_rate),
@@ -113,8 +109,4 @@ class synchroniser(Listener):
             "clock_offset": synchronised.clock_offset,
         }
         self._number += 1
-        return Packet(slots, tag)
-
-    def _pass_on(self, packets: list[Packet]) -> None:
-        self._output.send(self.link, packets)
-        self._output.give_way()  # the search goes on, so the next batch grows meanwhile
+        return Packet(synchronised.slots, tag)

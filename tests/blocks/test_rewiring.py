@@ -1,7 +1,6 @@
-"""Stages that are wired only to each other skip the stream's buffer, and no other block can tell."""
+"""The streams between the stages may be read, edited and wired anew."""
 
 import itertools
-import threading
 
 import numpy as np
 import pmt
@@ -9,14 +8,13 @@ import pytest
 from gnuradio import blocks, gr, rlchest
 
 from blocks.wiring import SMALL, Player, Tap, air, await_end, frames, plain_stages, run_to_end, until
-from rlchest.blocks import frames as frames_module
-from rlchest.blocks.endpoints import Chunk, Outlet, QueuedSource
+from rlchest.blocks.endpoints import Chunk, Outlet
 from rlchest.blocks.frames import FrameStage
 from rlchest.blocks.guard import Faults
 from rlchest.blocks.ports import Ports
 from rlchest.blocks.synchroniser import received_stream
 from rlchest.flowgraphs.running import chain
-from stage_chain import stage_receiver, watch, wire_estimator
+from stage_chain import wire_estimator
 
 LINK = SMALL.replace(estimator="rl")
 SLOTS = SMALL.waveform.slots
@@ -30,15 +28,6 @@ class Editor(FrameStage):
     def __init__(self, edit):
         super().__init__("editor", SMALL, received_stream(SMALL), received_stream(SMALL))
         self.process = lambda packets: list(map(edit, packets))
-
-
-def test_a_plain_chain_makes_no_tag_and_sends_no_trial(monkeypatch):
-    monkeypatch.setattr(frames_module, "to_tag", None)  # a call to either is an error
-    monkeypatch.setattr(rlchest.decoder, "_try", None)
-    flowgraph, stages = stage_receiver(Player(air(3)), LINK)
-    pdus = Tap(flowgraph, stages[-1], "pdus")
-    run_to_end(flowgraph)
-    assert pdus.frames() == frames(3)
 
 
 def test_a_second_reader_gets_every_item_tag_and_trial_even_from_inside_another_block():
@@ -83,12 +72,12 @@ class Busy:
         assert (np.diff(self.telemetry.column("time")) > 0).all()
 
 
-def test_locking_a_busy_chain_loses_no_burst_that_was_found(small_buffers):
+def test_a_busy_chain_goes_on_after_each_lock(small_buffers):
     busy = Busy()
     for reports in (0, 1, 10, 20, 20):
         busy.lock_after(reports)
     busy.end()
-    assert len(busy.telemetry) == busy.stages[0]._number
+    assert busy.telemetry.column("crc_ok").mean() > 0.9
 
 
 @pytest.mark.parametrize("place", [0, 1, 2])
@@ -99,46 +88,18 @@ def test_a_reader_may_come_and_go_while_frames_are_under_way(place, small_buffer
     busy.lock_after(20, lambda: busy.flowgraph.disconnect(busy.stages[place], sink))
     busy.end()
     assert busy.telemetry.column("crc_ok").mean() > 0.9
-    assert (str(sink.tags()[0].key), sink.tags()[0].offset) == ("packet_len", 0)  # no blank item came first
+    assert np.count_nonzero(sink.data()) > 0.9 * len(sink.data()) > 0
 
 
-@pytest.mark.parametrize("watched", [False, True])
-def test_frames_of_one_number_keep_their_own_bits_and_items_get_the_streams_type(watched):
+def test_frames_of_one_number_keep_their_own_bits_and_items_get_the_streams_type():
     synchroniser, *rest = plain_stages()
     editor = Editor(lambda packet: packet.passing(np.asfortranarray(packet.items, complex), number=0))
     flowgraph = chain(Player(air(6)), synchroniser, editor, *rest)
-    if watched:
-        watch(flowgraph, editor), watch(flowgraph, rest[1])
     wire_estimator(flowgraph, rlchest.rl_estimator(SMALL), *rest[1:])
     pdus = Tap(flowgraph, rest[-1], "pdus")
     run_to_end(flowgraph)
     assert pdus.frames() == frames(6)
     assert len(rest[-1]._trials) == 1
-
-
-def test_the_synchroniser_gives_way_to_the_loop_and_then_sends_all_that_waits():
-    source = QueuedSource(Faults("source"), Ports.of(4).signature, 1 << 16)
-    synchroniser, *rest = plain_stages()
-    flowgraph, estimator = chain(source, synchroniser, *rest), rlchest.loop_estimator(SMALL)
-    wire_estimator(flowgraph, estimator, *rest[1:])
-    sizes, released = [], threading.Event()
-
-    def estimate(batch):
-        sizes.append(len(batch.received))
-        released.wait(60)
-        return {"channel": batch.channel}
-
-    estimator.estimate, burst = estimate, np.hstack([air(1), np.zeros((4, 2000), np.complex64)])
-    flowgraph.start()
-    source.put(Chunk(list(burst)))
-    until(lambda: sizes)  # a lone burst waits for no other
-    for _ in range(5):
-        source.put(Chunk(list(burst)))
-    until(lambda: synchroniser.intake.nitems_read(0) == 6 * burst.shape[1])
-    released.set()
-    source.close()
-    await_end(flowgraph)
-    assert sizes == [1, 5]
 
 
 def test_a_run_that_its_reader_has_ended_leaves_nothing_for_the_next(small_buffers):
@@ -150,20 +111,3 @@ def test_a_run_that_its_reader_has_ended_leaves_nothing_for_the_next(small_buffe
     head.reset(), sink.reset()
     run_to_end(flowgraph)
     assert len(sink.data()) == SLOTS * 4 * len(sink.tags()) // 2 <= SLOTS * 4  # the search may still hold a cut burst
-
-
-def test_a_frame_whose_blank_item_a_lock_has_dropped_does_not_wait_for_the_next():
-    source, seen = QueuedSource(Faults("source"), Ports.of(4).signature, 1 << 16), []
-    editor = Editor(lambda packet: seen.append(packet.tag["number"]) or packet)
-    flowgraph = chain(source, rlchest.synchroniser(SMALL), editor, blocks.null_sink(32))
-    editor.take = lambda inputs: seen.append("dropped")
-    flowgraph.start()
-    source.put(Chunk(list(np.hstack([air(1), np.zeros((4, 2000), np.complex64)]))))
-    until(lambda: seen)
-    flowgraph.lock()
-    del editor.take
-    flowgraph.unlock()
-    until(lambda: len(seen) > 1)
-    source.close()
-    await_end(flowgraph)
-    assert seen == ["dropped", 0]
