@@ -1,8 +1,8 @@
-"""The CPU time of starting, beside another checkout's: `links`, `rx` on one burst, and the first set-up's compiling.
+"""The CPU time of starting, beside another checkout's: `links`, and `rx` on one burst.
 
-    .venv/bin/python benchmarks/startup.py --release PATH [--compile]
+    .venv/bin/python benchmarks/startup.py --release PATH
 
-Both sides have their bytecode, as an installed program does, and but for --compile their kernels too.
+Both sides have their bytecode and their kernels, as an installed program does.
 """
 
 import argparse
@@ -35,9 +35,6 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--release", type=Path, required=True, metavar="PATH", help="the checkout to compare with")
     parser.add_argument("--rounds", type=int, default=5, metavar="N", help="whose median is given (default: 5)")
-    parser.add_argument(
-        "--compile", action="store_true", help="also compile each side's kernels anew; it takes minutes"
-    )
     args = parser.parse_args()
     if args.rounds < 1:
         parser.error("--rounds must be at least 1")
@@ -48,9 +45,6 @@ def main():
         for title, words in (("links", ["rlchest", "links"]), ("rx of one burst", rx)):
             pairs = [[cpu_seconds(words, side) for side in sides] for _ in range(1 + args.rounds)]
             show(title, pairs[1:])
-        if args.compile:
-            cold = [side | {"NUMBA_CACHE_DIR": f"{folder}/kernels{n}"} for n, side in enumerate(sides)]
-            show("compiling at set-up", [[cpu_seconds(["rlchest.cli.precompile"], side) for side in cold]])
 
 
 if __name__ == "__main__":

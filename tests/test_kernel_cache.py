@@ -1,37 +1,69 @@
-"""The kernel cache, when it is empty, damaged or cannot be written."""
+"""The kernel cache, when it is empty, stale, damaged or cannot be written. Each test has a small copy of the package."""
 
-import importlib.util
+import os
+import shutil
+import subprocess
 import sys
+from pathlib import Path
 
-import numba
 import pytest
 
-from rlchest.runtime import QUIET_COMPILE, kernel_cache
+import rlchest
+
+PACKAGE = Path(rlchest.__file__).parent
+KERNEL = "from rlchest.runtime.jit import kernel\n"
+CALL = "from rlchest.caller import line; print(line(10), not line.dispatcher.stats.cache_misses)"
+# Root may write anywhere, so the system call that makes a file is made to refuse.
+READ_ONLY = """
+import os, sys
+def refuse(event, arguments):
+    if event == "open" and str(arguments[0]).startswith({!r}) and arguments[2] & (os.O_WRONLY | os.O_RDWR):
+        raise PermissionError
+sys.addaudithook(refuse)
+"""
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Imports a kernel afresh and calls it. Gives whether it came from the cache, and what was said."""
-    source = tmp_path / "doubling.py"
-    source.write_text("from rlchest.runtime.jit import kernel\n@kernel\ndef double(x):\n    return 2 * x\n")
-    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
-
-    def run():
-        monkeypatch.setenv(QUIET_COMPILE, "")
-        kernel_cache._say.cache_clear()
-        spec = importlib.util.spec_from_file_location("doubling", source)
-        monkeypatch.setitem(sys.modules, "doubling", module := importlib.util.module_from_spec(spec))
-        spec.loader.exec_module(module)
-        assert (module.double(21), module.double(0.25)) == (42, 0.5)
-        return not module.double.dispatcher.stats.cache_misses, capsys.readouterr().err
-
-    return run
+def package(tmp_path):
+    copy = tmp_path / "site" / "rlchest"
+    shutil.copytree(PACKAGE / "runtime", copy / "runtime", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copy(PACKAGE / "errors.py", copy)
+    (copy / "__init__.py").touch()
+    (copy / "constants.py").write_text("TERM = 1\n")
+    (copy / "callee.py").write_text(f"{KERNEL}@kernel\ndef scale(x):\n    return 2 * x\n")
+    imports = "from rlchest.callee import scale\nfrom rlchest.constants import TERM\n"
+    (copy / "caller.py").write_text(f"{KERNEL}{imports}@kernel\ndef line(x):\n    return scale(x) + TERM\n")
+    return copy
 
 
-def test_compiling_is_announced_once_and_loading_is_not(run):
-    cached, said = run()
-    assert (cached, said.count("\n"), "compiling" in said) == (False, 1, True)
-    assert run() == (True, "")
+def run(package, first=""):
+    """The kernel's result, whether it came from the cache, and what was said."""
+    root = package.parents[1]
+    names = {"PATH": os.defpath, "PYTHONPATH": str(package.parent), "XDG_CACHE_HOME": str(root / "home")}
+    command = [sys.executable, "-B", "-c", first + CALL]
+    done = subprocess.run(command, env=names | {"TMPDIR": str(root)}, capture_output=True, text=True, check=True)
+    result, cached = done.stdout.split()
+    return int(result), cached == "True", done.stderr
+
+
+def test_compiling_is_announced_once_and_loading_is_not(package):
+    result, cached, said = run(package)
+    assert (result, cached, said.count("\n"), "compiling" in said) == (21, False, 1, True)
+    assert run(package) == (21, True, "")
+
+
+def test_an_edit_to_a_callee_or_to_an_imported_constant_counts_and_the_old_kernels_go(package):
+    run(package)
+    (package / "constants.py").write_text("TERM = 5\n")
+    assert run(package)[:2] == (25, False)
+    (package / "callee.py").write_text(f"{KERNEL}@kernel\ndef scale(x):\n    return 3 * x\n")
+    assert run(package)[:2] == (35, False)
+    assert len(list(package.rglob("*.nbc"))) == 1
+
+
+def test_an_upgrade_under_a_running_program_does_not_file_old_code_as_new(package):
+    upgrade = f"import rlchest.caller; open({str(package / 'constants.py')!r}, 'w').write('TERM = 50'); "
+    assert (run(package, upgrade)[0], run(package)[0]) == (21, 70)
 
 
 def zeros_in_the_code(data):
@@ -43,45 +75,23 @@ def zeros_in_the_code(data):
     ("files", "damage"),
     [("*.nbi", lambda data: b""), ("*.nbc", lambda data: data[: len(data) // 2]), ("*.nbc", zeros_in_the_code)],
 )
-def test_a_damaged_cache_is_compiled_again_and_mended(files, damage, run, tmp_path):
-    run()
-    for file in tmp_path.rglob(files):
+def test_a_damaged_cache_is_compiled_again_and_mended(files, damage, package):
+    run(package)
+    for file in package.rglob(files):
         file.write_bytes(damage(file.read_bytes()))
-    assert not run()[0]
-    assert run() == (True, "")
+    assert run(package)[:2] == (21, False)
+    assert run(package) == (21, True, "")
 
 
 @pytest.mark.parametrize("filled", [False, True])
-def test_with_nowhere_to_write_it_reads_what_is_there_or_compiles(filled, run, monkeypatch):
-    def refuse(*_, **__):
-        raise PermissionError
-
+def test_a_read_only_package_is_cached_in_the_home_starting_from_what_it_holds(filled, package):
     if filled:
-        run()
-    monkeypatch.setattr(numba.core.caching.tempfile, "TemporaryFile", refuse)  # how Numba tries a folder
-    cached, said = run()
-    assert (cached, said.count("NUMBA_CACHE_DIR")) == (filled, not filled)
+        run(package)
+    read_only = READ_ONLY.format(str(package))
+    assert run(package, read_only)[:2] == (21, filled)
+    assert run(package, read_only) == (21, True, "")
 
 
-def test_an_edit_to_a_callee_or_to_the_kernel_counts_from_the_next_import(tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(sys, "dont_write_bytecode", True)
-
-    def write(factor, term):
-        start = "from rlchest.runtime.jit import kernel\n"
-        (tmp_path / "callee.py").write_text(f"{start}@kernel\ndef scale(x):\n    return {factor} * x\n")
-        caller = f"{start}from callee import scale\n@kernel\ndef line(x):\n    return scale(x) + {term}\n"
-        (tmp_path / "caller.py").write_text(caller)
-
-    def imported():
-        for name in ("callee", "caller"):
-            monkeypatch.delitem(sys.modules, name, raising=False)
-        importlib.invalidate_caches()
-        return importlib.import_module("caller").line
-
-    write(2, 1)
-    old = imported()
-    write(2, 5)  # before its first call, which must not store the old code as that of the new file
-    assert (old(10), imported()(10)) == (21, 25)
-    write(3, 5)
-    assert imported()(10) == 35
+def test_with_nowhere_to_write_it_compiles_and_says_so(package):
+    result, cached, said = run(package, READ_ONLY.format("/"))
+    assert (result, cached, said.count("NUMBA_CACHE_DIR")) == (21, False, 1)

@@ -3,25 +3,25 @@
 import subprocess
 import sys
 
-import numba
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from helpers import covariance, generators, hermitian, normal
+from rlchest.runtime.jit import kernel
 from rlchest.runtime.linalg import correlate, invert
 from rlchest.runtime.simd import exp2, load, load_column, log2, phasors, store, store_column, zeroed
 
 
-@numba.njit
+@kernel
 def exp2_and_log2(x, powers, logarithms):
     for n in range(0, len(x), 16):
         store(powers, n, exp2(0.0 - load(x, n)))
         store(logarithms, n, log2(load(x, n)))
 
 
-@numba.njit
+@kernel
 def zeros_in_a_kernel(rows, columns):
     return zeroed((rows, 3, columns), np.int16)
 
@@ -61,7 +61,7 @@ def test_exp2_and_log2_are_as_accurate_as_they_say():
     np.testing.assert_allclose(logarithms, np.log2(x.astype(float)), atol=1e-5)
 
 
-@numba.njit
+@kernel
 def through_lanes(source, target, cycles, turns):
     for column in range(source.shape[1]):
         store_column(target, column, load_column(source, column))
@@ -88,7 +88,7 @@ def test_correlate(rng, slots, left, right):
     np.testing.assert_allclose(correlate(a, b), hermitian(hermitian(b) @ a).conj(), atol=1e-4)
 
 
-@numba.njit
+@kernel
 def inverse(matrix, loading):
     out = np.empty_like(matrix)
     invert(matrix, loading, np.empty_like(matrix), out)

@@ -1,6 +1,5 @@
 """The two selection policies, against the error covariance that they claim to lower."""
 
-import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -13,13 +12,14 @@ from rlchest.estimation.rl import gain, select_in_block
 from rlchest.estimation.rl_subblock import select_in_subblock
 from rlchest.estimation.rule import Detected
 from rlchest.modulation.constellation import CONSTELLATIONS
+from rlchest.runtime.jit import kernel
 from twins import enumerate_posterior
 
 QPSK = CONSTELLATIONS["qpsk"]
 PAIRS = np.array([[a, b] for a in QPSK.points for b in QPSK.points], complex)
 
 
-@numba.njit
+@kernel
 def closed_form(q, noise_var, decision, mean, variance):
     return gain(q, noise_var, decision, mean, variance, np.empty((2, len(q)), np.complex128))
 

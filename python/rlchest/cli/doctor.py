@@ -1,7 +1,6 @@
 """``gr-rlchest doctor``. Each check runs in a process of its own, since a broken import may crash."""
 
 import argparse
-import os
 import sys
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -75,22 +74,23 @@ def _kernel() -> Finding:
     if not worked:
         cure = "mend any other fault first; if this one stays, make the venv afresh"
         return Finding("fault", f"a kernel does not run: {answer}", cure)
-    if not os.access(answer, os.W_OK):
+    if answer == "nowhere":
         text = "a kernel runs, but none can be saved, so each run compiles those that are not cached"
         return Finding("note", text, "set NUMBA_CACHE_DIR to a folder that you can write to")
     return Finding("ok", f"a kernel runs, and is cached in {answer}")
 
 
 def run_kernel() -> None:
-    """Resample a constant, and print the folder of that kernel's cache."""
+    """Resample a constant, and print the folder of the kernels' cache."""
     import numpy as np
 
+    from rlchest.runtime import kernel_cache
     from rlchest.waveform import resample
 
     level = resample.Resampler(2, np.zeros(1)).push(np.ones((1, 256), np.complex64))[0, -1]
     if not abs(level - 1) < 1e-3:
         raise ArithmeticError(f"it gave {level} in place of 1")
-    print(resample._resample.dispatcher.stats.cache_path)
+    print(kernel_cache.cache_folder() if kernel_cache.is_lasting() else "nowhere")
 
 
 def _gnuradio(python: str | None) -> Iterator[Finding]:

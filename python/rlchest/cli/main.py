@@ -34,6 +34,7 @@ COMMANDS = {
     "sweep": "measure error rates against SNR",
     "reproduce": "redraw the papers' experiments",
     "bench": "measure the symbol rate that this machine sustains",
+    "compile": "compile the kernels ahead of their first use",
     "doctor": "find faults in the installation",
     "companion": "open GNU Radio Companion with the blocks listed",
 }

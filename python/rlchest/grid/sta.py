@@ -52,11 +52,11 @@ def _track(received: Complex, pilots: Complex, data: Mask, points: Complex, firs
                     metric = 2 * (point.conjugate() * matched).real - power * (point.real**2 + point.imag**2)
                     if metric > best:
                         decision, best = point, metric
-            inverse[f] = 1 / decision if decision != 0 else 0
+            inverse[f] = decision.conjugate() * (1 / abs(decision) ** 2) if decision != 0 else 0
         for r in range(antennas):
             for f in range(subcarriers):
                 total, count = 0j, 0
                 for near in range(max(f - _BETA, 0), min(f + _BETA + 1, subcarriers)):
                     total, count = total + received[r, t, near] * inverse[near], count + (inverse[near] != 0)
                 old = channel[r, t, f]
-                channel[r, t + 1, f] = old + (total / count - old) / _ALPHA if count else old
+                channel[r, t + 1, f] = old + (total * (1 / count) - old) * (1 / _ALPHA) if count else old

@@ -1,6 +1,5 @@
 """The operations of `simd.py`'s vector type, in LLVM's terms. Kernels import them from there."""
 
-import functools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,17 +8,13 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.registry import cpu_target
-from numba.extending import NativeValue, intrinsic, models, overload, register_model, unbox
+from numba.extending import NativeValue, intrinsic, lower_builtin, models, register_model, type_callable, unbox
 
 from rlchest.runtime import CACHE_LINE
-from rlchest.runtime.compiler.arrays import address, allocate
-from rlchest.runtime.compiler.shortcuts import Operand, Writer
-from rlchest.runtime.cpu import instruction_set
+from rlchest.runtime.jit import instruction_set
 
 _I32 = ir.IntType(32)
 _FUSE = ("contract",)
-OPERATORS: dict[Any, Callable[..., Any]] = {}  # each gives a signature and its code, for the types of two operands
 
 
 class Vector(types.Type):
@@ -53,14 +48,8 @@ def _unbox_orders(kind: OrdersType, value: Any, unboxer: Any) -> Any:
     return NativeValue(unboxer.context.get_dummy_value())  # the type says it all
 
 
-def type_of(operation: Any) -> Any:
-    """Numba's type for one of the operations."""
-    cpu_target.typing_context.refresh()
-    return cpu_target.typing_context.resolve_value_type(operation)
-
-
 def rows_of(builder: Any, value: Any) -> list[Any]:
-    return Writer(None, builder).members(value)
+    return [builder.extract_value(value, row) for row in range(value.type.count)]
 
 
 def shuffled(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> Any:
@@ -73,10 +62,6 @@ def _fitted(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) 
         return rows_of(builder, value) * (wanted.rows // given.rows)
     lane = builder.insert_element(wanted.row(None), context.cast(builder, value, given, wanted.dtype), _I32(0))
     return [shuffled(builder, lane, lane, [0] * wanted.row.count)] * wanted.rows
-
-
-def has_vector(*operands: Any) -> bool:
-    return Vector in map(type, operands)
 
 
 def widest(*operands: Any) -> Vector:
@@ -108,10 +93,13 @@ def _define_operator(symbols: Sequence[Any], for_floats: str, for_integers: str)
             return getattr(builder, for_floats)(a, b, flags=_FUSE)
         return getattr(builder, for_integers)(a, b)
 
-    apply = intrinsic(lambda _, a, b: _lanewise(emit, a, b))
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _lanewise(emit, *signature.args)[1](context, builder, signature, values)
+
     for symbol in symbols:
-        OPERATORS[symbol] = functools.partial(_lanewise, emit)
-        overload(symbol)(lambda a, b: (lambda a, b: apply(a, b)) if has_vector(a, b) else None)
+        type_callable(symbol)(lambda _: lambda a, b: widest(a, b) if Vector in (type(a), type(b)) else None)
+        for kinds in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+            lower_builtin(symbol, *kinds)(generate)
 
 
 _define_operator((operator.add, operator.iadd), "fadd", "add")
@@ -157,8 +145,14 @@ def splat(_: Any, number: Any, rows: Any) -> Any:
 
 def _address(context: Any, builder: Any, signature: Any, values: Any, vector: Vector) -> list[Any]:
     """Pointers to the rows of a vector that starts at ``array[index]``, the first two arguments."""
-    write, (array, index, *_) = Writer(context, builder), map(Operand, signature.args, values)
-    start = address(write, array, [write.cast(each, types.intp) for each in write.items(index)])
+    kind, index = signature.args[:2]
+    kinds, indices = (
+        (index, cgutils.unpack_tuple(builder, values[1])) if hasattr(index, "types") else ([index], values[1:2])
+    )
+    indices = [context.cast(builder, value, each, types.intp) for value, each in zip(indices, kinds, strict=True)]
+    indices += [context.get_constant(types.intp, 0)] * (kind.ndim - len(indices))
+    array = context.make_array(kind)(context, builder, values[0])
+    start = cgutils.get_item_pointer(context, builder, kind, array, indices)
     start = builder.bitcast(start, vector.row.as_pointer())
     return [builder.gep(start, [_I32(row)]) for row in range(vector.rows)]
 
@@ -312,17 +306,6 @@ def nearest_exponent(_: Any, value: Any) -> Any:
         return builder.sitofp(builder.ashr(above, bits([23] * bits.count)), value.type)
 
     return _lanewise(emit, value)
-
-
-@intrinsic
-def zeroed(_: Any, shape: Any, dtype: Any) -> Any:
-    """``np.zeros`` that starts on a cache line, so that no row of it straddles two. ``shape`` is a tuple."""
-    result = types.Array(dtype.dtype, len(shape), "C")
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return allocate(Writer(context, builder), result, Operand(shape, values[0]), CACHE_LINE, zeros=True)
-
-    return result(shape, dtype), generate
 
 
 def _call_llvm(builder: Any, name: str, result: Any, *rows: Any) -> Any:

@@ -1,56 +1,62 @@
-"""Marks functions as kernels. Numba takes half a second to import, so it is left until one is called."""
+"""Marks functions as kernels. Numba takes half a second to import, so that is left until one is called."""
 
 import functools
-import hashlib
-import sys
+import types
 from collections.abc import Callable
-from pathlib import Path
-from types import ModuleType
 from typing import Any
 
-from rlchest.runtime.collector import collector_paused
-from rlchest.runtime.cpu import instruction_set as instruction_set
+from rlchest.runtime import kernel_cache
 
-# An edit to one of these recompiles every kernel.
-_TOOLS = ("__init__.py", "jit.py", "cpu.py", "compiler/*.py", "simd.py", "intrinsics.py", "columns.py")
+# Reassociation lets sums vectorise. NaN keeps its meaning, since recordings may hold it.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
+_INSTRUCTION_SETS = {"avx512bw": "AVX-512", "avx2": "AVX2", "sse2": "SSE2", "neon": "NEON"}
 
 
-class Kernel:
+class Deferred:
+    """A global of a kernel that needs Numba, and so is made only when that kernel is first called."""
+
+    def for_numba(self) -> Any:
+        raise NotImplementedError
+
+
+class Kernel(Deferred):
     """A function that is compiled, or loaded from the disk cache, when Python or another kernel first calls it."""
 
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
         functools.update_wrapper(self, function)
-        self._function, self._options = function, options
-        # Numba renews its cache when a kernel's own file changes, but not when code that it calls does. It names
-        # the cache after the function, so the name carries a digest of that code.
-        module = sys.modules[function.__module__]
-        self._name = f"{function.__qualname__}_{_digest_of_callees(module)}"
-        self._source = _digest_of_source(module)  # taken now, in case the file changes before the first call
+        self._function, self._options = function, _OPTIONS | options
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
-        return self.dispatcher(*arguments, **named)
+        try:
+            return self.dispatcher(*arguments, **named)
+        except OSError:  # it has been compiled, but could not be saved
+            kernel_cache.note_unsaved()
+            return self.dispatcher(*arguments, **named)
 
     def __reduce__(self) -> str:
         return self._function.__qualname__
 
     @functools.cached_property
     def dispatcher(self) -> Any:
-        """Numba's dispatcher for calls from Python."""
-        return self._dispatcher(self._source)
+        """Numba's dispatcher, for calls from Python."""
+        return kernel_cache.cached_njit(self._bound(), nogil=True, **self._options)
+
+    def for_numba(self) -> Any:
+        return self._callee
 
     @functools.cached_property
-    def _numba_type_(self) -> Any:
-        """What other kernels see: a version with no entry from Python, which costs far less to compile."""
-        import numba
+    def _callee(self) -> Any:
+        """It has no entry from Python, so it costs less to compile. It is cached as part of its callers."""
+        from numba.extending import register_jitable
 
-        self._callee = self._dispatcher(None)  # the type holds it weakly
-        return numba.typeof(self._callee)
+        return register_jitable(**self._options)(self._bound())
 
-    def _dispatcher(self, source: bytes | None) -> Any:
-        with collector_paused():
-            from rlchest.runtime.compiler import dispatcher_of
-
-            return dispatcher_of(self._function, self._name, source, **self._options)
+    def _bound(self) -> Any:
+        """A copy of the function, whose globals are those that Numba should see."""
+        function, names = self._function, self._function.__globals__
+        used = (name for name in function.__code__.co_names if isinstance(names.get(name), Deferred))
+        names = names | {name: names[name].for_numba() for name in used}
+        return types.FunctionType(function.__code__, names, None, function.__defaults__, function.__closure__)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -59,29 +65,15 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def leaf(function: Callable[..., Any]) -> Any:
-    """A `kernel` that only other kernels call, and that makes no array.
-
-    It skips reference counting, which would cost more than its arithmetic, and is always inlined.
-    """
-    return Kernel(function, _nrt=False, forceinline=True)
+    """A `kernel` that only other kernels call, and that is always inlined."""
+    return Kernel(function, forceinline=True)
 
 
-@functools.cache
-def _digest_of_source(module: ModuleType) -> bytes:
-    return hashlib.sha256(Path(str(module.__file__)).read_bytes()).digest()
+def instruction_set() -> str:
+    """The widest vector instruction set that kernels are compiled for."""
+    import numba
+    from llvmlite import binding
 
-
-@functools.cache
-def _digest_of_tools() -> bytes:
-    paths = (path for pattern in _TOOLS for path in sorted(Path(__file__).parent.glob(pattern)))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).digest()
-
-
-@functools.cache
-def _digest_of_callees(module: ModuleType) -> str:
-    """A digest of the tools, and of every file from which ``module`` has imported a kernel."""
-    digest = hashlib.sha256(_digest_of_tools())
-    homes = {item.__module__ for item in vars(module).values() if isinstance(item, Kernel)}
-    for name in sorted(homes - {module.__name__}):
-        digest.update(_digest_of_source(sys.modules[name]) + _digest_of_callees(sys.modules[name]).encode())
-    return digest.hexdigest()[:8]
+    features = numba.config.CPU_FEATURES
+    enabled = (binding.get_host_cpu_features().flatten() if features is None else features).split(",")
+    return next((name for flag, name in _INSTRUCTION_SETS.items() if f"+{flag}" in enabled), "generic")

@@ -7,58 +7,62 @@ fit the other operand. Integers wrap around. Only `zeroed` can be called outside
 `intrinsics.py` and `columns.py` define and describe the operations. Those import Numba, so these are stand-ins.
 """
 
-import math
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from rlchest.runtime import CACHE_LINE
-from rlchest.runtime.jit import leaf
+from rlchest.runtime.jit import Deferred, kernel, leaf
 
 FLOAT_LANES, INT_LANES = 16, 32
 
 
-class _Intrinsic:
-    """Takes the type of its namesake in `intrinsics` when a kernel is compiled. Python calls ``twin``."""
+class _Intrinsic(Deferred):
+    """Stands for its namesake in `intrinsics` or `columns`."""
 
-    def __init__(self, name: str, twin: Callable[..., Any] | None = None) -> None:
-        self._name, self._twin = name, twin
+    def __init__(self, name: str) -> None:
+        self._name = name
 
     def __call__(self, *arguments: Any) -> Any:
-        if self._twin is None:
-            raise TypeError(f"{self._name} can be called only in a kernel")
-        return self._twin(*arguments)
+        raise TypeError(f"{self._name} can be called only in a kernel")
 
-    @cached_property
-    def _numba_type_(self) -> Any:
-        from rlchest.runtime import columns, intrinsics
-
-        return intrinsics.type_of(getattr(intrinsics, self._name, None) or getattr(columns, self._name))
+    def for_numba(self) -> Any:
+        return _operations()[self._name]
 
 
 class Orders:
     """Named lists of row numbers for `take`. A kernel is compiled for each set, so taking costs nothing."""
 
     def __init__(self, **orders: Sequence[int]) -> None:
-        self._orders = {name: tuple(map(int, rows)) for name, rows in orders.items()}
-
-    @cached_property
-    def _numba_type_(self) -> Any:
-        from rlchest.runtime import intrinsics
-
-        return intrinsics.OrdersType(self._orders)
+        self.orders = {name: tuple(map(int, rows)) for name, rows in orders.items()}
 
 
-def _zeroed(shape: tuple[int, ...], dtype: Any) -> Any:
-    size = math.prod(shape) * np.dtype(dtype).itemsize
+@cache
+def _operations() -> dict[str, Any]:
+    from numba.extending import typeof_impl
+
+    from rlchest.runtime import columns, intrinsics
+
+    type_of = cache(lambda orders: intrinsics.OrdersType(orders.orders))
+    typeof_impl.register(Orders)(lambda orders, _: type_of(orders))
+    return vars(intrinsics) | vars(columns)
+
+
+@kernel
+def zeroed(shape: tuple[int, ...], dtype: Any) -> Any:
+    """``np.zeros`` that starts on a cache line, so that no row of it straddles two. ``shape`` is a tuple."""
+    size = np.empty(0, dtype).itemsize
+    for length in shape:
+        if length < 0:
+            raise ValueError("an array's dimensions are negative")
+        size *= length
     spare = np.zeros(size + CACHE_LINE, np.uint8)
-    skip = -spare.ctypes.data % CACHE_LINE
+    skip = -np.int64(spare.ctypes.data) % CACHE_LINE
     return spare[skip : skip + size].view(dtype).reshape(shape)
 
 
-zeroed = _Intrinsic("zeroed", _zeroed)
 if_greater = _Intrinsic("if_greater")
 maximum = _Intrinsic("maximum")
 minimum = _Intrinsic("minimum")

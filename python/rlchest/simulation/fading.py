@@ -144,7 +144,7 @@ def sum_rays(shifts: Real, phases: Real, spacing: float, times: Real) -> Complex
                 for ray in range(SINUSOIDS):
                     after += rays[ray]
                     rays[ray] *= turns[ray]
-            channel[n, entry] = (before + (after - before) * (time / spacing - knot)) / np.sqrt(SINUSOIDS)
+            channel[n, entry] = (before + (after - before) * (time / spacing - knot)) * SINUSOIDS**-0.5
     return channel
 
 

@@ -162,7 +162,7 @@ def _measure(samples: Complex, start: float, offset: float, weights: Real, seque
     for i in range(antennas):
         for j in range(i + 1):
             for sequence in range(count):
-                power[i, j] -= match[i, sequence] * np.conj(match[j, sequence]) / LENGTH
+                power[i, j] -= match[i, sequence] * np.conj(match[j, sequence]) * (1 / LENGTH)
     out[0] = (LENGTH - antennas) * (before - _log_determinant(power, factor))
 
 

@@ -93,7 +93,7 @@ def track_carrier(slots: Complex, known: Complex, symmetry: int, line: complex) 
 @leaf
 def _lasting(terms: Complex, phase: Real) -> int:
     """The terms before the line fades for good, as it does when the channel leaves the equaliser behind."""
-    by, noise = np.exp(-1j * (phase[len(phase) // 2] - phase[0]) / (len(phase) // 2)), 0.0
+    by, noise = np.exp(-1j * ((phase[len(phase) // 2] - phase[0]) / (len(phase) // 2))), 0.0
     for k in range(1, len(terms)):
         noise += abs(terms[k] * by - terms[k - 1]) ** 2 * _STRETCH / (2 * len(terms))
     tallest, lasting = 0.0, 0
@@ -150,7 +150,7 @@ def _line_terms(data: Complex, equaliser: Complex, line: Complex, symmetry: int)
             by_stream[t, chunk] = share * by_stream[t, chunk] if share > 0 else 0
             power += share * powers[t, chunk] / (chunks * _CHUNK) if share > 0 else 0.0
         if 0 < power < np.inf:  # each stream counts by its line over its noise
-            weight = np.conj(line[t]) / max(power - abs(line[t]) ** 2, 0.02 * power)
+            weight = np.conj(line[t]) * (1 / max(power - abs(line[t]) ** 2, 0.02 * power))
             for chunk in range(chunks):
                 terms[chunk] += weight * by_stream[t, chunk]
     return terms

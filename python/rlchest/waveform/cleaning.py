@@ -199,7 +199,7 @@ def _remove_tallest_tone(samples: Complex, length: int, spectrum: Complex) -> bo
         return False
     for antenna in range(len(samples)):
         row = samples[antenna]
-        amplitude = _match(row, step, table, sums) / max(np.count_nonzero(row), 1)
+        amplitude = _match(row, step, table, sums) * (1 / max(np.count_nonzero(row), 1))
         by = _tone_table(step, table)
         for run in range(len(sums)):
             some, level = row[run * _RUN : (run + 1) * _RUN], np.complex64(amplitude)

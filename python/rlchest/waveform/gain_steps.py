@@ -124,7 +124,7 @@ def _shape(row: Complex, other: Complex, weight: Real, first: int, last: int) ->
             size = here.real**2 + here.imag**2
             count, power, squares = count + 1, power + size, squares + size**2
             other_power, product = other_power + there.real**2 + there.imag**2, product + here * np.conj(there)
-    return count * squares / power**2, product / np.sqrt(power * other_power)
+    return count * squares / power**2, product * (1 / np.sqrt(power * other_power))
 
 
 @leaf

@@ -153,7 +153,7 @@ def _skew(line: Complex, turns: Complex) -> float:
     for k in range(len(line)):
         total += line[k] * turns[k]
     for k in range(len(line)):
-        error = line[k] * turns[k] - total / len(line)
+        error = line[k] * turns[k] - total * (1 / len(line))
         scatter += error.real**2 + error.imag**2
     angle, variance = float(np.angle(total)), 0.5 * scatter / max(abs(total) ** 2, 1e-300)
     if variance > 0.1 or angle**2 <= 4 * variance:
