@@ -79,7 +79,7 @@ def test_only_a_link_reads_its_private_members():
 
 
 def test_every_public_name_loads_and_is_documented():
-    manual = (ROOT / "docs" / "library.md").read_text()
+    manual = (ROOT / "docs" / "reference" / "library.md").read_text()
     for name in rlchest.__all__:
         assert getattr(rlchest, name).__doc__
         assert f"`{name}" in manual
@@ -89,7 +89,7 @@ def test_the_examples_in_docstrings_hold():
     assert doctest.testmod(catalogue) == (0, 1)
 
 
-@pytest.mark.parametrize("page", ["library.md", "tutorial.md"])
+@pytest.mark.parametrize("page", ["reference/library.md", "waveform.md"])
 def test_a_page_of_the_manual_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     results = doctest.testfile(str(ROOT / "docs" / page), module_relative=False)
@@ -97,9 +97,27 @@ def test_a_page_of_the_manual_runs(page, tmp_path, monkeypatch):
     assert not results.failed
 
 
+def prose(page):
+    """A page's text without its code blocks, where a comment looks like a heading."""
+    return re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+
+
+def anchors(page):
+    """GitHub's anchors for a page's headings. A repeated heading gets -1, -2 and so on."""
+    headings = re.findall(r"^#+ (.+)", prose(page), flags=re.MULTILINE)
+    names = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+    return {f"{name}-{repeat}" if repeat else name for name in names for repeat in range(names.count(name))}
+
+
+def leads_somewhere(page, link):
+    path, _, anchor = link.partition("#")
+    target = page.parent / path if path else page
+    return target.exists() and (not anchor or anchor in anchors(target))
+
+
 @pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda page: page.name
+    "page", [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))], ids=lambda page: str(page.relative_to(ROOT))
 )
 def test_links_between_pages_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    links = re.findall(r'(?:\]\(|src=")(?!http)([^)"]+)', prose(page))
+    assert [link for link in links if not leads_somewhere(page, link)] == []
