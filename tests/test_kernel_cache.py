@@ -1,4 +1,4 @@
-"""The kernel cache, when it is empty, stale, damaged or cannot be written. Each test has a small copy of the package."""
+"""The kernel cache, when it is empty, stale, damaged or cannot be written. Each test copies a part of the package."""
 
 import os
 import shutil

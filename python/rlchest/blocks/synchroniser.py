@@ -7,6 +7,7 @@ import numpy as np
 
 from rlchest.arguments import explains_wrong_types
 from rlchest.blocks.clocks import Timeline
+from rlchest.blocks.endpoints import Chunk
 from rlchest.blocks.frames import MOST_STAGED_FRAMES, Packet, Stream, chunk_of
 from rlchest.blocks.ports import Ports
 from rlchest.blocks.relay import Relay
