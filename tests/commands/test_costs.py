@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from rlchest.cli.link_args import DEFAULT_MAX_COST
+from rlchest.cli.options.link import DEFAULT_MAX_COST
 from rlchest.links.catalogue import PRESETS, load_link
 from rlchest.links.cost import frame_cost
 

@@ -76,7 +76,8 @@ def test_every_command_starts_without_what_only_posix_has():
 import os, signal, sys
 sys.modules["fcntl"] = None
 del os.fork, os.O_NONBLOCK, os.O_ACCMODE, signal.SIGPIPE, signal.SIGKILL
-from rlchest.cli import main, outputs
+from rlchest.cli import main
+from rlchest.cli.options import outputs
 for name in main.COMMANDS:
     main._parser(name)
 outputs.refuse_overwriting("new", [], as_recording=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rlchest.cli.link_args import add_link_arguments, count, link_from, positive
+from rlchest.cli.options.link import add_link_arguments, count, link_from, positive
 from rlchest.cli.session.console import print_json, reserve_standard_output
 from rlchest.errors import InputError, note
 from rlchest.links.flat.link import FlatLink

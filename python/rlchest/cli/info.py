@@ -4,7 +4,7 @@ import argparse
 import json
 from typing import Any
 
-from rlchest.cli.recording_args import add_recording_arguments, recording_from
+from rlchest.cli.options.recording import add_recording_arguments, recording_from
 from rlchest.errors import InputError, note, printable
 from rlchest.recordings import Recording
 

@@ -4,7 +4,7 @@ import argparse
 import io
 import sys
 
-from rlchest.cli.link_args import add_set_argument, link_from
+from rlchest.cli.options.link import add_set_argument, link_from
 from rlchest.links.catalogue import PRESETS, WIFI_PRESETS, load_link, to_toml
 from rlchest.transfer.framing import Framer
 

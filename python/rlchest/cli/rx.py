@@ -3,20 +3,20 @@
 import argparse
 from contextlib import ExitStack
 
-from rlchest.cli.estimator_file import estimator_from
-from rlchest.cli.link_args import DEFAULT_MAX_COST, add_link_arguments, link_from, positive, refuse_costly, size
-from rlchest.cli.live_args import (
+from rlchest.cli.options.estimator_file import estimator_from
+from rlchest.cli.options.link import DEFAULT_MAX_COST, add_link_arguments, link_from, positive, refuse_costly, size
+from rlchest.cli.options.live import (
     add_duration_argument,
     add_live_arguments,
     live_end,
     rate_from,
     refuse_flags,
 )
-from rlchest.cli.recording_args import add_recording_arguments, recording_from
+from rlchest.cli.options.recording import add_recording_arguments, recording_from
+from rlchest.cli.options.session import add_session_arguments, check_outputs, protect_inputs
 from rlchest.cli.session.console import reserve_standard_output
 from rlchest.cli.session.file_session import FileSession
 from rlchest.cli.session.replay import Replay
-from rlchest.cli.session_args import add_session_arguments, check_outputs, protect_inputs
 from rlchest.errors import InputError
 from rlchest.flowgraphs.signals import stop_on_signal
 from rlchest.links.link import Link

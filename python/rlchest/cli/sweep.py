@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from rlchest.cli.estimator_file import FileEstimator, split_file
-from rlchest.cli.link_args import add_link_arguments, changes_from, count
+from rlchest.cli.options.estimator_file import FileEstimator, split_file
+from rlchest.cli.options.link import add_link_arguments, changes_from, count
 from rlchest.cli.session.console import print_json, progress_bar
 from rlchest.errors import InputError, note, printable
 from rlchest.links.catalogue import DEFAULT_PRESET

@@ -8,9 +8,9 @@ from contextlib import ExitStack
 from io import BufferedReader
 from typing import cast
 
-from rlchest.cli.link_args import add_link_arguments, count, link_from, positive
-from rlchest.cli.live_args import add_live_arguments, live_end, rate_from, refuse_flags, tuning_from
-from rlchest.cli.outputs import refuse_overwriting
+from rlchest.cli.options.link import add_link_arguments, count, link_from, positive
+from rlchest.cli.options.live import add_live_arguments, live_end, rate_from, refuse_flags, tuning_from
+from rlchest.cli.options.outputs import refuse_overwriting
 from rlchest.cli.session.console import progress_bar, reserve_standard_output
 from rlchest.cli.session.status import status_line
 from rlchest.errors import InputError, note

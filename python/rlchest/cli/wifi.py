@@ -3,15 +3,15 @@
 import argparse
 from contextlib import ExitStack
 
-from rlchest.cli.estimator_file import estimator_from, split_file
-from rlchest.cli.link_args import positive
-from rlchest.cli.live_args import add_duration_argument, add_live_arguments, live_end, refuse_flags
-from rlchest.cli.recording_args import add_recording_arguments, recording_from
+from rlchest.cli.options.estimator_file import estimator_from, split_file
+from rlchest.cli.options.link import positive
+from rlchest.cli.options.live import add_duration_argument, add_live_arguments, live_end, refuse_flags
+from rlchest.cli.options.recording import add_recording_arguments, recording_from
+from rlchest.cli.options.session import add_session_arguments, check_outputs, protect_inputs
 from rlchest.cli.session.console import reserve_standard_output
 from rlchest.cli.session.replay import Replay
 from rlchest.cli.session.source import Source
 from rlchest.cli.session.wifi_session import WifiSession
-from rlchest.cli.session_args import add_session_arguments, check_outputs, protect_inputs
 from rlchest.errors import InputError
 from rlchest.flowgraphs.signals import stop_on_signal
 from rlchest.recordings import Recording

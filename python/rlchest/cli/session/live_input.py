@@ -5,7 +5,7 @@ import math
 import time
 from contextlib import ExitStack
 
-from rlchest.cli.live_args import connectors_from, tuning_from
+from rlchest.cli.options.live import connectors_from, tuning_from
 from rlchest.cli.session.source import Listener, Source
 from rlchest.cli.session.status import status_line
 from rlchest.errors import note

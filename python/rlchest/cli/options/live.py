@@ -4,7 +4,7 @@ import argparse
 import math
 from typing import TYPE_CHECKING
 
-from rlchest.cli.link_args import positive
+from rlchest.cli.options.link import positive
 from rlchest.errors import InputError
 from rlchest.links.link import Link
 from rlchest.recordings.limits import checked_rate

@@ -3,8 +3,8 @@
 import argparse
 import os
 
-from rlchest.cli.link_args import count
-from rlchest.cli.outputs import refuse_overwriting
+from rlchest.cli.options.link import count
+from rlchest.cli.options.outputs import refuse_overwriting
 from rlchest.errors import InputError
 from rlchest.recordings import RecordingWriter
 
