@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from rlchest.cli.installation import companion_python
+from rlchest.cli.setup.installation import companion_python
 
 ROOT = Path(__file__).parents[2]
 needs_cmake = pytest.mark.skipif(not shutil.which("cmake"), reason="CMake is not installed")

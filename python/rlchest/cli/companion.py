@@ -7,7 +7,7 @@ import site
 import sys
 from pathlib import Path
 
-from rlchest.cli.installation import (
+from rlchest.cli.setup.installation import (
     ENTRIES,
     GTK,
     INSTALL_GTK,

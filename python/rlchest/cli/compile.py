@@ -5,8 +5,8 @@ import os
 import time
 from concurrent import futures
 
-from rlchest.cli.precompile import PARTS, run_task
 from rlchest.cli.session.console import progress_bar
+from rlchest.cli.setup.precompile import PARTS, run_task
 from rlchest.errors import InputError, choose, note
 from rlchest.runtime import QUIET_COMPILE, kernel_cache
 from rlchest.runtime.processes import ProcessPool

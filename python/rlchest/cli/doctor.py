@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from rlchest.cli.installation import (
+from rlchest.cli.setup.installation import (
     ENTRIES,
     GTK,
     INSTALL_GNURADIO,

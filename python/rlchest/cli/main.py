@@ -17,7 +17,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from rlchest import __version__
-from rlchest.cli.imports import one_line_if_broken
+from rlchest.cli.setup.imports import one_line_if_broken
 from rlchest.errors import InputError, note, unknown
 from rlchest.flowgraphs.signals import interrupt_on_signal
 from rlchest.runtime.allocator import keep_freed_memory

@@ -1,0 +1,1 @@
+"""What the commands need to know of the installation, and the runs that compile its kernels."""
