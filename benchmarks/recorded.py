@@ -21,9 +21,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rlchest import Frame, load_link, modulate
-from rlchest.blocks.endpoints import Chunk, Outlet
-from rlchest.blocks.guard import Faults
-from rlchest.blocks.ports import Ports
+from rlchest.blocks.base.endpoints import Chunk, Outlet
+from rlchest.blocks.base.guard import Faults
+from rlchest.blocks.base.ports import Ports
 from rlchest.blocks.receiver import receiver
 from rlchest.flowgraphs.running import chain, run
 from rlchest.recordings import RecordingWriter

@@ -8,7 +8,7 @@ import numpy as np
 import pmt
 from gnuradio import gr, soapy
 
-from rlchest.blocks.guard import Faults, Part, guarded
+from rlchest.blocks.base.guard import Faults, Part, guarded
 
 
 class UsrpSource(Part, gr.sync_block):

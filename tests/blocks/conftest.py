@@ -1,6 +1,7 @@
 import pytest
 
-from rlchest.blocks import estimators, ports
+from rlchest.blocks import estimators
+from rlchest.blocks.base import ports
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@ import pytest
 from gnuradio import blocks, gr, rlchest
 
 from blocks.wiring import Sender, Tap, run_to_end
-from rlchest.blocks.messages import pdu
+from rlchest.blocks.base.messages import pdu
 
 
 def test_missed_frames_count_once_and_a_new_transfer_is_no_gap():

@@ -24,9 +24,9 @@ from blocks.wiring import (
     until,
 )
 from rlchest import demodulate
-from rlchest.blocks.endpoints import Chunk, QueuedSource
-from rlchest.blocks.guard import Faults
-from rlchest.blocks.messages import pdu
+from rlchest.blocks.base.endpoints import Chunk, QueuedSource
+from rlchest.blocks.base.guard import Faults
+from rlchest.blocks.base.messages import pdu
 from rlchest.flowgraphs.running import chain
 from stage_chain import stage_receiver
 

@@ -7,7 +7,7 @@ from gnuradio import blocks, gr, rlchest
 
 from blocks.wiring import SMALL, Player, Sender, Tap, air, plain_stages, run_to_end
 from rlchest import InputError
-from rlchest.blocks.messages import pdu
+from rlchest.blocks.base.messages import pdu
 from rlchest.flowgraphs.running import chain
 from stage_chain import wire_estimator
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from blocks.wiring import CAPACITY, SMALL, Sender, Tap, await_end, plain_stages, run_to_end, stop, until
 from rlchest import InputError
-from rlchest.blocks.messages import pdu
-from rlchest.blocks.relay import Relay
+from rlchest.blocks.base.messages import pdu
+from rlchest.blocks.base.relay import Relay
 from rlchest.flowgraphs.running import chain
 from rlchest.transfer import packets
 

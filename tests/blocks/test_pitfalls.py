@@ -14,7 +14,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 from blocks.wiring import SMALL, Player, Tap, air, frames, plain_stages, run_to_end, stop, until
 from rlchest import load_link
-from rlchest.blocks.messages import from_pmt, to_pmt
+from rlchest.blocks.base.messages import from_pmt, to_pmt
 from rlchest.flowgraphs.running import chain
 from stage_chain import stage_receiver, wire_estimator
 

@@ -8,7 +8,7 @@ from gnuradio import blocks, filter, rlchest
 from blocks.wiring import CAPACITY, SMALL, Tap, air, frames, run_to_end
 from radios import UsrpSink, UsrpSource
 from rlchest import demodulate
-from rlchest.blocks import clocks
+from rlchest.blocks.base import clocks
 from rlchest.flowgraphs.running import chain
 from stage_chain import stage_receiver
 

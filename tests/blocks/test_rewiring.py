@@ -8,10 +8,10 @@ import pytest
 from gnuradio import blocks, gr, rlchest
 
 from blocks.wiring import SMALL, Player, Tap, air, await_end, frames, plain_stages, run_to_end, until
-from rlchest.blocks.endpoints import Chunk, Outlet
+from rlchest.blocks.base.endpoints import Chunk, Outlet
+from rlchest.blocks.base.guard import Faults
+from rlchest.blocks.base.ports import Ports
 from rlchest.blocks.frames import FrameStage
-from rlchest.blocks.guard import Faults
-from rlchest.blocks.ports import Ports
 from rlchest.blocks.synchroniser import received_stream
 from rlchest.flowgraphs.running import chain
 from stage_chain import wire_estimator

@@ -14,7 +14,7 @@ from blocks.wiring import Player, Sender, Tap, collected, run_to_end, sinks, sto
 from helpers import normal
 from pcaps import data_frame, frames_in, records, tshark
 from rlchest import InputError, receive_wifi, transmit_wifi
-from rlchest.blocks.messages import pdu
+from rlchest.blocks.base.messages import pdu
 from rlchest.flowgraphs.running import chain
 from rlchest.wifi.mac import append_fcs
 from rlchest.wifi.rates import LEGACY_RATES

@@ -9,7 +9,7 @@ import pmt
 from gnuradio import blocks, gr, rlchest
 
 from rlchest import Frame, load_link, modulate
-from rlchest.blocks.guard import Faults, Part
+from rlchest.blocks.base.guard import Faults, Part
 from rlchest.simulation.radio import Impairments, RadioChannel
 from rlchest.transfer.framing import Framer
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from rlchest.arguments import explains_wrong_types
-from rlchest.blocks.endpoints import Chunk
-from rlchest.blocks.ports import Ports
-from rlchest.blocks.relay import Relay
+from rlchest.blocks.base.endpoints import Chunk
+from rlchest.blocks.base.ports import Ports
+from rlchest.blocks.base.relay import Relay
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
 from rlchest.links.link import Link
 from rlchest.simulation.radio import Impairments, RadioChannel

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from rlchest.arguments import explains_wrong_types
-from rlchest.blocks.endpoints import Chunk
-from rlchest.blocks.messages import Fields, pdu
-from rlchest.blocks.relay import Relay
+from rlchest.blocks.base.endpoints import Chunk
+from rlchest.blocks.base.messages import Fields, pdu
+from rlchest.blocks.base.relay import Relay
 from rlchest.errors import InputError
 
 

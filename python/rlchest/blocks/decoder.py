@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rlchest.arrays import Bits, Mask
+from rlchest.blocks.base.messages import Fields, pdu
+from rlchest.blocks.base.results import RESULT_PORTS, publish_reports
 from rlchest.blocks.frames import FrameStage, Packet, Stream
-from rlchest.blocks.messages import Fields, pdu
-from rlchest.blocks.results import RESULT_PORTS, publish_reports
 from rlchest.errors import InputError
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
 from rlchest.links.link import Link

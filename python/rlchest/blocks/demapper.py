@@ -10,11 +10,11 @@ import numpy as np
 
 from rlchest.arguments import explains_wrong_types
 from rlchest.arrays import Complex, Index
+from rlchest.blocks.base.messages import Fields, pdu
+from rlchest.blocks.base.results import SYMBOLS, equalised
 from rlchest.blocks.decoder import llr_stream
 from rlchest.blocks.estimator_registry import EstimatorRegistry
 from rlchest.blocks.frames import FrameStage, Packet, require_family, stacked
-from rlchest.blocks.messages import Fields, pdu
-from rlchest.blocks.results import SYMBOLS, equalised
 from rlchest.blocks.synchroniser import received_stream
 from rlchest.detection.posterior import Estimate
 from rlchest.errors import InputError

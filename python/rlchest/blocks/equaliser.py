@@ -8,10 +8,10 @@ import pmt
 
 from rlchest.arguments import explains_wrong_types
 from rlchest.arrays import Complex, Mask
+from rlchest.blocks.base.endpoints import Chunk
+from rlchest.blocks.base.messages import from_pmt, to_pmt
+from rlchest.blocks.base.relay import Relay
 from rlchest.blocks.carriers import CarrierPlan
-from rlchest.blocks.endpoints import Chunk
-from rlchest.blocks.messages import from_pmt, to_pmt
-from rlchest.blocks.relay import Relay
 from rlchest.blocks.tagged_stream import Tag, TaggedFrames
 from rlchest.errors import InputError, whole
 from rlchest.estimation.own import OwnEstimator

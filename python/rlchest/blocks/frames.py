@@ -9,9 +9,9 @@ import numpy as np
 import pmt
 from numpy.typing import NDArray
 
-from rlchest.blocks.endpoints import Chunk
-from rlchest.blocks.messages import Fields, from_pmt, to_pmt
-from rlchest.blocks.relay import Relay
+from rlchest.blocks.base.endpoints import Chunk
+from rlchest.blocks.base.messages import Fields, from_pmt, to_pmt
+from rlchest.blocks.base.relay import Relay
 from rlchest.errors import InputError
 from rlchest.estimation.own import OwnEstimator
 from rlchest.links.link import AnyLink, Link

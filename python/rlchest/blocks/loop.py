@@ -9,10 +9,10 @@ import numpy as np
 
 from rlchest.arguments import explains_wrong_types
 from rlchest.arrays import Complex, Index, Real
+from rlchest.blocks.base.guard import Faults, Stopped
+from rlchest.blocks.base.mailbox import Mailbox
+from rlchest.blocks.base.messages import Fields, addressee, pdu
 from rlchest.blocks.frames import fingerprint, require_family
-from rlchest.blocks.guard import Faults, Stopped
-from rlchest.blocks.mailbox import Mailbox
-from rlchest.blocks.messages import Fields, addressee, pdu
 from rlchest.coding.code import Decoded
 from rlchest.detection.posterior import Posterior
 from rlchest.errors import InputError

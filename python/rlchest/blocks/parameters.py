@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from rlchest.blocks.ports import Ports
+from rlchest.blocks.base.ports import Ports
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
 from rlchest.links.link import Link
 

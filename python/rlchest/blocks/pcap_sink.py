@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from rlchest.arguments import explains_wrong_types
-from rlchest.blocks.messages import Fields, payload_of
-from rlchest.blocks.relay import Relay
+from rlchest.blocks.base.messages import Fields, payload_of
+from rlchest.blocks.base.relay import Relay
 from rlchest.blocks.wifi_messages import ENCODINGS
 from rlchest.recordings.atomic import OutputFiles, is_stream
 from rlchest.wifi import pcap

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from rlchest.arguments import explains_wrong_types
-from rlchest.blocks.endpoints import POLL, Chunk, Intake, Outlet
-from rlchest.blocks.guard import Faults
-from rlchest.blocks.ports import Ports
+from rlchest.blocks.base.endpoints import POLL, Chunk, Intake, Outlet
+from rlchest.blocks.base.guard import Faults
+from rlchest.blocks.base.ports import Ports
 from rlchest.errors import InputError, printable
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
 from rlchest.links.link import Link

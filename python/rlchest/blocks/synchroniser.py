@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from rlchest.arguments import explains_wrong_types
-from rlchest.blocks.clocks import Timeline
-from rlchest.blocks.endpoints import Chunk
+from rlchest.blocks.base.clocks import Timeline
+from rlchest.blocks.base.endpoints import Chunk
+from rlchest.blocks.base.ports import Ports
+from rlchest.blocks.base.relay import Relay
 from rlchest.blocks.frames import MOST_STAGED_FRAMES, Packet, Stream, chunk_of
-from rlchest.blocks.ports import Ports
-from rlchest.blocks.relay import Relay
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
 from rlchest.links.link import Link
 from rlchest.runtime.threads import BatchWorkers

@@ -7,7 +7,7 @@ import numpy as np
 import pmt
 from numpy.typing import NDArray
 
-from rlchest.blocks.endpoints import Intake
+from rlchest.blocks.base.endpoints import Intake
 from rlchest.errors import InputError
 
 Tag = tuple[int, str, Any]  # item, key and PMT value

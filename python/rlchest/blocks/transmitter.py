@@ -7,11 +7,11 @@ import pmt
 
 from rlchest.arguments import explains_wrong_types
 from rlchest.arrays import Complex
-from rlchest.blocks.clocks import Schedule
-from rlchest.blocks.endpoints import Chunk, QueuedSource
-from rlchest.blocks.feed import Feed
+from rlchest.blocks.base.clocks import Schedule
+from rlchest.blocks.base.endpoints import Chunk, QueuedSource
+from rlchest.blocks.base.feed import Feed
+from rlchest.blocks.base.ports import Ports
 from rlchest.blocks.frames import LENGTH_KEY, FrameStage, Packet, Stream, chunk_of
-from rlchest.blocks.ports import Ports
 from rlchest.errors import InputError
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
 from rlchest.links.link import Link

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from rlchest.arguments import explains_wrong_types
-from rlchest.blocks.endpoints import Chunk
-from rlchest.blocks.ports import Ports
-from rlchest.blocks.relay import Relay
+from rlchest.blocks.base.endpoints import Chunk
+from rlchest.blocks.base.ports import Ports
+from rlchest.blocks.base.relay import Relay
 from rlchest.errors import InputError
 from rlchest.simulation.fading import complex_normal
 from rlchest.simulation.vehicular import VehicularStream

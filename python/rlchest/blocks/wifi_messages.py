@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pmt
 
-from rlchest.blocks.messages import pdu, to_pmt
+from rlchest.blocks.base.messages import pdu, to_pmt
 from rlchest.wifi.mac import FCS_BYTES
 from rlchest.wifi.rates import FFT_SIZE, LEGACY_RATES, Rate
 from rlchest.wifi.report import PacketReport

@@ -9,12 +9,12 @@ import numpy as np
 import pmt
 
 from rlchest.arguments import explains_wrong_types
-from rlchest.blocks.clocks import Timeline
-from rlchest.blocks.endpoints import Chunk
+from rlchest.blocks.base.clocks import Timeline
+from rlchest.blocks.base.endpoints import Chunk
+from rlchest.blocks.base.ports import Ports
+from rlchest.blocks.base.relay import Relay
+from rlchest.blocks.base.results import RESULT_PORTS, SYMBOLS
 from rlchest.blocks.frames import LENGTH_KEY
-from rlchest.blocks.ports import Ports
-from rlchest.blocks.relay import Relay
-from rlchest.blocks.results import RESULT_PORTS, SYMBOLS
 from rlchest.blocks.wifi_messages import frame_pdus, telemetry_pdu
 from rlchest.errors import InputError
 from rlchest.estimation.own import OwnEstimator

@@ -4,10 +4,10 @@ import sys
 from typing import Any
 
 from rlchest.arguments import explains_wrong_types
-from rlchest.blocks.endpoints import Chunk
-from rlchest.blocks.messages import payload_of
-from rlchest.blocks.ports import Ports
-from rlchest.blocks.relay import Relay
+from rlchest.blocks.base.endpoints import Chunk
+from rlchest.blocks.base.messages import payload_of
+from rlchest.blocks.base.ports import Ports
+from rlchest.blocks.base.relay import Relay
 from rlchest.blocks.transmitter import LEAD_TIME, Clock, TaggedBursts
 from rlchest.errors import InputError
 from rlchest.wifi.bursts import PacketModulator, transmit_wifi

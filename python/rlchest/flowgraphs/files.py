@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from rlchest.blocks.base.endpoints import POLL, Chunk, Outlet
+from rlchest.blocks.base.guard import Faults
 from rlchest.blocks.channel import fading_channel
-from rlchest.blocks.endpoints import POLL, Chunk, Outlet
-from rlchest.blocks.guard import Faults
 from rlchest.blocks.recording import RecordingSink, RecordingSource
 from rlchest.blocks.transmitter import transmitter
 from rlchest.flowgraphs.running import chain, run

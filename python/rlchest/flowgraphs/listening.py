@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from rlchest.arrays import Complex
-from rlchest.blocks.clocks import Timeline
-from rlchest.blocks.endpoints import Chunk, Intake, Outlet
-from rlchest.blocks.guard import Faults
-from rlchest.blocks.ports import Ports
+from rlchest.blocks.base.clocks import Timeline
+from rlchest.blocks.base.endpoints import Chunk, Intake, Outlet
+from rlchest.blocks.base.guard import Faults
+from rlchest.blocks.base.ports import Ports
 from rlchest.errors import InputError
 from rlchest.flowgraphs.radios import Radio
 from rlchest.flowgraphs.running import chain, run

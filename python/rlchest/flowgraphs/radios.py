@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from rlchest.errors import InputError
 
 if TYPE_CHECKING:
-    from rlchest.blocks.clocks import Timeline
+    from rlchest.blocks.base.clocks import Timeline
 
 _LOCK_SECONDS = 3.0  # for a USRP to lock to a reference clock
 _MISTUNING = 0.01  # of the sample rate; a synthesiser's steps are far finer, so more means out of range

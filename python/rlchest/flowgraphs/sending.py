@@ -11,8 +11,8 @@ import numpy as np
 import pmt
 
 from rlchest.arrays import Complex
-from rlchest.blocks.endpoints import POLL, Chunk, Outlet
-from rlchest.blocks.guard import Faults
+from rlchest.blocks.base.endpoints import POLL, Chunk, Outlet
+from rlchest.blocks.base.guard import Faults
 from rlchest.blocks.transmitter import LEAD_TIME, LinkBursts
 from rlchest.errors import InputError
 from rlchest.flowgraphs.files import pieces_of

@@ -4,9 +4,9 @@ import time
 from collections.abc import Iterator
 
 from rlchest.arrays import Complex
-from rlchest.blocks.endpoints import Chunk, Outlet
-from rlchest.blocks.guard import Faults
-from rlchest.blocks.ports import Ports
+from rlchest.blocks.base.endpoints import Chunk, Outlet
+from rlchest.blocks.base.guard import Faults
+from rlchest.blocks.base.ports import Ports
 from rlchest.blocks.receiver import receiver
 from rlchest.flowgraphs.running import chain, run
 from rlchest.links.link import Link

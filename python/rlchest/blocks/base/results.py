@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.blocks.endpoints import Chunk
+from rlchest.blocks.base.endpoints import Chunk
+from rlchest.blocks.base.mailbox import Mailbox
+from rlchest.blocks.base.messages import pdu
 from rlchest.blocks.frames import Packet, Stream, chunk_of
-from rlchest.blocks.mailbox import Mailbox
-from rlchest.blocks.messages import pdu
 from rlchest.detection.mmse import mmse_pic_equalise
 from rlchest.detection.posterior import Estimate
 from rlchest.transfer.bursts import Report

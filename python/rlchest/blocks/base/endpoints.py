@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 from gnuradio import gr
 
-from rlchest.blocks.guard import WORK_DONE, Faults, Part, guarded
-from rlchest.blocks.messages import symbol
+from rlchest.blocks.base.guard import WORK_DONE, Faults, Part, guarded
+from rlchest.blocks.base.messages import symbol
 
 POLL = 0.05  # seconds that a thread blocks before the scheduler gets a chance to stop it
 _WAITING_CHUNKS = 2

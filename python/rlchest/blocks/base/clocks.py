@@ -9,7 +9,7 @@ from typing import Any
 
 import pmt
 
-from rlchest.blocks.messages import from_pmt
+from rlchest.blocks.base.messages import from_pmt
 from rlchest.errors import InputError
 
 _READING_LIFE = 1.0  # seconds. Reading a radio's clock is a round trip, so the host's clock fills in between.

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from gnuradio import gr
 
-from rlchest.blocks.endpoints import Chunk, Intake, QueuedSource
-from rlchest.blocks.guard import Faults, Stopped
-from rlchest.blocks.mailbox import Mailbox
-from rlchest.blocks.ports import buffer_items
+from rlchest.blocks.base.endpoints import Chunk, Intake, QueuedSource
+from rlchest.blocks.base.guard import Faults, Stopped
+from rlchest.blocks.base.mailbox import Mailbox
+from rlchest.blocks.base.ports import buffer_items
 
 _LOOP = "itself"  # a flowgraph runs only blocks that are wired, so the mailbox is wired to itself
 

@@ -9,8 +9,8 @@ from typing import Any
 import pmt
 from gnuradio import gr
 
-from rlchest.blocks.guard import Faults, Part
-from rlchest.blocks.messages import symbol
+from rlchest.blocks.base.guard import Faults, Part
+from rlchest.blocks.base.messages import symbol
 
 _DONE = pmt.cons(pmt.intern("done"), pmt.from_long(1))
 _WAKE = pmt.intern("rlchest wake")  # pybind11 hands back this very object while we hold it

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from rlchest.blocks.endpoints import Chunk
-from rlchest.blocks.messages import payload_of
-from rlchest.blocks.relay import Relay
+from rlchest.blocks.base.endpoints import Chunk
+from rlchest.blocks.base.messages import payload_of
+from rlchest.blocks.base.relay import Relay
 from rlchest.links.link import Link
 from rlchest.transfer.framing import Frame, Framer, Splitter
 from rlchest.transfer.packets import packet_frames
