@@ -4,10 +4,10 @@ from typing import Any
 
 from gnuradio import gr
 
-from rlchest.blocks.decoder import decoder
-from rlchest.blocks.demapper import demapper
-from rlchest.blocks.estimators import em_refiner, lmmse_estimator, rl_estimator
-from rlchest.blocks.synchroniser import synchroniser
+from rlchest.blocks.stages.decoder import decoder
+from rlchest.blocks.stages.demapper import demapper
+from rlchest.blocks.stages.estimators import em_refiner, lmmse_estimator, rl_estimator
+from rlchest.blocks.stages.synchroniser import synchroniser
 from rlchest.errors import unknown
 from rlchest.flowgraphs.running import chain
 from rlchest.links.link import Link

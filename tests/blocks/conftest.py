@@ -1,7 +1,7 @@
 import pytest
 
-from rlchest.blocks import estimators
 from rlchest.blocks.base import ports
+from rlchest.blocks.stages import estimators
 
 
 @pytest.fixture

@@ -11,8 +11,8 @@ from blocks.wiring import SMALL, Player, Tap, air, await_end, frames, plain_stag
 from rlchest.blocks.base.endpoints import Chunk, Outlet
 from rlchest.blocks.base.guard import Faults
 from rlchest.blocks.base.ports import Ports
-from rlchest.blocks.frames import FrameStage
-from rlchest.blocks.synchroniser import received_stream
+from rlchest.blocks.stages.frames import FrameStage
+from rlchest.blocks.stages.synchroniser import received_stream
 from rlchest.flowgraphs.running import chain
 from stage_chain import wire_estimator
 

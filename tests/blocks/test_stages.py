@@ -18,8 +18,8 @@ from blocks.wiring import (
     stop,
     until,
 )
-from rlchest.blocks.frames import FrameStage
-from rlchest.blocks.synchroniser import received_stream
+from rlchest.blocks.stages.frames import FrameStage
+from rlchest.blocks.stages.synchroniser import received_stream
 from rlchest.flowgraphs.running import chain
 from rlchest.transfer.framing import Framer
 from stage_chain import stage_receiver, wire_estimator

@@ -88,7 +88,7 @@ def test_the_refiner_block_decodes_what_the_library_does():
     from gnuradio import blocks, rlchest
 
     from blocks.wiring import Player, Tap, run_to_end
-    from rlchest.blocks.grid import grid_refiner
+    from rlchest.blocks.stages.grid import grid_refiner
     from rlchest.flowgraphs.running import chain
 
     link = load_link("mu-ofdm-4", resource_blocks=6, symbol_rate=1.08e6)

@@ -6,8 +6,8 @@ from typing import Any
 from rlchest.arguments import explains_wrong_types
 from rlchest.blocks.base.endpoints import Chunk
 from rlchest.blocks.base.results import RESULT_PORTS, SYMBOLS, equalised, publish_reports
-from rlchest.blocks.frames import require_family, with_estimator
-from rlchest.blocks.synchroniser import Listener
+from rlchest.blocks.stages.frames import require_family, with_estimator
+from rlchest.blocks.stages.synchroniser import Listener
 from rlchest.estimation.own import OwnEstimator
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
 from rlchest.links.link import Link

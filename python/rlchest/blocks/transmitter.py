@@ -11,7 +11,7 @@ from rlchest.blocks.base.clocks import Schedule
 from rlchest.blocks.base.endpoints import Chunk, QueuedSource
 from rlchest.blocks.base.feed import Feed
 from rlchest.blocks.base.ports import Ports
-from rlchest.blocks.frames import LENGTH_KEY, FrameStage, Packet, Stream, chunk_of
+from rlchest.blocks.stages.frames import LENGTH_KEY, FrameStage, Packet, Stream, chunk_of
 from rlchest.errors import InputError
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
 from rlchest.links.link import Link

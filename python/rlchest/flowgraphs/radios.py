@@ -128,7 +128,7 @@ def _reports_overflows(tuning: Tuning) -> bool:
 
 def _construct(tuning: Tuning, sending: bool) -> Any:
     """The one place that opens a device. Its imports start threads, which must come after the process pool."""
-    from rlchest.blocks.frames import LENGTH_KEY
+    from rlchest.blocks.stages.frames import LENGTH_KEY
 
     if tuning.driver == "uhd":
         from gnuradio import uhd

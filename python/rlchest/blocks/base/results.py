@@ -9,7 +9,7 @@ from rlchest.arrays import Complex, Real
 from rlchest.blocks.base.endpoints import Chunk
 from rlchest.blocks.base.mailbox import Mailbox
 from rlchest.blocks.base.messages import pdu
-from rlchest.blocks.frames import Packet, Stream, chunk_of
+from rlchest.blocks.stages.frames import Packet, Stream, chunk_of
 from rlchest.detection.mmse import mmse_pic_equalise
 from rlchest.detection.posterior import Estimate
 from rlchest.transfer.bursts import Report

@@ -12,7 +12,7 @@ from rlchest.arrays import Complex, Index, Real
 from rlchest.blocks.base.guard import Faults, Stopped
 from rlchest.blocks.base.mailbox import Mailbox
 from rlchest.blocks.base.messages import Fields, addressee, pdu
-from rlchest.blocks.frames import fingerprint, require_family
+from rlchest.blocks.stages.frames import fingerprint, require_family
 from rlchest.coding.code import Decoded
 from rlchest.detection.posterior import Posterior
 from rlchest.errors import InputError

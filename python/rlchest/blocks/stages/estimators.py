@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from rlchest.arrays import Index
-from rlchest.blocks.frames import FrameStage, Packet, require_family, stacked
-from rlchest.blocks.loop import Batch, loop_estimator
-from rlchest.blocks.synchroniser import received_stream
+from rlchest.blocks.stages.frames import FrameStage, Packet, require_family, stacked
+from rlchest.blocks.stages.loop import Batch, loop_estimator
+from rlchest.blocks.stages.synchroniser import received_stream
 from rlchest.coding.code import Decoded
 from rlchest.errors import choose
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link

@@ -10,7 +10,7 @@ import numpy as np
 from rlchest.arrays import Bits, Mask
 from rlchest.blocks.base.messages import Fields, pdu
 from rlchest.blocks.base.results import RESULT_PORTS, publish_reports
-from rlchest.blocks.frames import FrameStage, Packet, Stream
+from rlchest.blocks.stages.frames import FrameStage, Packet, Stream
 from rlchest.errors import InputError
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
 from rlchest.links.link import Link

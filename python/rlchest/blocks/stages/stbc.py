@@ -8,9 +8,9 @@ import numpy as np
 
 from rlchest.arguments import explains_wrong_types
 from rlchest.blocks.base.results import SYMBOLS
-from rlchest.blocks.decoder import llr_stream
-from rlchest.blocks.frames import FrameStage, Packet, Stream, chunk_of, require_family, stacked, with_estimator
-from rlchest.blocks.synchroniser import received_stream
+from rlchest.blocks.stages.decoder import llr_stream
+from rlchest.blocks.stages.frames import FrameStage, Packet, Stream, chunk_of, require_family, stacked, with_estimator
+from rlchest.blocks.stages.synchroniser import received_stream
 from rlchest.blocks.transmitter import pilot_inserter
 from rlchest.detection.combiner import combine_codewords
 from rlchest.links.catalogue import load_link

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 from rlchest.arguments import explains_wrong_types
 from rlchest.blocks.base.results import SYMBOLS
-from rlchest.blocks.decoder import llr_stream
-from rlchest.blocks.frames import FrameStage, Packet, chunk_of, require_family, stacked, with_estimator
-from rlchest.blocks.synchroniser import received_stream
+from rlchest.blocks.stages.decoder import llr_stream
+from rlchest.blocks.stages.frames import FrameStage, Packet, chunk_of, require_family, stacked, with_estimator
+from rlchest.blocks.stages.synchroniser import received_stream
 from rlchest.links.catalogue import load_link
 from rlchest.links.link import Link
 from rlchest.links.ofdm.link import OfdmLink

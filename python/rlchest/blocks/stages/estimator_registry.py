@@ -10,7 +10,7 @@ import pmt
 from rlchest.blocks.base.endpoints import POLL
 from rlchest.blocks.base.guard import Stopped
 from rlchest.blocks.base.messages import Fields
-from rlchest.blocks.frames import fingerprint, require_same_link
+from rlchest.blocks.stages.frames import fingerprint, require_same_link
 from rlchest.errors import InputError
 
 _END_OF_JOINS = pmt.intern("end of joins")

@@ -10,7 +10,7 @@ from rlchest.blocks.base.clocks import Timeline
 from rlchest.blocks.base.endpoints import Chunk
 from rlchest.blocks.base.ports import Ports
 from rlchest.blocks.base.relay import Relay
-from rlchest.blocks.frames import MOST_STAGED_FRAMES, Packet, Stream, chunk_of
+from rlchest.blocks.stages.frames import MOST_STAGED_FRAMES, Packet, Stream, chunk_of
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
 from rlchest.links.link import Link
 from rlchest.runtime.threads import BatchWorkers

@@ -12,10 +12,10 @@ from rlchest.arguments import explains_wrong_types
 from rlchest.arrays import Complex, Index
 from rlchest.blocks.base.messages import Fields, pdu
 from rlchest.blocks.base.results import SYMBOLS, equalised
-from rlchest.blocks.decoder import llr_stream
-from rlchest.blocks.estimator_registry import EstimatorRegistry
-from rlchest.blocks.frames import FrameStage, Packet, require_family, stacked
-from rlchest.blocks.synchroniser import received_stream
+from rlchest.blocks.stages.decoder import llr_stream
+from rlchest.blocks.stages.estimator_registry import EstimatorRegistry
+from rlchest.blocks.stages.frames import FrameStage, Packet, require_family, stacked
+from rlchest.blocks.stages.synchroniser import received_stream
 from rlchest.detection.posterior import Estimate
 from rlchest.errors import InputError
 from rlchest.estimation.envelope import may_hold_pulses
