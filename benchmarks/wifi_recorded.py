@@ -21,7 +21,7 @@ from recorded import Run, memory_kb
 from rlchest.blocks.base.endpoints import Chunk, Outlet
 from rlchest.blocks.base.guard import Faults
 from rlchest.blocks.base.ports import Ports
-from rlchest.blocks.wifi_receiver import wifi_receiver
+from rlchest.blocks.wifi.receiver import wifi_receiver
 from rlchest.flowgraphs.running import chain, run
 from wifi import BANDWIDTH, BUSY, HAS_PEER, HIGHWAY, IDLE, PEER, peer_run, scenes
 

@@ -28,10 +28,10 @@ _HOMES = {
     "recording_source": "recording",
     "recording_sink": "recording",
     "error_counter": "counter",
-    "wifi_transmitter": "wifi_transmitter",
-    "wifi_receiver": "wifi_receiver",
-    "pcap_sink": "pcap_sink",
-    "vehicular_channel": "vehicular",
+    "wifi_transmitter": "wifi.transmitter",
+    "wifi_receiver": "wifi.receiver",
+    "pcap_sink": "wifi.pcap_sink",
+    "vehicular_channel": "wifi.vehicular",
 }
 __all__ = list(_HOMES)
 

@@ -15,7 +15,7 @@ from rlchest.blocks.base.ports import Ports
 from rlchest.blocks.base.relay import Relay
 from rlchest.blocks.base.results import RESULT_PORTS, SYMBOLS
 from rlchest.blocks.stages.frames import LENGTH_KEY
-from rlchest.blocks.wifi_messages import frame_pdus, telemetry_pdu
+from rlchest.blocks.wifi.messages import frame_pdus, telemetry_pdu
 from rlchest.errors import InputError
 from rlchest.estimation.own import OwnEstimator
 from rlchest.runtime.background import BackgroundPool

@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 from rlchest.arguments import explains_wrong_types
 from rlchest.blocks.base.messages import Fields, payload_of
 from rlchest.blocks.base.relay import Relay
-from rlchest.blocks.wifi_messages import ENCODINGS
+from rlchest.blocks.wifi.messages import ENCODINGS
 from rlchest.recordings.atomic import OutputFiles, is_stream
 from rlchest.wifi import pcap
 from rlchest.wifi.mac import append_fcs
