@@ -23,7 +23,7 @@ _HOMES = {
     "psam_estimator": "stages.stbc",
     "stbc_combiner": "stages.stbc",
     "grid_refiner": "stages.grid",
-    "ofdm_equaliser": "equaliser",
+    "ofdm_equaliser": "equaliser.block",
     "fading_channel": "channel",
     "recording_source": "recording",
     "recording_sink": "recording",

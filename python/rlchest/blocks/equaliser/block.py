@@ -11,8 +11,8 @@ from rlchest.arrays import Complex, Mask
 from rlchest.blocks.base.endpoints import Chunk
 from rlchest.blocks.base.messages import from_pmt, to_pmt
 from rlchest.blocks.base.relay import Relay
-from rlchest.blocks.carriers import CarrierPlan
-from rlchest.blocks.tagged_stream import Tag, TaggedFrames
+from rlchest.blocks.equaliser.carriers import CarrierPlan
+from rlchest.blocks.equaliser.tagged_stream import Tag, TaggedFrames
 from rlchest.errors import InputError, whole
 from rlchest.estimation.own import OwnEstimator
 from rlchest.grid.receive import constellation_of, receive_grid

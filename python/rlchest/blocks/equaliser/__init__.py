@@ -1,0 +1,1 @@
+"""The equaliser for GNU Radio's own OFDM receivers."""
