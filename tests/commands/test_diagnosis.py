@@ -10,8 +10,8 @@ from dongles import MIXING, heard
 from helpers import normal, over_the_air, random_frames
 from rlchest import load_link, modulate
 from rlchest.cli.session import file_session
-from rlchest.transfer import diagnosis
-from rlchest.transfer.diagnosis import disturbance, likely_cause
+from rlchest.diagnosis import link as diagnosis
+from rlchest.diagnosis.link import disturbance, likely_cause
 
 SISO, TWO = load_link("siso", blocks=8), load_link("mimo-2x2", blocks=8)
 FLAGS = "--link siso --set blocks=8 -o back"

@@ -8,15 +8,15 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from rlchest.cli.other_formats import other_formats
 from rlchest.cli.session.offsets import Offsets
 from rlchest.cli.session.session import Session
 from rlchest.cli.session.source import Push, Source
+from rlchest.diagnosis.link import disturbance, likely_cause
+from rlchest.diagnosis.samples import other_formats
 from rlchest.links.link import Link
 from rlchest.recordings.atomic import is_stream
 from rlchest.transfer.assembly import FileAssembler
 from rlchest.transfer.bursts import Report, warm_up
-from rlchest.transfer.diagnosis import disturbance, likely_cause
 from rlchest.transfer.parallel import decoding_processes, receiving
 
 _EXCERPT_BURSTS = 16

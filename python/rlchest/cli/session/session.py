@@ -11,11 +11,11 @@ from rlchest.arrays import Complex
 from rlchest.cli.session.console import print_json
 from rlchest.cli.session.recorder import Recorder
 from rlchest.cli.session.source import Push, Source
+from rlchest.diagnosis.link import Excerpt
 from rlchest.errors import note
 from rlchest.flowgraphs.signals import Stop
 from rlchest.recordings.atomic import OutputFiles
 from rlchest.recordings.segments import Segment, SegmentClock
-from rlchest.transfer.diagnosis import Excerpt
 
 _MAX_PENDING_GAPS = 4096  # of a live input, between two packets
 

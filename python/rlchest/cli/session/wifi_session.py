@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 from rlchest.cli.session.session import Session
 from rlchest.cli.session.source import Push, Source
-from rlchest.cli.wifi_diagnosis import Assumed, likely_cause
+from rlchest.diagnosis.wifi import Assumed, likely_cause
 from rlchest.errors import InputError
 from rlchest.estimation.own import OwnEstimator, name_of
 from rlchest.wifi import pcap

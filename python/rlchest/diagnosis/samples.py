@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from rlchest.arrays import Complex
+from rlchest.diagnosis.link import deinterleaved
 from rlchest.recordings.datatypes import Datatype
-from rlchest.transfer.diagnosis import deinterleaved
 
 _FORMATS = ("cf32", "ci16", "ci8", "cu8", "cf64", "cu16", "ci32", "cf32_be", "ci16_be")
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rlchest.arrays import Complex, Real
+from rlchest.diagnosis.symptoms import Symptoms
 from rlchest.errors import InputError
 from rlchest.links.catalogue import PRESETS, load_link
 from rlchest.links.link import Link
 from rlchest.transfer.bursts import FrontEnd, decode_bursts
-from rlchest.transfer.symptoms import Symptoms
 from rlchest.waveform.cleaning import cleaned
 from rlchest.waveform.finder import RawBurst
 from rlchest.waveform.preamble import LEAD, LENGTH

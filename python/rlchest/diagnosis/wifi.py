@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rlchest.arrays import Complex
+from rlchest.diagnosis.link import why_no_signal
 from rlchest.estimation.own import OwnEstimator
 from rlchest.recordings.datatypes import Datatype
-from rlchest.transfer.diagnosis import why_no_signal
 from rlchest.wifi.finder import RawPacket
 from rlchest.wifi.rates import BANDWIDTHS, FFT_SIZE, LEGACY_PREAMBLE_SAMPLES, Packet
 from rlchest.wifi.report import CUT, FAILED, FAULT
