@@ -15,8 +15,8 @@ import numpy as np
 
 from grid_scenes import scene
 from rlchest import Frame, demodulate, load_link, modulate, receive_grid, sweep
+from rlchest.simulation.channels.fading import complex_normal
 from rlchest.simulation.draws import draw
-from rlchest.simulation.fading import complex_normal
 from rlchest.transfer.bursts import FrontEnd, decode_bursts
 from rlchest.transfer.framing import Framer
 from rlchest.waveform.resample import Resampler

@@ -12,7 +12,7 @@ import numpy as np
 import rlchest
 from rlchest.estimation.envelope import may_hold_pulses
 from rlchest.estimation.reliability import known_reliability
-from rlchest.simulation.radio import Impairments, RadioChannel
+from rlchest.simulation.channels.radio import Impairments, RadioChannel
 from rlchest.simulation.workloads import traffic
 from rlchest.transfer.bursts import FrontEnd, decode_bursts
 from rlchest.transfer.framing import Framer

@@ -29,7 +29,7 @@ import zmq
 
 from rlchest.links.catalogue import load_link
 from rlchest.links.link import Link
-from rlchest.simulation.fading import complex_normal
+from rlchest.simulation.channels.fading import complex_normal
 from rlchest.simulation.workloads import traffic
 from rlchest.transfer.bursts import demodulate
 from rlchest.wifi.pcap import FILE_HEADER

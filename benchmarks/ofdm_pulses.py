@@ -8,7 +8,7 @@ import argparse
 import numpy as np
 
 from rlchest import Frame, demodulate, load_link, modulate
-from rlchest.simulation.radio import Impairments, RadioChannel
+from rlchest.simulation.channels.radio import Impairments, RadioChannel
 
 LEVELS = (None, 0, 9, 23)  # in dB over the signal
 CASES = [

@@ -28,8 +28,8 @@ from rlchest.blocks.receiver import receiver
 from rlchest.flowgraphs.running import chain, run
 from rlchest.recordings import RecordingWriter
 from rlchest.runtime.threads import decoding_threads
-from rlchest.simulation.fading import complex_normal
-from rlchest.simulation.radio import Impairments, RadioChannel
+from rlchest.simulation.channels.fading import complex_normal
+from rlchest.simulation.channels.radio import Impairments, RadioChannel
 from rlchest.simulation.workloads import traffic
 from stage_chain import stage_receiver
 

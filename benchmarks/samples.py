@@ -12,7 +12,7 @@ import time
 import numpy as np
 
 from rlchest import load_link
-from rlchest.simulation.fading import complex_normal
+from rlchest.simulation.channels.fading import complex_normal
 from rlchest.simulation.workloads import traffic
 
 if importlib.util.find_spec("rlchest.transfer"):

@@ -19,8 +19,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from rlchest.grid.least_squares import least_squares
-from rlchest.simulation.fading import complex_normal
-from rlchest.simulation.vehicular import VehicularStream
+from rlchest.simulation.channels.fading import complex_normal
+from rlchest.simulation.channels.vehicular import VehicularStream
 from rlchest.wifi.finder import PacketFinder
 from rlchest.wifi.mac import append_fcs
 from rlchest.wifi.payload import PayloadDecoder

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 from rlchest import Frame, modulate
-from rlchest.simulation.radio import Impairments, RadioChannel
+from rlchest.simulation.channels.radio import Impairments, RadioChannel
 from rlchest.transfer.framing import Framer
 from rlchest.wifi.search import LATENCY, PacketSearch
 

@@ -18,8 +18,8 @@ from gnuradio.grc.core.utils import epy_block_io
 from rlchest.links.catalogue import PRESETS
 from rlchest.modulation.constellation import CONSTELLATIONS
 from rlchest.recordings import RecordingWriter
-from rlchest.simulation.radio import Impairments
-from rlchest.simulation.vehicular import VEHICULAR_PROFILES
+from rlchest.simulation.channels.radio import Impairments
+from rlchest.simulation.channels.vehicular import VEHICULAR_PROFILES
 from rlchest.wifi.rates import RATES
 from rlchest.wifi.receiver import ESTIMATORS
 

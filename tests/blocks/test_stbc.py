@@ -9,7 +9,7 @@ from gnuradio import blocks, gr, rlchest
 
 from blocks.wiring import Tap, collected, run_to_end, sinks
 from rlchest import InputError, demodulate, load_link
-from rlchest.simulation.radio import Impairments, RadioChannel
+from rlchest.simulation.channels.radio import Impairments, RadioChannel
 from rlchest.transfer.framing import Framer
 
 FRAMES = 12

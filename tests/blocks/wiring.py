@@ -10,7 +10,7 @@ from gnuradio import blocks, gr, rlchest
 
 from rlchest import Frame, load_link, modulate
 from rlchest.blocks.base.guard import Faults, Part
-from rlchest.simulation.radio import Impairments, RadioChannel
+from rlchest.simulation.channels.radio import Impairments, RadioChannel
 from rlchest.transfer.framing import Framer
 
 SMALL = load_link("mimo-2x4", blocks=4, block_slots=64)

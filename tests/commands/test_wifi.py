@@ -14,7 +14,7 @@ from helpers import normal
 from pcaps import data_frame, frames_in, records, tshark
 from rlchest import InputError, transmit_wifi
 from rlchest.recordings import Recording, RecordingWriter, open_recording
-from rlchest.simulation.vehicular import VehicularStream
+from rlchest.simulation.channels.vehicular import VehicularStream
 from rlchest.wifi import fields, headers
 from rlchest.wifi.mac import append_fcs, crc8
 

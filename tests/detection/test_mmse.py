@@ -10,7 +10,7 @@ from rlchest.detection.posterior import Estimate
 from rlchest.detection.scalar import demap
 from rlchest.errors import InputError
 from rlchest.modulation.constellation import CONSTELLATIONS
-from rlchest.simulation.fading import complex_normal
+from rlchest.simulation.channels.fading import complex_normal
 
 QAM = CONSTELLATIONS["16qam"]
 

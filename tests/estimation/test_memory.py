@@ -8,7 +8,7 @@ from rlchest.estimation.equaliser import mmse_equaliser
 from rlchest.estimation.forgetting import RATES
 from rlchest.estimation.memory import ChannelMemory
 from rlchest.estimation.sufficient import from_pilots
-from rlchest.simulation.fading import parse_fading
+from rlchest.simulation.channels.fading import parse_fading
 
 
 def first(count):

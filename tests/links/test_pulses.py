@@ -15,8 +15,8 @@ from rlchest.estimation.envelope import antenna_powers, background, may_hold_pul
 from rlchest.estimation.reliability import infer_reliability, known_reliability
 from rlchest.links.flat.pulses import detect_around
 from rlchest.links.stbc.pulses import suspect_frames
+from rlchest.simulation.channels.pulses import Pulses, PulseTrain
 from rlchest.simulation.draws import draw
-from rlchest.simulation.pulses import Pulses, PulseTrain
 from rlchest.simulation.results import Results
 from rlchest.waveform.gain_steps import level_gain
 from rlchest.waveform.preamble import preamble

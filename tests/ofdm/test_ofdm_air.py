@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from rlchest import Frame, demodulate, load_link, modulate
+from rlchest.simulation.channels.radio import Impairments, RadioChannel
 from rlchest.simulation.draws import random_messages
-from rlchest.simulation.radio import Impairments, RadioChannel
 from rlchest.transfer.bursts import FrontEnd
 from rlchest.transfer.framing import Framer
 

@@ -5,9 +5,9 @@ from scipy.special import j0
 from rlchest import load_link
 from rlchest.grid.frame import GridFrame
 from rlchest.links.ofdm.receiver import DecodedFrames
+from rlchest.simulation.channels.fading import complex_normal
+from rlchest.simulation.channels.profiles import parse_multipath
 from rlchest.simulation.draws import draw
-from rlchest.simulation.fading import complex_normal
-from rlchest.simulation.profiles import parse_multipath
 from rlchest.waveform.ofdm_grid import ResourceGrid
 
 

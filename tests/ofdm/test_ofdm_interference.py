@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from rlchest import Frame, demodulate, load_link, modulate
-from rlchest.simulation.fading import complex_normal
-from rlchest.simulation.radio import Impairments, RadioChannel
+from rlchest.simulation.channels.fading import complex_normal
+from rlchest.simulation.channels.radio import Impairments, RadioChannel
 
 
 def on_the_air(link, count, **impairments):

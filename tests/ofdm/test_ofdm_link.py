@@ -6,9 +6,9 @@ from scipy.special import j0
 
 from rlchest import InputError, load_link
 from rlchest.links.ofdm.link import OfdmLink
+from rlchest.simulation.channels.multipath import MultipathStream
+from rlchest.simulation.channels.profiles import parse_multipath
 from rlchest.simulation.draws import draw, random_messages
-from rlchest.simulation.multipath import MultipathStream
-from rlchest.simulation.profiles import parse_multipath
 
 SMALL = load_link("mu-ofdm-4", resource_blocks=3)
 

@@ -9,7 +9,7 @@ import pytest
 import scipy.io
 
 from rlchest.modulation.constellation import CONSTELLATIONS
-from rlchest.simulation.fading import complex_normal
+from rlchest.simulation.channels.fading import complex_normal
 
 SCRIPT = Path(__file__).parents[2] / "examples" / "replay_renew.py"
 QAM = CONSTELLATIONS["16qam"]

@@ -12,7 +12,7 @@ from rlchest.detection.scalar import demap
 from rlchest.errors import InputError
 from rlchest.modulation.constellation import CONSTELLATIONS
 from rlchest.modulation.space_time import SPACE_TIME_CODES
-from rlchest.simulation.fading import complex_normal
+from rlchest.simulation.channels.fading import complex_normal
 
 
 def printed(s):

@@ -11,8 +11,8 @@ from rlchest.estimation.psam_fft import interpolate, zero_padded
 from rlchest.estimation.psam_spectrum import Spectrum
 from rlchest.estimation.psam_wiener import smooth
 from rlchest.links.stbc.tracker import Tracker
+from rlchest.simulation.channels.fading import complex_normal, parse_fading
 from rlchest.simulation.draws import draw
-from rlchest.simulation.fading import complex_normal, parse_fading
 
 
 def decibels(error):

@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rlchest import Frame, InputError, demodulate, load_link, modulate, sweep
+from rlchest.simulation.channels.fading import complex_normal
+from rlchest.simulation.channels.radio import Impairments, RadioChannel
 from rlchest.simulation.draws import draw
-from rlchest.simulation.fading import complex_normal
 from rlchest.simulation.papers.ben_slimane import diversity_ber
-from rlchest.simulation.radio import Impairments, RadioChannel
 from rlchest.transfer.framing import Framer
 
 PRESETS = ["alamouti-2x1", "stbc-4x1"]

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 from helpers import delivered, generators, normal, over_the_air, random_frames
 from rlchest import Frame, InputError, demodulate, load_link, modulate
+from rlchest.simulation.channels.fading import complex_normal
+from rlchest.simulation.channels.radio import Impairments, RadioChannel
 from rlchest.simulation.draws import draw
-from rlchest.simulation.fading import complex_normal
-from rlchest.simulation.radio import Impairments, RadioChannel
 from rlchest.transfer.bursts import FrontEnd, decode_bursts
 
 LINK, SHORT = load_link(), load_link(blocks=2)

@@ -13,7 +13,7 @@ from scipy.signal import resample_poly
 from helpers import generators, normal
 from rlchest import InputError, receive_wifi
 from rlchest.recordings import open_recording
-from rlchest.simulation.vehicular import VehicularStream
+from rlchest.simulation.channels.vehicular import VehicularStream
 from rlchest.wifi import fields, headers, receiver, stream, transmitter
 from rlchest.wifi.demodulation import to_tones
 from rlchest.wifi.finder import PacketFinder

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from helpers import find_packets, generators, normal
 from rlchest.errors import InputError
-from rlchest.simulation.vehicular import VehicularStream
+from rlchest.simulation.channels.vehicular import VehicularStream
 from rlchest.wifi.dc import estimate_dc
 from rlchest.wifi.search import LATENCY, PacketSearch
 from rlchest.wifi.transmitter import transmit

@@ -6,8 +6,8 @@ from scipy.special import j0, struve
 
 from helpers import normal
 from rlchest.errors import InputError
-from rlchest.simulation.profiles import VEHICULAR_PROFILES, GridAxes, on_grid
-from rlchest.simulation.vehicular import VehicularStream
+from rlchest.simulation.channels.profiles import VEHICULAR_PROFILES, GridAxes, on_grid
+from rlchest.simulation.channels.vehicular import VehicularStream
 
 
 def response(profile, rng, rx, tx, times, frequencies):

@@ -9,7 +9,7 @@ from rlchest.blocks.base.ports import Ports
 from rlchest.blocks.base.relay import Relay
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
 from rlchest.links.link import Link
-from rlchest.simulation.radio import Impairments, RadioChannel
+from rlchest.simulation.channels.radio import Impairments, RadioChannel
 
 
 class fading_channel(Relay):

@@ -12,9 +12,9 @@ from rlchest.cli.session.console import progress_bar, reserve_standard_output
 from rlchest.errors import InputError, note, plain
 from rlchest.links.link import Link
 from rlchest.recordings import Recording
-from rlchest.simulation.fading import FADING_FORMS
-from rlchest.simulation.profiles import PROFILE_FORMS, Road, parse_multipath
-from rlchest.simulation.radio import Impairments
+from rlchest.simulation.channels.fading import FADING_FORMS
+from rlchest.simulation.channels.profiles import PROFILE_FORMS, Road, parse_multipath
+from rlchest.simulation.channels.radio import Impairments
 
 _MEASURED_PACKETS, _READ = 50, 1 << 16
 

@@ -15,8 +15,8 @@ from rlchest.flowgraphs.signals import deferred_interrupt
 from rlchest.links.catalogue import load_link
 from rlchest.links.link import Link
 from rlchest.recordings import open_recording
+from rlchest.simulation.channels.radio import Impairments
 from rlchest.simulation.demo_picture import Outcome, demo_image, draw_outcomes
-from rlchest.simulation.radio import Impairments
 from rlchest.transfer.assembly import FileAssembler
 from rlchest.transfer.bursts import Report
 from rlchest.transfer.parallel import receiving

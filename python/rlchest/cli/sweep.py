@@ -14,11 +14,11 @@ from rlchest.cli.session.console import print_json, progress_bar
 from rlchest.errors import InputError, note, printable
 from rlchest.links.catalogue import DEFAULT_PRESET
 from rlchest.recordings.atomic import replacing
-from rlchest.simulation.fading import FADING_FORMS
+from rlchest.simulation.channels.fading import FADING_FORMS
+from rlchest.simulation.channels.profiles import PROFILE_FORMS
+from rlchest.simulation.channels.pulses import PULSE_HELP
 from rlchest.simulation.intervals import Interval
 from rlchest.simulation.plots import against_snr, save_plot
-from rlchest.simulation.profiles import PROFILE_FORMS
-from rlchest.simulation.pulses import PULSE_HELP
 from rlchest.simulation.request import Variant, name_and_changes, swept_link
 from rlchest.simulation.results import EXACT_DB, Point, Results
 from rlchest.simulation.sweep import DEFAULT_ERRORS, DEFAULT_TARGET, sweep

@@ -16,7 +16,7 @@ from rlchest.blocks.transmitter import transmitter
 from rlchest.flowgraphs.running import chain, run
 from rlchest.links.link import Link
 from rlchest.recordings import Recording, RecordingWriter
-from rlchest.simulation.radio import Impairments
+from rlchest.simulation.channels.radio import Impairments
 
 Progress = Callable[[int], None]  # gets the bytes or samples read so far
 _READ = 1 << 14

@@ -7,7 +7,7 @@ import numpy as np
 
 from rlchest.arrays import Bits, Complex
 from rlchest.links.link import Link, Truth
-from rlchest.simulation.pulses import Pulses, on_slots
+from rlchest.simulation.channels.pulses import Pulses, on_slots
 
 
 class Draw(NamedTuple):

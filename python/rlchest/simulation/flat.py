@@ -5,8 +5,8 @@ import numpy as np
 from rlchest.arrays import Complex
 from rlchest.links.flat.link import FlatLink
 from rlchest.runtime.jit import kernel
+from rlchest.simulation.channels.fading import complex_normal, parse_fading
 from rlchest.simulation.draws import Draw, random_messages
-from rlchest.simulation.fading import complex_normal, parse_fading
 
 
 def draw(link: FlatLink, frames: int, rng: np.random.Generator, fading: str | None) -> Draw:

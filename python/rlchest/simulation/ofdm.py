@@ -5,10 +5,10 @@ import numpy as np
 from rlchest.arrays import Complex
 from rlchest.links.ofdm.beams import best_beam, precoder
 from rlchest.links.ofdm.link import OfdmLink
+from rlchest.simulation.channels.fading import complex_normal
+from rlchest.simulation.channels.profiles import GridAxes, on_grid
 from rlchest.simulation.draws import Draw, random_messages
-from rlchest.simulation.fading import complex_normal
 from rlchest.simulation.flat import through
-from rlchest.simulation.profiles import GridAxes, on_grid
 from rlchest.waveform.ofdm_grid import BLOCK_TONES, SUBFRAME_SYMBOLS
 
 

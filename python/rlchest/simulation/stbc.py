@@ -3,8 +3,8 @@
 import numpy as np
 
 from rlchest.links.stbc.link import StbcLink
+from rlchest.simulation.channels.fading import complex_normal, parse_fading
 from rlchest.simulation.draws import Draw, random_messages
-from rlchest.simulation.fading import complex_normal, parse_fading
 from rlchest.simulation.flat import through
 
 

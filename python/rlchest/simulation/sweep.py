@@ -10,10 +10,10 @@ from rlchest.errors import InputError, whole
 from rlchest.links.catalogue import DEFAULT_PRESET
 from rlchest.links.link import Link
 from rlchest.runtime.threads import usable_cores
+from rlchest.simulation.channels.pulses import Pulses
 from rlchest.simulation.journal import Journal
 from rlchest.simulation.own_code import OwnCode
 from rlchest.simulation.pools import open_pool
-from rlchest.simulation.pulses import Pulses
 from rlchest.simulation.request import Variant, snr_list, swept_link, target_of, variants
 from rlchest.simulation.results import Results
 from rlchest.simulation.schedule import Tally, run_trials

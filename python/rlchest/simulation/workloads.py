@@ -12,8 +12,8 @@ from rlchest.detection.posterior import Estimate
 from rlchest.detection.table import DETECTORS
 from rlchest.links.flat.link import FlatLink
 from rlchest.links.link import Link
+from rlchest.simulation.channels.radio import Impairments, RadioChannel
 from rlchest.simulation.draws import draw
-from rlchest.simulation.radio import Impairments, RadioChannel
 from rlchest.transfer.bursts import modulate
 from rlchest.transfer.framing import Frame, Framer
 

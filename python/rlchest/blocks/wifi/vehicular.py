@@ -11,8 +11,8 @@ from rlchest.blocks.base.endpoints import Chunk
 from rlchest.blocks.base.ports import Ports
 from rlchest.blocks.base.relay import Relay
 from rlchest.errors import InputError
-from rlchest.simulation.fading import complex_normal
-from rlchest.simulation.vehicular import VehicularStream
+from rlchest.simulation.channels.fading import complex_normal
+from rlchest.simulation.channels.vehicular import VehicularStream
 from rlchest.wifi.bursts import LEVEL
 
 _LEAST_SNR = -100.0  # dB

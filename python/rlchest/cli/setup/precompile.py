@@ -9,7 +9,7 @@ from rlchest.grid.estimators import GRID_ESTIMATORS
 from rlchest.grid.layout import Grid
 from rlchest.grid.receive import receive_grid
 from rlchest.links.catalogue import load_link
-from rlchest.simulation.radio import Impairments, RadioChannel
+from rlchest.simulation.channels.radio import Impairments, RadioChannel
 from rlchest.transfer.bursts import demodulate, modulate, warm_up
 from rlchest.transfer.framing import Frame
 from rlchest.wifi import stream

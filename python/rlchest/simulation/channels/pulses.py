@@ -7,7 +7,7 @@ import numpy as np
 
 from rlchest.arrays import Complex
 from rlchest.errors import InputError
-from rlchest.simulation.fading import complex_normal
+from rlchest.simulation.channels.fading import complex_normal
 
 PULSE_FORM = "LEVEL[:DUTY[:LENGTH[:SOURCES]]]"
 PULSE_HELP = (

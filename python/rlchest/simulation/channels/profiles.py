@@ -8,7 +8,7 @@ import numpy as np
 
 from rlchest.arrays import Complex, Real
 from rlchest.errors import InputError, plain
-from rlchest.simulation.fading import SINUSOIDS, Fading, Process, Shape, parse_fading, sum_rays
+from rlchest.simulation.channels.fading import SINUSOIDS, Fading, Process, Shape, parse_fading, sum_rays
 
 # Each path's delay in ns and power in dB, and the Doppler shift in Hz if none is given (3GPP TS 36.104, annex B.2).
 _PROFILES = {

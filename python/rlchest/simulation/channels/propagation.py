@@ -8,9 +8,9 @@ import numpy as np
 from rlchest.arrays import Complex, Index
 from rlchest.links.link import Link
 from rlchest.runtime.jit import kernel
-from rlchest.simulation.fading import parse_fading
-from rlchest.simulation.multipath import NARROW, WIDE, MultipathStream
-from rlchest.simulation.profiles import parse_multipath
+from rlchest.simulation.channels.fading import parse_fading
+from rlchest.simulation.channels.multipath import NARROW, WIDE, MultipathStream
+from rlchest.simulation.channels.profiles import parse_multipath
 
 _KNOT_SLOTS = 8  # a moving channel is drawn this often, and is a straight line between
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from rlchest.arrays import Complex
 from rlchest.runtime.jit import kernel
-from rlchest.simulation.profiles import Multipath, Road
+from rlchest.simulation.channels.profiles import Multipath, Road
 
 # The windowed sincs that delay a path: their half span in samples, and Kaiser's beta.
 NARROW = 8, 6.5  # true to -55 dB over 0.72 of the sample rate, which our own links fill

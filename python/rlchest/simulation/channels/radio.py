@@ -9,9 +9,9 @@ from rlchest.arrays import Complex
 from rlchest.errors import InputError
 from rlchest.links.link import Link
 from rlchest.links.settings import checked, setting
-from rlchest.simulation.fading import complex_normal
-from rlchest.simulation.propagation import propagation
-from rlchest.simulation.pulses import PULSE_HELP, Pulses, PulseTrain
+from rlchest.simulation.channels.fading import complex_normal
+from rlchest.simulation.channels.propagation import propagation
+from rlchest.simulation.channels.pulses import PULSE_HELP, Pulses, PulseTrain
 from rlchest.waveform.resample import Resampler
 
 _OFF = -math.inf

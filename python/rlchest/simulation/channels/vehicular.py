@@ -6,8 +6,8 @@ import numpy as np
 
 from rlchest.arrays import Complex
 from rlchest.errors import InputError, choose
-from rlchest.simulation.multipath import WIDE, MultipathStream
-from rlchest.simulation.profiles import VEHICULAR_PROFILES, parse_multipath
+from rlchest.simulation.channels.multipath import WIDE, MultipathStream
+from rlchest.simulation.channels.profiles import VEHICULAR_PROFILES, parse_multipath
 
 
 class VehicularStream(MultipathStream):

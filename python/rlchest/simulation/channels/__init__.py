@@ -1,0 +1,1 @@
+"""Simulated fading, interference and radios."""
