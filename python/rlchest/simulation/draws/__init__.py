@@ -30,8 +30,8 @@ class Draw(NamedTuple):
 def draw(
     link: Link, frames: int, rng: np.random.Generator, fading: str | None = None, pulses: Pulses | None = None
 ) -> Draw:
-    """Without ``fading``, the channel is that of the link's paper. Each family's is in ``simulation/<family>.py``."""
-    family = importlib.import_module(f"rlchest.simulation.{link.family}")
+    """Without ``fading``, the channel is that of the link's paper. Each family has a file in this folder."""
+    family = importlib.import_module(f"{__name__}.{link.family}")
     result: Draw = family.draw(link, frames, rng, fading)
     if pulses is None:
         return result

@@ -5,7 +5,7 @@ import numpy as np
 from rlchest.links.stbc.link import StbcLink
 from rlchest.simulation.channels.fading import complex_normal, parse_fading
 from rlchest.simulation.draws import Draw, random_messages
-from rlchest.simulation.flat import through
+from rlchest.simulation.draws.flat import through
 
 
 def draw(link: StbcLink, frames: int, rng: np.random.Generator, fading: str | None) -> Draw:

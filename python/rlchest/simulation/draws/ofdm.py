@@ -8,7 +8,7 @@ from rlchest.links.ofdm.link import OfdmLink
 from rlchest.simulation.channels.fading import complex_normal
 from rlchest.simulation.channels.profiles import GridAxes, on_grid
 from rlchest.simulation.draws import Draw, random_messages
-from rlchest.simulation.flat import through
+from rlchest.simulation.draws.flat import through
 from rlchest.waveform.ofdm_grid import BLOCK_TONES, SUBFRAME_SYMBOLS
 
 

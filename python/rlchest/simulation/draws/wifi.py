@@ -6,7 +6,7 @@ from rlchest.links.wifi.link import WifiLink
 from rlchest.simulation.channels.fading import complex_normal
 from rlchest.simulation.channels.profiles import GridAxes, on_grid
 from rlchest.simulation.draws import Draw, random_messages
-from rlchest.simulation.flat import through
+from rlchest.simulation.draws.flat import through
 from rlchest.wifi.fields import HT_CYCLIC_SHIFTS, cyclic_shift_response
 from rlchest.wifi.rates import FFT_SIZE
 
