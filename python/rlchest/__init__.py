@@ -23,7 +23,7 @@ _HOMES = {
     "Observation": "estimation.own",
     "receive_wifi": "wifi.stream",
     "transmit_wifi": "wifi.bursts",
-    "sweep": "simulation.sweep",
+    "sweep": "simulation.sweep.run",
 }
 __all__ = list(_HOMES)
 

@@ -10,7 +10,7 @@ import pytest
 
 from rlchest.errors import printable
 from rlchest.links.catalogue import load_link
-from rlchest.simulation.plots import Curve, Panel, save_plot
+from rlchest.simulation.sweep.plots import Curve, Panel, save_plot
 
 CODES = "\x1b]0;title\x07\x9b31m\u202e\r"
 

@@ -17,7 +17,7 @@ from rlchest.links.flat.pulses import detect_around
 from rlchest.links.stbc.pulses import suspect_frames
 from rlchest.simulation.channels.pulses import Pulses, PulseTrain
 from rlchest.simulation.draws import draw
-from rlchest.simulation.results import Results
+from rlchest.simulation.sweep.results import Results
 from rlchest.waveform.gain_steps import level_gain
 from rlchest.waveform.preamble import preamble
 

@@ -6,8 +6,8 @@ import pytest
 
 from rlchest.cli.main import main
 from rlchest.simulation.papers import beats_claim, gain_claim, paper_names
-from rlchest.simulation.results import Results
-from rlchest.simulation.sweep import sweep
+from rlchest.simulation.sweep.results import Results
+from rlchest.simulation.sweep.run import sweep
 
 
 @pytest.mark.parametrize("paper", paper_names())

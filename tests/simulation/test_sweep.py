@@ -13,12 +13,12 @@ from hypothesis import strategies as st
 
 from rlchest import InputError, load_link
 from rlchest.links.flat.link import FlatLink
-from rlchest.simulation import pools
 from rlchest.simulation.draws import draw
-from rlchest.simulation.request import snr_list
-from rlchest.simulation.results import EXACT_DB, Results
-from rlchest.simulation.sweep import sweep
-from rlchest.simulation.trials import chunk_frames
+from rlchest.simulation.sweep import pools
+from rlchest.simulation.sweep.request import snr_list
+from rlchest.simulation.sweep.results import EXACT_DB, Results
+from rlchest.simulation.sweep.run import sweep
+from rlchest.simulation.sweep.trials import chunk_frames
 
 SMALL = {"blocks": 3, "block_slots": 32}
 FIXTURES = Path(__file__).with_name("fixtures")

@@ -8,8 +8,8 @@ import sys
 import pytest
 
 from rlchest import InputError
-from rlchest.simulation import cluster
-from rlchest.simulation.sweep import sweep
+from rlchest.simulation.sweep import cluster
+from rlchest.simulation.sweep.run import sweep
 
 distributed = pytest.importorskip("distributed")
 REQUEST = {"link": "mimo-2x4", "estimators": "lmmse,rl", "snr_db": "-6,-2", "errors": 60, "blocks": 2}

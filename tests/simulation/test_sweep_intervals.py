@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import binomtest
 
-from rlchest.simulation.intervals import (
+from rlchest.simulation.sweep.intervals import (
     crossing,
     percentile_interval,
     ratio_interval,

@@ -10,9 +10,9 @@ import threading
 import pytest
 
 from rlchest import InputError
-from rlchest.simulation import pools
-from rlchest.simulation.results import Results
-from rlchest.simulation.sweep import sweep
+from rlchest.simulation.sweep import pools
+from rlchest.simulation.sweep.results import Results
+from rlchest.simulation.sweep.run import sweep
 
 SMALL = {"snr_db": -3, "frames": 6, "blocks": 2, "block_slots": 32}
 SCRIPT = f"""

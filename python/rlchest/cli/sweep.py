@@ -17,11 +17,11 @@ from rlchest.recordings.atomic import replacing
 from rlchest.simulation.channels.fading import FADING_FORMS
 from rlchest.simulation.channels.profiles import PROFILE_FORMS
 from rlchest.simulation.channels.pulses import PULSE_HELP
-from rlchest.simulation.intervals import Interval
-from rlchest.simulation.plots import against_snr, save_plot
-from rlchest.simulation.request import Variant, name_and_changes, swept_link
-from rlchest.simulation.results import EXACT_DB, Point, Results
-from rlchest.simulation.sweep import DEFAULT_ERRORS, DEFAULT_TARGET, sweep
+from rlchest.simulation.sweep.intervals import Interval
+from rlchest.simulation.sweep.plots import against_snr, save_plot
+from rlchest.simulation.sweep.request import Variant, name_and_changes, swept_link
+from rlchest.simulation.sweep.results import EXACT_DB, Point, Results
+from rlchest.simulation.sweep.run import DEFAULT_ERRORS, DEFAULT_TARGET, sweep
 
 _PLOTTED = ("bler", "ber", "nmse_db", "throughput", "selected")
 PROGRESS_STEPS = 1000

@@ -24,10 +24,10 @@ from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
 
 from rlchest.errors import choose
-from rlchest.simulation.plots import Panel, save_plot
-from rlchest.simulation.request import snr_list
-from rlchest.simulation.results import Results
-from rlchest.simulation.sweep import sweep
+from rlchest.simulation.sweep.plots import Panel, save_plot
+from rlchest.simulation.sweep.request import snr_list
+from rlchest.simulation.sweep.results import Results
+from rlchest.simulation.sweep.run import sweep
 
 Size = TypeVar("Size")
 _QUICK_FRAMES = 2

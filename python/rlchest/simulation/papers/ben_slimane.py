@@ -10,8 +10,8 @@ from rlchest.arrays import Real
 from rlchest.links.stbc.layout import widest_spacing
 from rlchest.links.stbc.link import StbcLink
 from rlchest.simulation.papers import Claim, Lab, gain_claim
-from rlchest.simulation.plots import Curve, Panel, against_snr
-from rlchest.simulation.results import Results
+from rlchest.simulation.sweep.plots import Curve, Panel, against_snr
+from rlchest.simulation.sweep.results import Results
 
 TITLE = (
     'Ben Slimane, Jarboui, Ben Mabrouk and Bouallègue, "Pilot Assisted Channel Estimation in MIMO-STBC Systems Over '

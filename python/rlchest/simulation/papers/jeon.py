@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from rlchest.simulation.papers import Claim, Lab, beats_claim, gain_claim
-from rlchest.simulation.plots import Curve, Panel, against_snr
-from rlchest.simulation.results import Results
+from rlchest.simulation.sweep.plots import Curve, Panel, against_snr
+from rlchest.simulation.sweep.results import Results
 
 TITLE = 'Jeon, Li, Tavangaran and Poor, "Data-Aided Channel Estimator for MIMO Systems via Reinforcement Learning"'
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Sequence
 
 from rlchest.simulation.papers import Claim, Lab, beats_claim, gain_claim
-from rlchest.simulation.plots import Curve, Panel, against_snr
-from rlchest.simulation.results import Results
+from rlchest.simulation.sweep.plots import Curve, Panel, against_snr
+from rlchest.simulation.sweep.results import Results
 
 TITLE = (
     'Kim and Min, "A Low-Complexity Algorithm for a Reinforcement Learning-Based Channel Estimator for MIMO Systems"'

@@ -10,8 +10,8 @@ from rlchest.links.ofdm.link import OfdmLink
 from rlchest.links.oracle import Oracle
 from rlchest.simulation.draws import draw
 from rlchest.simulation.papers import Claim, Lab, beats_claim, gain_claim
-from rlchest.simulation.plots import Curve, Panel, against_snr
-from rlchest.simulation.results import Results
+from rlchest.simulation.sweep.plots import Curve, Panel, against_snr
+from rlchest.simulation.sweep.results import Results
 
 TITLE = 'Park, Choi, Seol and Shim, "Expectation-Maximization-based Channel Estimation for Multiuser MIMO Systems"'
 

@@ -11,7 +11,7 @@ from rlchest.links.catalogue import load_link
 from rlchest.links.link import Link
 from rlchest.simulation.draws import draw
 from rlchest.simulation.papers import Claim, Lab, gain_claim
-from rlchest.simulation.plots import Curve, Panel, against_snr
+from rlchest.simulation.sweep.plots import Curve, Panel, against_snr
 
 TITLE = "The turbo FAS paper (docs/massive.md)"
 

@@ -12,8 +12,8 @@ from typing import Any
 
 from rlchest import __version__
 from rlchest.errors import InputError
-from rlchest.simulation.schedule import Pool
-from rlchest.simulation.trials import Scores, Trial, score_packed
+from rlchest.simulation.sweep.schedule import Pool
+from rlchest.simulation.sweep.trials import Scores, Trial, score_packed
 
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 120  # for the first worker to join

@@ -7,15 +7,15 @@ import numpy as np
 
 from rlchest.arrays import Real
 from rlchest.links.link import Link
-from rlchest.simulation.intervals import (
+from rlchest.simulation.sweep.intervals import (
     Interval,
     percentile_interval,
     ratio_interval,
     resampled_crossings,
     share_interval,
 )
-from rlchest.simulation.results import EXACT_DB, Point, Threshold
-from rlchest.simulation.trials import Scores
+from rlchest.simulation.sweep.results import EXACT_DB, Point, Threshold
+from rlchest.simulation.sweep.trials import Scores
 
 
 def point_of(estimator: str, link: Link, snr_db: float, scores: Scores, baseline: Scores) -> Point:

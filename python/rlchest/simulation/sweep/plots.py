@@ -9,8 +9,8 @@ import numpy as np
 
 from rlchest.errors import printable
 from rlchest.recordings.atomic import replacing
-from rlchest.simulation.intervals import Interval
-from rlchest.simulation.results import EXACT_DB, Results
+from rlchest.simulation.sweep.intervals import Interval
+from rlchest.simulation.sweep.results import EXACT_DB, Results
 
 # Okabe and Ito's colours, which colour-blind readers tell apart, and two more.
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#882255", "#999933")

@@ -8,7 +8,7 @@ import numpy as np
 from rlchest import __version__
 from rlchest.errors import InputError
 from rlchest.recordings.atomic import is_stream, replacing
-from rlchest.simulation.trials import Scores, Trial
+from rlchest.simulation.sweep.trials import Scores, Trial
 
 _FORMAT, _VERSION = "gr-rlchest sweep journal", 1
 _HEADER = json.dumps({"format": _FORMAT, "version": _VERSION, "release": __version__})

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rlchest.simulation.journal import Journal
-from rlchest.simulation.trials import Scores, Trial
+from rlchest.simulation.sweep.journal import Journal
+from rlchest.simulation.sweep.trials import Scores, Trial
 
 
 class Pool(NamedTuple):

@@ -13,7 +13,7 @@ from rlchest.links.catalogue import load_link
 from rlchest.links.link import Link
 from rlchest.simulation.channels.pulses import Pulses
 from rlchest.simulation.draws import Draw, draw
-from rlchest.simulation.own_code import OwnCode, unpickled
+from rlchest.simulation.sweep.own_code import OwnCode, unpickled
 
 _LANES = 32  # frames that fill the decoder's vectors
 _CHUNK_WORK = 1 << 22  # gives the mimo links full lanes, and the massive ones a frame at a time

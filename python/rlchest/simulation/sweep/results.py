@@ -10,7 +10,7 @@ from typing import Any
 
 from rlchest.errors import InputError
 from rlchest.recordings.atomic import replacing
-from rlchest.simulation.intervals import Interval
+from rlchest.simulation.sweep.intervals import Interval
 
 _FORMAT, _VERSION = "gr-rlchest sweep", 1
 EXACT_DB = -120.0  # stands for an estimate without error, since JSON has no minus infinity

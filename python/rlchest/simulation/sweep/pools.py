@@ -5,13 +5,13 @@ from concurrent.futures import Future
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from rlchest.runtime.processes import ProcessPool
-from rlchest.simulation.schedule import Pool
-from rlchest.simulation.trials import Scores, Trial, score, score_packed
+from rlchest.simulation.sweep.schedule import Pool
+from rlchest.simulation.sweep.trials import Scores, Trial, score, score_packed
 
 
 def open_pool(workers: int, scheduler: str | None) -> AbstractContextManager[Pool]:
     if scheduler is not None:
-        from rlchest.simulation.cluster import cluster_pool
+        from rlchest.simulation.sweep.cluster import cluster_pool
 
         return cluster_pool(scheduler)
     return nullcontext(Pool(_score_now, lambda: 1)) if workers == 1 else _process_pool(workers)
