@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from helpers import generators, normal
 from rlchest import InputError
 from rlchest.detection.separable import axes_of
-from rlchest.grid.first_pass import first_pass
-from rlchest.grid.trained_grid import TrainedGrid
 from rlchest.modulation.constellation import CONSTELLATIONS
+from rlchest.wifi.first_pass.estimate import first_pass
+from rlchest.wifi.first_pass.trained_grid import TrainedGrid
 
 TONES, QPSK = np.arange(-26, 27), CONSTELLATIONS["qpsk"]
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rlchest.arrays import Complex, Index, Mask, Real
-from rlchest.grid.trained_grid import TrainedGrid
 from rlchest.modulation.constellation import CONSTELLATIONS, Constellation
 from rlchest.runtime.cache import cached_arrays
+from rlchest.wifi.first_pass.trained_grid import TrainedGrid
 from rlchest.wifi.headers import HT_SIGNAL_BITS, SIGNAL_BITS, encode_field, ht_signal_field, signal_field
 from rlchest.wifi.rates import (
     FFT_SIZE,

@@ -12,7 +12,6 @@ from rlchest.arrays import Complex
 from rlchest.errors import choose, warn_of_fault
 from rlchest.estimation.own import OwnEstimator, raised_by_own_estimator
 from rlchest.grid.estimators import GRID_ESTIMATORS, GridEstimator, from_own
-from rlchest.grid.first_pass import FirstPass, first_pass
 from rlchest.grid.fit import Spectrum
 from rlchest.grid.frame import GridFrame, Settings
 from rlchest.grid.layout import Grid
@@ -30,6 +29,7 @@ from rlchest.wifi.fields import (
     signal_signs,
 )
 from rlchest.wifi.finder import RawPacket
+from rlchest.wifi.first_pass.estimate import FirstPass, first_pass
 from rlchest.wifi.headers import TOO_FEW_ANTENNAS
 from rlchest.wifi.loop import LoopDecoder
 from rlchest.wifi.motion import only_fades

@@ -18,13 +18,13 @@ from rlchest.errors import InputError
 from rlchest.grid.fit import Prior, Spectrum
 from rlchest.grid.noise import noise_factor
 from rlchest.grid.prior import LEAST_NOISE
-from rlchest.grid.trained_grid import TrainedGrid
-from rlchest.grid.training import smoothed_training
 from rlchest.modulation.constellation import Constellation
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.scalars import power_of
 from rlchest.runtime.simd import FLOAT_LANES, if_greater, load, splat, store, sum_of_lanes
 from rlchest.waveform.phase_line import add_wander
+from rlchest.wifi.first_pass.trained_grid import TrainedGrid
+from rlchest.wifi.first_pass.training import smoothed_training
 
 _WANDERS = np.array([0, 1e-4, 1.5e-3, 0.025])  # the variances of the phase's step that are tried, in rad^2
 _WILD = 1e12  # times the training's power. An element above it, or not finite, counts as 0.

@@ -14,10 +14,10 @@ from rlchest.grid.basis import Axis
 from rlchest.grid.beliefs import PROFILES, Belief
 from rlchest.grid.fit import Spectrum
 from rlchest.grid.prior import LEAST_NOISE
-from rlchest.grid.trained_grid import TrainedGrid
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.scalars import cycles_of, phasor, power_of
 from rlchest.runtime.simd import FLOAT_LANES, load, load_like, log2, maximum, splat, store
+from rlchest.wifi.first_pass.trained_grid import TrainedGrid
 
 # The delay spectra that are tried, with spreads an octave apart. Narrow ones hardly differ in shape.
 _SPECTRA = [("decaying", 2.0**n) for n in range(-10, -1)] + [("bounded", 2.0**n) for n in range(-6, -3)]
