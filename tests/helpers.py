@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from rlchest import Frame, modulate
 from rlchest.simulation.channels.radio import Impairments, RadioChannel
 from rlchest.transfer.framing import Framer
-from rlchest.wifi.search import LATENCY, PacketSearch
+from rlchest.wifi.search.short_training import LATENCY, PacketSearch
 
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 

@@ -11,9 +11,10 @@ from helpers import generators, normal
 from rlchest import receive_wifi
 from rlchest.errors import FaultWarning
 from rlchest.runtime import cache
-from rlchest.wifi import finder, receiver, stream
+from rlchest.wifi import receiver, stream
 from rlchest.wifi.loop import LoopDecoder
 from rlchest.wifi.mac import append_fcs
+from rlchest.wifi.search import finder
 from rlchest.wifi.transmitter import transmit
 
 DAMAGE = st.sampled_from(["end", "zeros", "nan", "inf", "spike", "noise", "dropped", "silent", "one antenna"])

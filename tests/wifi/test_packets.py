@@ -7,7 +7,6 @@ import pytest
 
 from helpers import find_packets
 from rlchest.errors import InputError
-from rlchest.wifi.dc import estimate_dc
 from rlchest.wifi.fields import (
     HT_CYCLIC_SHIFTS,
     LEGACY_CYCLIC_SHIFTS,
@@ -22,6 +21,7 @@ from rlchest.wifi.headers import HEADER_RATE, decode_ht_signal, decode_signal, m
 from rlchest.wifi.mac import append_fcs
 from rlchest.wifi.payload import PayloadDecoder
 from rlchest.wifi.rates import HT_RATES, LEGACY_RATES, RATES, Packet
+from rlchest.wifi.search.dc import estimate_dc
 from rlchest.wifi.transmitter import data_grid, modulate, transmit
 
 EARLY = 3  # samples by which the FFT window starts early

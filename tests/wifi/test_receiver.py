@@ -16,11 +16,11 @@ from rlchest.recordings import open_recording
 from rlchest.simulation.channels.vehicular import VehicularStream
 from rlchest.wifi import fields, headers, receiver, stream, transmitter
 from rlchest.wifi.demodulation import to_tones
-from rlchest.wifi.finder import PacketFinder
 from rlchest.wifi.loop import LoopDecoder
 from rlchest.wifi.mac import aggregate, append_fcs, crc8
 from rlchest.wifi.motion import only_fades
 from rlchest.wifi.rates import RATES, Packet
+from rlchest.wifi.search.finder import PacketFinder
 from rlchest.wifi.transmitter import modulate, transmit
 
 FORMATS = [(name, guard) for name, rate in RATES.items() for guard in (False, True)[: 1 + rate.ht]]

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from helpers import find_packets, generators, normal
 from rlchest.errors import InputError
 from rlchest.simulation.channels.vehicular import VehicularStream
-from rlchest.wifi.dc import estimate_dc
-from rlchest.wifi.search import LATENCY, PacketSearch
+from rlchest.wifi.search.dc import estimate_dc
+from rlchest.wifi.search.short_training import LATENCY, PacketSearch
 from rlchest.wifi.transmitter import transmit
 
 

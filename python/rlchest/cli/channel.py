@@ -94,7 +94,7 @@ def _link_for(args: argparse.Namespace, recording: Recording, impairments: Impai
 
 def _packet_level(recording: Recording, bandwidth: float) -> float | None:
     """The median power of the first packets, in dB over all antennas."""
-    from rlchest.wifi.finder import PacketFinder
+    from rlchest.wifi.search.finder import PacketFinder
 
     finder, levels = PacketFinder(recording.channels, bandwidth, recording.sample_rate), list[float]()
     while len(levels) < _MEASURED_PACKETS:

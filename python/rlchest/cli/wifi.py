@@ -16,9 +16,9 @@ from rlchest.errors import InputError
 from rlchest.flowgraphs.signals import stop_on_signal
 from rlchest.recordings import Recording
 from rlchest.recordings.limits import checked_rate
-from rlchest.wifi.finder import check_rates
 from rlchest.wifi.rates import BANDWIDTHS
 from rlchest.wifi.receiver import ESTIMATORS
+from rlchest.wifi.search.finder import check_rates
 from rlchest.wifi.stream import check_antennas, checked_estimator
 
 _VEHICULAR_BAND = (5.85e9, 5.925e9)  # of 802.11p, whose channels are 10 MHz wide

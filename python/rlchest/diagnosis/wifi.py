@@ -15,9 +15,9 @@ from rlchest.arrays import Complex
 from rlchest.diagnosis.link import why_no_signal
 from rlchest.estimation.own import OwnEstimator
 from rlchest.recordings.datatypes import Datatype
-from rlchest.wifi.finder import RawPacket
 from rlchest.wifi.rates import BANDWIDTHS, FFT_SIZE, LEGACY_PREAMBLE_SAMPLES, Packet
 from rlchest.wifi.report import CUT, FAILED, FAULT
+from rlchest.wifi.search.finder import RawPacket
 from rlchest.wifi.stream import decode_packets, packets_in
 from rlchest.wifi.tally import Tally
 

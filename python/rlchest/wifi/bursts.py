@@ -10,9 +10,9 @@ from rlchest.arrays import Complex
 from rlchest.errors import InputError
 from rlchest.waveform.resample import Resampler
 from rlchest.wifi import mac
-from rlchest.wifi.finder import check_rates
 from rlchest.wifi.rates import Packet, Rate, parse_rate
 from rlchest.wifi.scrambler import PERIOD
+from rlchest.wifi.search.finder import check_rates
 from rlchest.wifi.transmitter import transmit
 
 LEVEL = 0.25  # a packet's rms over all antennas. One sample in 1e7 would pass 1, and its packet is scaled down.

@@ -12,9 +12,9 @@ from rlchest.runtime.scalars import phasor, power_of
 from rlchest.runtime.simd import FLOAT_LANES, deinterleave, interleave, load, store, times, zeroed
 from rlchest.waveform.blanking import blank_pulses
 from rlchest.waveform.phase_line import sums_by_slope, vertex
-from rlchest.wifi.dc import estimate_dc
 from rlchest.wifi.fields import PILOT_TONES, Layout
 from rlchest.wifi.rates import FFT_SIZE, TRAINING_SAMPLES
+from rlchest.wifi.search.dc import estimate_dc
 
 LEAD = TRAINING_SAMPLES  # samples that are kept before the L-LTF
 MOST_CLOCK_OFFSET = 200e-6

@@ -8,11 +8,11 @@ import math
 import numpy as np
 
 from rlchest.arrays import Complex, Mask
-from rlchest.wifi.dc import variance
 from rlchest.wifi.demodulation import LEAD, MOST_CLOCK_OFFSET, packet_dc, to_tones
 from rlchest.wifi.fields import LEGACY_TONES, PILOT_TONES, header_layout, pilot_values
 from rlchest.wifi.first_pass.estimate import FirstPass
 from rlchest.wifi.rates import FFT_SIZE, GUARD, LEGACY_PREAMBLE_SAMPLES, SYMBOL_SAMPLES, TRAINING_SAMPLES, Packet
+from rlchest.wifi.search.dc import variance
 
 _MIN_GAP = 16  # consecutive zeros that are taken as missing; a coarse converter gives shorter runs by chance
 _MAX_UNPROBED_SYMBOLS = 256  # a shorter packet costs little even if its header lies

@@ -28,7 +28,6 @@ from rlchest.wifi.fields import (
     plain_layout,
     signal_signs,
 )
-from rlchest.wifi.finder import RawPacket
 from rlchest.wifi.first_pass.estimate import FirstPass, first_pass
 from rlchest.wifi.headers import TOO_FEW_ANTENNAS
 from rlchest.wifi.loop import LoopDecoder
@@ -36,6 +35,7 @@ from rlchest.wifi.motion import only_fades
 from rlchest.wifi.payload import PayloadDecoder
 from rlchest.wifi.rates import FFT_SIZE, SYMBOL_SAMPLES, TRAINING_SAMPLES, Packet, Rate
 from rlchest.wifi.report import BAD_HEADER, CUT, DECODED, FAILED, FAULT, PacketReport
+from rlchest.wifi.search.finder import RawPacket
 
 ESTIMATORS = {**GRID_ESTIMATORS, "sta": GridEstimator(start=spectral_temporal_averaging)}
 PATIENCE = 0.1  # seconds that a live packet may wait for the loop, and again that the loop may go on past that

@@ -17,9 +17,9 @@ from rlchest.runtime.background import BackgroundPool
 from rlchest.runtime.processes import ProcessPool
 from rlchest.runtime.threads import BatchWorkers, decoding_threads
 from rlchest.wifi.bursts import LEVEL, transmit_wifi
-from rlchest.wifi.finder import PacketFinder, RawPacket
 from rlchest.wifi.receiver import ESTIMATORS, PATIENCE, decode_packet
 from rlchest.wifi.report import PacketReport
+from rlchest.wifi.search.finder import PacketFinder, RawPacket
 
 Decode = Callable[[list[RawPacket]], list[PacketReport]]
 MOST_ANTENNAS = 128  # as for any grid

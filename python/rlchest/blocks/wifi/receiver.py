@@ -19,8 +19,8 @@ from rlchest.blocks.wifi.messages import frame_pdus, telemetry_pdu
 from rlchest.errors import InputError
 from rlchest.estimation.own import OwnEstimator
 from rlchest.runtime.background import BackgroundPool
-from rlchest.wifi.finder import PacketFinder, RawPacket
 from rlchest.wifi.report import PacketReport
+from rlchest.wifi.search.finder import PacketFinder, RawPacket
 from rlchest.wifi.stream import PacketStream, background_decoding, check_antennas, checked_estimator, warm_up
 
 

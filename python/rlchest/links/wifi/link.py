@@ -15,11 +15,11 @@ from rlchest.links.link import Link, Reception, Truth
 from rlchest.links.oracle import Oracle
 from rlchest.links.settings import setting
 from rlchest.wifi.fields import Layout, data_layout
-from rlchest.wifi.finder import check_rates
 from rlchest.wifi.mac import FCS_BYTES, append_fcs
 from rlchest.wifi.payload import PayloadDecoder, encode_payload
 from rlchest.wifi.rates import BANDWIDTHS, FFT_SIZE, MOST_LEGACY_BYTES, RATES, Packet
 from rlchest.wifi.receiver import ESTIMATORS, grid_estimator, grid_settings, measured_snr_db, run_loop
+from rlchest.wifi.search.finder import check_rates
 from rlchest.wifi.transmitter import EXAMPLE_SEED
 
 

@@ -12,15 +12,15 @@ from rlchest.errors import InputError, warn_of_fault
 from rlchest.estimation.erasures import without_broken_values
 from rlchest.modulation.constellation import CONSTELLATIONS
 from rlchest.waveform.resample import Resampler
-from rlchest.wifi.dc import variance
 from rlchest.wifi.demodulation import LEAD, MOST_CLOCK_OFFSET, packet_dc, to_tones, without_pulses
 from rlchest.wifi.extent import signal_length
 from rlchest.wifi.fields import header_layout
 from rlchest.wifi.first_pass.estimate import FirstPass, first_pass
 from rlchest.wifi.headers import Unsupported, decode_ht_signal, decode_signal, fits_signal, may_be_ht, repeats_signal
 from rlchest.wifi.rates import GUARD, LEGACY_PREAMBLE_SAMPLES, SYMBOL_SAMPLES, TRAINING_SAMPLES, Packet, check_bandwidth
-from rlchest.wifi.search import LATENCY, Detection, PacketSearch
-from rlchest.wifi.tones import ToneRemover
+from rlchest.wifi.search.dc import variance
+from rlchest.wifi.search.short_training import LATENCY, Detection, PacketSearch
+from rlchest.wifi.search.tones import ToneRemover
 
 HEADER_SAMPLES = LEGACY_PREAMBLE_SAMPLES + 2 * SYMBOL_SAMPLES  # to the end of HT-SIG
 _LEAST_RATIO, _MOST_RATIO = 0.9, 1000  # of the sample rate to the bandwidth; HT's tones fill 0.89 of that

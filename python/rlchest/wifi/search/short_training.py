@@ -15,7 +15,7 @@ from rlchest.errors import InputError
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.scalars import cycles_of, power_of
 from rlchest.runtime.simd import deinterleave, load, splat, store, sum_of_lanes, zeroed
-from rlchest.wifi.long_training import DFT, SIGNS, match_long_training
+from rlchest.wifi.search.long_training import DFT, SIGNS, match_long_training
 
 _BLOCK, _LAGS, _FIELD = 16, 4, 10  # samples in a block; lags, in blocks; blocks in a training field
 _HISTORY, _CHUNK = 32, 2048  # blocks kept from before a chunk, and blocks in one; a quarter of that was 20% slower

@@ -1,0 +1,1 @@
+"""Finds packets in a stream of samples."""
