@@ -3,7 +3,7 @@
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.grid.fit import through
+from rlchest.grid.fit.lmmse import through
 from rlchest.runtime import fft
 
 _ORDERS = (3, 5)

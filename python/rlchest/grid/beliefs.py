@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rlchest.arrays import Real
-from rlchest.grid.basis import LADDER
-from rlchest.grid.fit import Prior
+from rlchest.grid.fit.basis import LADDER
+from rlchest.grid.fit.lmmse import Prior
 from rlchest.grid.layout import Grid
 from rlchest.runtime.cache import cached_arrays
 

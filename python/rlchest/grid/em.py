@@ -3,7 +3,7 @@
 import numpy as np
 
 from rlchest.arrays import Complex, Mask, Real
-from rlchest.grid.fit import observe, residual_power, symbol_noise
+from rlchest.grid.fit.lmmse import observe, residual_power, symbol_noise
 from rlchest.grid.frame import GridFrame
 from rlchest.grid.planes import total
 from rlchest.runtime.jit import kernel

@@ -8,7 +8,7 @@ import numpy as np
 
 from rlchest.arrays import Complex, Index
 from rlchest.grid.beliefs import OFF_CENTRE, TOLD, Beliefs
-from rlchest.grid.fit import Prior, Spectrum
+from rlchest.grid.fit.lmmse import Prior, Spectrum
 from rlchest.grid.layout import Grid
 from rlchest.grid.planes import energies
 from rlchest.runtime.cache import cached_arrays

@@ -14,7 +14,7 @@ from rlchest.detection.posterior import Estimate, Posterior
 from rlchest.detection.table import DETECTORS, ENUMERATING
 from rlchest.grid.amplifier import distortion
 from rlchest.grid.beliefs import beliefs_for
-from rlchest.grid.fit import (
+from rlchest.grid.fit.lmmse import (
     ChannelEstimate,
     Observations,
     Prior,
@@ -24,6 +24,7 @@ from rlchest.grid.fit import (
     solve_tiles,
     through,
 )
+from rlchest.grid.fit.solver import Solution
 from rlchest.grid.gain_steps import is_interference, stepped_gain
 from rlchest.grid.layout import Grid
 from rlchest.grid.noise import Whitening, inverted, mixed, noise_factor, residual_sums
@@ -32,7 +33,6 @@ from rlchest.grid.phase import track_phase
 from rlchest.grid.planes import at, planes_of, total
 from rlchest.grid.prior import LEAST_NOISE, checked_by_trial
 from rlchest.grid.prior_step import differs, improved, widening
-from rlchest.grid.solver import Solution
 from rlchest.grid.symbols import SoftSymbols
 from rlchest.grid.trust import grown, pilots_only
 from rlchest.modulation.constellation import Constellation

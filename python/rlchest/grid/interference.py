@@ -8,7 +8,7 @@ from rlchest.arrays import Mask, Real
 from rlchest.detection.posterior import Estimate
 from rlchest.estimation.envelope import background
 from rlchest.grid.excision import LEAST_SUBCARRIERS, excised
-from rlchest.grid.fit import residual_power, symbol_noise, through
+from rlchest.grid.fit.lmmse import residual_power, symbol_noise, through
 from rlchest.grid.frame import ERASED, GridFrame
 from rlchest.grid.noise_levels import Residuals, data_residuals, inferred_noise
 from rlchest.grid.planes import at, total

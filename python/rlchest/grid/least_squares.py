@@ -7,7 +7,7 @@ open: a subcarrier without pilots, or streams that are told apart by a code acro
 import numpy as np
 
 from rlchest.arrays import Complex
-from rlchest.grid.fit import ChannelEstimate, unpacked
+from rlchest.grid.fit.lmmse import ChannelEstimate, unpacked
 from rlchest.grid.frame import GridFrame
 from rlchest.grid.phase import with_phase, without_phase
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from rlchest.arrays import Complex, Index, Real
 from rlchest.estimation.noise import shrink_covariance
-from rlchest.grid.fit import ChannelEstimate, flat_estimate
+from rlchest.grid.fit.lmmse import ChannelEstimate, flat_estimate
 from rlchest.grid.planes import flat
 from rlchest.runtime.jit import kernel
 from rlchest.runtime.linalg import cholesky

@@ -9,7 +9,7 @@ import numpy as np
 from rlchest.arrays import Complex, Real
 from rlchest.grid.beliefs import Beliefs
 from rlchest.grid.first_guess import HeardPilots
-from rlchest.grid.fit import Observations, Prior, Spectrum, channel_from, observe_pilots, solve_tiles, through
+from rlchest.grid.fit.lmmse import Observations, Prior, Spectrum, channel_from, observe_pilots, solve_tiles, through
 from rlchest.grid.layout import Grid
 from rlchest.grid.phase import PhaseTrack, track_phase, wander_limit
 from rlchest.grid.planes import at, energies

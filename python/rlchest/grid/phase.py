@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.grid.fit import Observations, turned_gram
+from rlchest.grid.fit.lmmse import Observations, turned_gram
 from rlchest.runtime import fft
 from rlchest.runtime.jit import kernel
 from rlchest.waveform.phase_line import add_wander

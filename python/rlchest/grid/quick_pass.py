@@ -17,14 +17,14 @@ from rlchest.detection.scalar import demap
 from rlchest.detection.table import DETECTORS
 from rlchest.grid.beliefs import beliefs_for
 from rlchest.grid.first_guess import HeardPilots, first_guesses
-from rlchest.grid.fit import Observations, channel_from, observe_pilots, solve_tiles
+from rlchest.grid.fit.lmmse import Observations, channel_from, observe_pilots, solve_tiles
+from rlchest.grid.fit.solver import Solution
 from rlchest.grid.frame import Settings, unbiased_mmse
 from rlchest.grid.layout import Grid
 from rlchest.grid.planes import at, energies, flat, transposed
 from rlchest.grid.prior import LEAST_NOISE
 from rlchest.grid.prior_step import improved, widening
 from rlchest.grid.screen import pilots_show_interference
-from rlchest.grid.solver import Solution
 from rlchest.runtime.simd import FLOAT_LANES
 
 # The first guess reads no SNR above about 20 dB, and a fit for too low a one would measure its own bias as noise. So

@@ -6,7 +6,7 @@ A poor estimate leaves a residual too, but one that grows gradually.
 import numpy as np
 
 from rlchest.arrays import Complex, Index, Real
-from rlchest.grid.fit import residual_power
+from rlchest.grid.fit.lmmse import residual_power
 from rlchest.grid.layout import Grid
 from rlchest.grid.planes import at
 from rlchest.runtime.jit import kernel, leaf

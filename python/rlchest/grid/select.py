@@ -11,8 +11,8 @@ from collections.abc import Callable
 import numpy as np
 
 from rlchest.arrays import Complex, Mask, Real
-from rlchest.grid.basis import basis_of
-from rlchest.grid.fit import ChannelEstimate, Prior, fit, observe, symbol_noise, through
+from rlchest.grid.fit.basis import basis_of
+from rlchest.grid.fit.lmmse import ChannelEstimate, Prior, fit, observe, symbol_noise, through
 from rlchest.grid.frame import GridFrame
 from rlchest.grid.layout import Grid
 from rlchest.runtime.jit import kernel

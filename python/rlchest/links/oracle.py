@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rlchest.grid.fit import observe
+from rlchest.grid.fit.lmmse import observe
 from rlchest.grid.frame import GridFrame
 from rlchest.links.link import Truth
 

@@ -12,7 +12,7 @@ from rlchest.arrays import Complex
 from rlchest.errors import choose, warn_of_fault
 from rlchest.estimation.own import OwnEstimator, raised_by_own_estimator
 from rlchest.grid.estimators import GRID_ESTIMATORS, GridEstimator, from_own
-from rlchest.grid.fit import Spectrum
+from rlchest.grid.fit.lmmse import Spectrum
 from rlchest.grid.frame import GridFrame, Settings
 from rlchest.grid.layout import Grid
 from rlchest.grid.loop import GridLoop

@@ -4,7 +4,7 @@ import numpy as np
 
 from rlchest.arrays import Complex, Real
 from rlchest.detection.posterior import Estimate
-from rlchest.grid.fit import ChannelEstimate, fit, observe, residual_power, symbol_noise
+from rlchest.grid.fit.lmmse import ChannelEstimate, fit, observe, residual_power, symbol_noise
 from rlchest.grid.frame import GridFrame, Rule
 from rlchest.grid.layout import Grid
 

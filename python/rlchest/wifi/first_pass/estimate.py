@@ -15,7 +15,7 @@ from rlchest.detection.posterior import Estimate
 from rlchest.detection.separable import axes_of, demap_axis
 from rlchest.detection.table import DETECTORS
 from rlchest.errors import InputError
-from rlchest.grid.fit import Prior, Spectrum
+from rlchest.grid.fit.lmmse import Prior, Spectrum
 from rlchest.grid.noise import noise_factor
 from rlchest.grid.prior import LEAST_NOISE
 from rlchest.modulation.constellation import Constellation

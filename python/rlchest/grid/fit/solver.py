@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rlchest.arrays import Complex, Index, Real
-from rlchest.grid.basis import FAINTEST, Basis
-from rlchest.grid.tiles import Turns
+from rlchest.grid.fit.basis import FAINTEST, Basis
+from rlchest.grid.fit.tiles import Turns
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.simd import FLOAT_LANES, load, splat, store, zeroed
 

@@ -14,7 +14,7 @@ from itertools import pairwise
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.grid.tiles import as_real, in_lanes
+from rlchest.grid.fit.tiles import as_real, in_lanes
 from rlchest.runtime.cache import cached_arrays
 
 _UNKNOWNS = 80  # a tile is sized for about this many, over all streams; solving costs their cube

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rlchest.arrays import Complex, Index, Mask, Real
-from rlchest.grid.basis import Basis, basis_of
+from rlchest.grid.fit.basis import Basis, basis_of
+from rlchest.grid.fit.solver import Solution, solve
+from rlchest.grid.fit.tiles import REAL, analyse, synthesise
 from rlchest.grid.layout import Grid
 from rlchest.grid.planes import flat
-from rlchest.grid.solver import Solution, solve
-from rlchest.grid.tiles import REAL, analyse, synthesise
 from rlchest.runtime.cache import cached_arrays
 from rlchest.runtime.jit import kernel
 
