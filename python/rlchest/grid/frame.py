@@ -13,7 +13,6 @@ from rlchest.detection.mmse import mmse_pic_equalise
 from rlchest.detection.posterior import Estimate, Posterior
 from rlchest.detection.table import DETECTORS, ENUMERATING
 from rlchest.grid.amplifier import distortion
-from rlchest.grid.beliefs import beliefs_for
 from rlchest.grid.fit.lmmse import (
     ChannelEstimate,
     Observations,
@@ -28,11 +27,12 @@ from rlchest.grid.fit.solver import Solution
 from rlchest.grid.gain_steps import is_interference, stepped_gain
 from rlchest.grid.layout import Grid
 from rlchest.grid.noise import Whitening, inverted, mixed, noise_factor, residual_sums
-from rlchest.grid.opening import open_frame
 from rlchest.grid.phase import track_phase
 from rlchest.grid.planes import at, planes_of, total
-from rlchest.grid.prior import LEAST_NOISE, checked_by_trial
-from rlchest.grid.prior_step import differs, improved, widening
+from rlchest.grid.prior.beliefs import beliefs_for
+from rlchest.grid.prior.learning import LEAST_NOISE, checked_by_trial
+from rlchest.grid.prior.pilot_estimate import open_frame
+from rlchest.grid.prior.step import differs, improved, widening
 from rlchest.grid.symbols import SoftSymbols
 from rlchest.grid.trust import grown, pilots_only
 from rlchest.modulation.constellation import Constellation

@@ -15,15 +15,15 @@ from rlchest.detection.posterior import Estimate
 from rlchest.detection.qpsk_pair import detect_qpsk_pair, is_qpsk_pair
 from rlchest.detection.scalar import demap
 from rlchest.detection.table import DETECTORS
-from rlchest.grid.beliefs import beliefs_for
-from rlchest.grid.first_guess import HeardPilots, first_guesses
 from rlchest.grid.fit.lmmse import Observations, channel_from, observe_pilots, solve_tiles
 from rlchest.grid.fit.solver import Solution
 from rlchest.grid.frame import Settings, unbiased_mmse
 from rlchest.grid.layout import Grid
 from rlchest.grid.planes import at, energies, flat, transposed
-from rlchest.grid.prior import LEAST_NOISE
-from rlchest.grid.prior_step import improved, widening
+from rlchest.grid.prior.beliefs import beliefs_for
+from rlchest.grid.prior.first_guess import HeardPilots, first_guesses
+from rlchest.grid.prior.learning import LEAST_NOISE
+from rlchest.grid.prior.step import improved, widening
 from rlchest.grid.screen import pilots_show_interference
 from rlchest.runtime.simd import FLOAT_LANES
 

@@ -17,7 +17,7 @@ from rlchest.detection.table import DETECTORS
 from rlchest.errors import InputError
 from rlchest.grid.fit.lmmse import Prior, Spectrum
 from rlchest.grid.noise import noise_factor
-from rlchest.grid.prior import LEAST_NOISE
+from rlchest.grid.prior.learning import LEAST_NOISE
 from rlchest.modulation.constellation import Constellation
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.scalars import power_of

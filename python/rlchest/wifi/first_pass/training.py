@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rlchest.arrays import Complex, Index, Real
-from rlchest.grid.beliefs import PROFILES, Belief
 from rlchest.grid.fit.basis import Axis
 from rlchest.grid.fit.lmmse import Spectrum
-from rlchest.grid.prior import LEAST_NOISE
+from rlchest.grid.prior.beliefs import PROFILES, Belief
+from rlchest.grid.prior.learning import LEAST_NOISE
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.scalars import cycles_of, phasor, power_of
 from rlchest.runtime.simd import FLOAT_LANES, load, load_like, log2, maximum, splat, store

@@ -8,10 +8,10 @@ import cmath
 import numpy as np
 
 from rlchest.arrays import Complex, Index, Real
-from rlchest.grid.beliefs import OFF_CENTRE, WORTHWHILE, Beliefs
 from rlchest.grid.fit.basis import LADDER, eigenvalues_by_rung
 from rlchest.grid.fit.lmmse import Prior, Spectrum
 from rlchest.grid.fit.solver import Solution
+from rlchest.grid.prior.beliefs import OFF_CENTRE, WORTHWHILE, Beliefs
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.simd import FLOAT_LANES, load, log2, splat, sum_of_lanes
 

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from rlchest.arrays import Real
-from rlchest.grid.beliefs import PROFILES, WORTHWHILE, Beliefs
-from rlchest.grid.first_guess import HeardPilots, first_guesses
 from rlchest.grid.fit.lmmse import Observations, Prior, Spectrum, solve_tiles
 from rlchest.grid.fit.solver import Solution
 from rlchest.grid.layout import Grid
-from rlchest.grid.prior_step import differs, improved
+from rlchest.grid.prior.beliefs import PROFILES, WORTHWHILE, Beliefs
+from rlchest.grid.prior.first_guess import HeardPilots, first_guesses
+from rlchest.grid.prior.step import differs, improved
 
 LEAST_NOISE = 3e-5  # of an antenna's signal, since the sums are float32
 _WIDE = 0.4  # times an axis's length; below it, all spectra have much the same eigenvectors

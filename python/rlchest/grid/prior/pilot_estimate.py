@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.grid.beliefs import Beliefs
-from rlchest.grid.first_guess import HeardPilots
 from rlchest.grid.fit.lmmse import Observations, Prior, Spectrum, channel_from, observe_pilots, solve_tiles, through
 from rlchest.grid.layout import Grid
 from rlchest.grid.phase import PhaseTrack, track_phase, wander_limit
 from rlchest.grid.planes import at, energies
-from rlchest.grid.prior import FromPilots, learn_from_pilots
+from rlchest.grid.prior.beliefs import Beliefs
+from rlchest.grid.prior.first_guess import HeardPilots
+from rlchest.grid.prior.learning import FromPilots, learn_from_pilots
 from rlchest.runtime.cache import cached_arrays
 
 _LONGEST_PREAMBLE = 4  # symbols over which the phase is taken to hold at first

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rlchest.arrays import Complex, Index
-from rlchest.grid.beliefs import OFF_CENTRE, TOLD, Beliefs
 from rlchest.grid.fit.lmmse import Prior, Spectrum
 from rlchest.grid.layout import Grid
 from rlchest.grid.planes import energies
+from rlchest.grid.prior.beliefs import OFF_CENTRE, TOLD, Beliefs
 from rlchest.runtime.cache import cached_arrays
 from rlchest.runtime.jit import kernel
 from rlchest.runtime.scalars import power_of

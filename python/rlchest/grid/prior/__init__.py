@@ -1,0 +1,1 @@
+"""The channel's statistics, learned from each frame."""
