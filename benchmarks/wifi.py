@@ -18,7 +18,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 from matplotlib.figure import Figure
 
-from rlchest.grid.least_squares import least_squares
+from rlchest.grid.estimators.least_squares import least_squares
 from rlchest.simulation.channels.fading import complex_normal
 from rlchest.simulation.channels.vehicular import VehicularStream
 from rlchest.wifi.mac import append_fcs

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from grid_scenes import QPSK, scene
 from helpers import generators, normal
 from rlchest import Grid, InputError, receive_grid
-from rlchest.grid.estimators import GRID_ESTIMATORS
+from rlchest.grid.estimators.table import GRID_ESTIMATORS
 
 every_estimator = pytest.mark.parametrize("estimator", GRID_ESTIMATORS)
 options = st.fixed_dictionaries(

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from grid_scenes import scene
 from helpers import generators, normal
 from rlchest import Grid, receive_grid
+from rlchest.grid.estimators.select import by_paper_score, greedily
 from rlchest.grid.fit.basis import SHAPES
 from rlchest.grid.fit.lmmse import Prior, Spectrum, fit, leave_one_out, observe, solve_tiles
-from rlchest.grid.select import by_paper_score, greedily
 
 
 def correlation(size, spectrum, shape):

@@ -13,7 +13,7 @@ from rlchest.detection.exact import check_enumerable
 from rlchest.detection.table import ENUMERATING, suited_detector
 from rlchest.errors import InputError, choose
 from rlchest.estimation.own import OwnEstimator
-from rlchest.grid.estimators import GRID_ESTIMATORS, from_own
+from rlchest.grid.estimators.table import GRID_ESTIMATORS, from_own
 from rlchest.grid.frame import GridFrame, Settings
 from rlchest.grid.layout import Grid, numeric
 from rlchest.grid.loop import UNCODED_PASSES, Decoder, GridLoop

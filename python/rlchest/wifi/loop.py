@@ -6,7 +6,7 @@ from time import monotonic
 import numpy as np
 
 from rlchest.arrays import Index, Mask, Real
-from rlchest.grid.estimators import GridEstimator
+from rlchest.grid.estimators.table import GridEstimator
 from rlchest.grid.frame import GridFrame
 from rlchest.grid.loop import GridLoop
 from rlchest.grid.symbols import unverified

@@ -11,12 +11,12 @@ import numpy as np
 from rlchest.arrays import Complex
 from rlchest.errors import choose, warn_of_fault
 from rlchest.estimation.own import OwnEstimator, raised_by_own_estimator
-from rlchest.grid.estimators import GRID_ESTIMATORS, GridEstimator, from_own
+from rlchest.grid.estimators.sta import spectral_temporal_averaging
+from rlchest.grid.estimators.table import GRID_ESTIMATORS, GridEstimator, from_own
 from rlchest.grid.fit.lmmse import Spectrum
 from rlchest.grid.frame import GridFrame, Settings
 from rlchest.grid.layout import Grid
 from rlchest.grid.loop import GridLoop
-from rlchest.grid.sta import spectral_temporal_averaging
 from rlchest.runtime.cache import cached_arrays
 from rlchest.wifi.demodulation import LEAD, Demodulated, demodulate, packet_dc, without_pulses
 from rlchest.wifi.extent import falls_silent, missing_samples, preamble_snr_db

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from rlchest.grid.estimators import GRID_ESTIMATORS
+from rlchest.grid.estimators.table import GRID_ESTIMATORS
 from rlchest.grid.layout import Grid
 from rlchest.grid.receive import receive_grid
 from rlchest.links.catalogue import load_link

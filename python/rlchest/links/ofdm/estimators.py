@@ -2,8 +2,8 @@
 
 from functools import partial
 
-from rlchest.grid.estimators import GRID_ESTIMATORS, GridEstimator
-from rlchest.grid.select import by_paper_score, greedily, with_virtual_pilots
+from rlchest.grid.estimators.select import by_paper_score, greedily, with_virtual_pilots
+from rlchest.grid.estimators.table import GRID_ESTIMATORS, GridEstimator
 from rlchest.links.ofdm.multi_user import single_user_em
 
 _SELECTORS = {"em-select": greedily, "em-select-paper": by_paper_score}

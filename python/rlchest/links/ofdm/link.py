@@ -13,7 +13,7 @@ from rlchest.coding.sequences import random_bits
 from rlchest.coding.turbo import TurboCode
 from rlchest.detection.exact import check_enumerable
 from rlchest.errors import InputError
-from rlchest.grid.estimators import from_own
+from rlchest.grid.estimators.table import from_own
 from rlchest.grid.frame import Settings
 from rlchest.grid.layout import Grid
 from rlchest.links.link import Link, Reception, Truth

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rlchest.arrays import Complex, Index, Mask, Real
-from rlchest.grid.estimators import GridEstimator
+from rlchest.grid.estimators.table import GridEstimator
 from rlchest.grid.frame import GridFrame, Settings
 from rlchest.grid.loop import Decoder, GridLoop
 from rlchest.grid.quick_pass import quick_pass

@@ -9,7 +9,7 @@ import numpy as np
 from rlchest.arrays import Bits, Complex, Real
 from rlchest.coding.code import Decoded
 from rlchest.errors import InputError
-from rlchest.grid.estimators import GridEstimator
+from rlchest.grid.estimators.table import GridEstimator
 from rlchest.grid.frame import GridFrame
 from rlchest.links.link import Link, Reception, Truth
 from rlchest.links.oracle import Oracle

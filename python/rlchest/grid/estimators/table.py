@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rlchest.estimation.own import Observation, OwnEstimator, own_estimate
-from rlchest.grid.decisions import by_policy, every_decision
-from rlchest.grid.em import expectation_maximisation
+from rlchest.grid.estimators.decisions import by_policy, every_decision
+from rlchest.grid.estimators.em import expectation_maximisation
+from rlchest.grid.estimators.least_squares import least_squares
+from rlchest.grid.estimators.select import greedily, with_virtual_pilots
 from rlchest.grid.frame import GridFrame, Rule
-from rlchest.grid.least_squares import least_squares
-from rlchest.grid.select import greedily, with_virtual_pilots
 
 _MOST_SHOWN_NOISE = 4  # an own estimator weights no element, so one that is hit harder is shown to it as unused
 

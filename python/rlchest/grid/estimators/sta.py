@@ -9,9 +9,9 @@ import numpy as np
 
 from rlchest.arrays import Complex, Mask
 from rlchest.errors import InputError
+from rlchest.grid.estimators.least_squares import least_squares
 from rlchest.grid.fit.lmmse import ChannelEstimate
 from rlchest.grid.frame import GridFrame
-from rlchest.grid.least_squares import least_squares
 from rlchest.grid.phase import with_phase
 from rlchest.runtime.jit import kernel
 

@@ -1,0 +1,1 @@
+"""A file for each grid estimator, and the table that names them."""
