@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from grid_scenes import QAM, QPSK, scene
 from helpers import generators, normal
 from rlchest import Grid, receive_grid
-from rlchest.grid.excision import excised
-from rlchest.grid.gain_steps import stepped_gain
+from rlchest.grid.impairments.excision import excised
+from rlchest.grid.impairments.gain_steps import stepped_gain
 
 # The pattern, the elements that are hit, and by how many dB over the signal.
 CASES = {

@@ -12,7 +12,6 @@ from rlchest.arrays import Complex, Mask, Real
 from rlchest.detection.mmse import mmse_pic_equalise
 from rlchest.detection.posterior import Estimate, Posterior
 from rlchest.detection.table import DETECTORS, ENUMERATING
-from rlchest.grid.amplifier import distortion
 from rlchest.grid.fit.lmmse import (
     ChannelEstimate,
     Observations,
@@ -24,10 +23,11 @@ from rlchest.grid.fit.lmmse import (
     through,
 )
 from rlchest.grid.fit.solver import Solution
-from rlchest.grid.gain_steps import is_interference, stepped_gain
+from rlchest.grid.impairments.amplifier import distortion
+from rlchest.grid.impairments.gain_steps import is_interference, stepped_gain
+from rlchest.grid.impairments.noise import Whitening, inverted, mixed, noise_factor, residual_sums
+from rlchest.grid.impairments.phase import track_phase
 from rlchest.grid.layout import Grid
-from rlchest.grid.noise import Whitening, inverted, mixed, noise_factor, residual_sums
-from rlchest.grid.phase import track_phase
 from rlchest.grid.planes import at, planes_of, total
 from rlchest.grid.prior.beliefs import beliefs_for
 from rlchest.grid.prior.learning import LEAST_NOISE, checked_by_trial

@@ -7,7 +7,7 @@ import numpy as np
 from rlchest.arrays import Index, Mask, Real
 from rlchest.grid.estimators.table import GridEstimator
 from rlchest.grid.frame import GridFrame, Rule, Snapshot
-from rlchest.grid.interference import infer_interference, load_kernels, open_under_interference, suspects
+from rlchest.grid.impairments.interference import infer_interference, load_kernels, open_under_interference, suspects
 from rlchest.grid.symbols import CERTAIN
 from rlchest.runtime.jit import kernel
 

@@ -18,13 +18,13 @@ from rlchest.detection.table import DETECTORS
 from rlchest.grid.fit.lmmse import Observations, channel_from, observe_pilots, solve_tiles
 from rlchest.grid.fit.solver import Solution
 from rlchest.grid.frame import Settings, unbiased_mmse
+from rlchest.grid.impairments.screen import pilots_show_interference
 from rlchest.grid.layout import Grid
 from rlchest.grid.planes import at, energies, flat, transposed
 from rlchest.grid.prior.beliefs import beliefs_for
 from rlchest.grid.prior.first_guess import HeardPilots, first_guesses
 from rlchest.grid.prior.learning import LEAST_NOISE
 from rlchest.grid.prior.step import improved, widening
-from rlchest.grid.screen import pilots_show_interference
 from rlchest.runtime.simd import FLOAT_LANES
 
 # The first guess reads no SNR above about 20 dB, and a fit for too low a one would measure its own bias as noise. So

@@ -15,9 +15,9 @@ from rlchest.errors import InputError, choose
 from rlchest.estimation.own import OwnEstimator
 from rlchest.grid.estimators.table import GRID_ESTIMATORS, from_own
 from rlchest.grid.frame import GridFrame, Settings
+from rlchest.grid.impairments.phase import PHASE_TRACKING
 from rlchest.grid.layout import Grid, numeric
 from rlchest.grid.loop import UNCODED_PASSES, Decoder, GridLoop
-from rlchest.grid.phase import PHASE_TRACKING
 from rlchest.grid.symbols import CERTAIN, unverified
 from rlchest.modulation.constellation import CONSTELLATIONS, Constellation
 from rlchest.runtime.cache import cached_arrays

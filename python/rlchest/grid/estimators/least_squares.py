@@ -9,7 +9,7 @@ import numpy as np
 from rlchest.arrays import Complex
 from rlchest.grid.fit.lmmse import ChannelEstimate, unpacked
 from rlchest.grid.frame import GridFrame
-from rlchest.grid.phase import with_phase, without_phase
+from rlchest.grid.impairments.phase import with_phase, without_phase
 
 # Weights fall exponentially: by this many nepers from one pilot to the next.
 _IN_TIME, _IN_FREQUENCY = 2.0, 5.0

@@ -12,7 +12,7 @@ from rlchest.errors import InputError
 from rlchest.grid.estimators.least_squares import least_squares
 from rlchest.grid.fit.lmmse import ChannelEstimate
 from rlchest.grid.frame import GridFrame
-from rlchest.grid.phase import with_phase
+from rlchest.grid.impairments.phase import with_phase
 from rlchest.runtime.jit import kernel
 
 _ALPHA, _BETA = 2, 2  # the new estimate has the weight 1 / alpha, and is the mean over beta subcarriers on each side

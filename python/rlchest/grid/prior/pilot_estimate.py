@@ -8,8 +8,8 @@ import numpy as np
 
 from rlchest.arrays import Complex, Real
 from rlchest.grid.fit.lmmse import Observations, Prior, Spectrum, channel_from, observe_pilots, solve_tiles, through
+from rlchest.grid.impairments.phase import PhaseTrack, track_phase, wander_limit
 from rlchest.grid.layout import Grid
-from rlchest.grid.phase import PhaseTrack, track_phase, wander_limit
 from rlchest.grid.planes import at, energies
 from rlchest.grid.prior.beliefs import Beliefs
 from rlchest.grid.prior.first_guess import HeardPilots

@@ -16,7 +16,7 @@ from rlchest.detection.separable import axes_of, demap_axis
 from rlchest.detection.table import DETECTORS
 from rlchest.errors import InputError
 from rlchest.grid.fit.lmmse import Prior, Spectrum
-from rlchest.grid.noise import noise_factor
+from rlchest.grid.impairments.noise import noise_factor
 from rlchest.grid.prior.learning import LEAST_NOISE
 from rlchest.modulation.constellation import Constellation
 from rlchest.runtime.jit import kernel, leaf

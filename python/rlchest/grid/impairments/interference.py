@@ -7,12 +7,12 @@ import numpy as np
 from rlchest.arrays import Mask, Real
 from rlchest.detection.posterior import Estimate
 from rlchest.estimation.envelope import background
-from rlchest.grid.excision import LEAST_SUBCARRIERS, excised
 from rlchest.grid.fit.lmmse import residual_power, symbol_noise, through
 from rlchest.grid.frame import ERASED, GridFrame
-from rlchest.grid.noise_levels import Residuals, data_residuals, inferred_noise
+from rlchest.grid.impairments.excision import LEAST_SUBCARRIERS, excised
+from rlchest.grid.impairments.noise_levels import Residuals, data_residuals, inferred_noise
+from rlchest.grid.impairments.screen import shows_interference
 from rlchest.grid.planes import at, total
-from rlchest.grid.screen import shows_interference
 from rlchest.grid.symbols import on_grid
 from rlchest.modulation.constellation import CONSTELLATIONS
 
