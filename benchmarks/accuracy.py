@@ -19,7 +19,7 @@ from rlchest.simulation.channels.fading import complex_normal
 from rlchest.simulation.draws import draw
 from rlchest.transfer.bursts import FrontEnd, decode_bursts
 from rlchest.transfer.framing import Framer
-from rlchest.waveform.resample import Resampler
+from rlchest.waveform.dsp.resample import Resampler
 
 
 def thresholds(title, link, estimators, snrs, frames, **options):

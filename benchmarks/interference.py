@@ -17,7 +17,7 @@ from rlchest.simulation.workloads import traffic
 from rlchest.transfer.bursts import FrontEnd, decode_bursts
 from rlchest.transfer.framing import Framer
 from rlchest.waveform import tuner
-from rlchest.waveform.blanking import blank_pulses
+from rlchest.waveform.dsp.blanking import blank_pulses
 from rlchest.waveform.gain_steps import level_gain
 from rlchest.waveform.own_carriers import antennas_drift
 from rlchest.waveform.preamble import LEAD, LENGTH

@@ -21,7 +21,7 @@ from rlchest.flowgraphs import running, sending
 from rlchest.links.catalogue import load_link
 from rlchest.recordings import open_recording
 from rlchest.transfer.bursts import demodulate
-from rlchest.waveform.resample import Resampler
+from rlchest.waveform.dsp.resample import Resampler
 
 REAL = {"usrp_source": uhd.usrp_source, "usrp_sink": uhd.usrp_sink, "source": soapy.source, "sink": soapy.sink}
 LINK = "--link mimo-2x2 --frequency 915e6"

@@ -11,7 +11,7 @@ from dongles import heard, pushed
 from helpers import delivered, generators, normal, random_frames
 from rlchest import InputError, demodulate, load_link
 from rlchest.transfer.bursts import FrontEnd, decode_bursts
-from rlchest.waveform.resample import Resampler
+from rlchest.waveform.dsp.resample import Resampler
 
 SISO = load_link("siso", blocks=6)
 FRAMES = random_frames(SISO, 3)

@@ -85,7 +85,7 @@ def run_kernel() -> None:
     import numpy as np
 
     from rlchest.runtime import kernel_cache
-    from rlchest.waveform import resample
+    from rlchest.waveform.dsp import resample
 
     level = resample.Resampler(2, np.zeros(1)).push(np.ones((1, 256), np.complex64))[0, -1]
     if not abs(level - 1) < 1e-3:

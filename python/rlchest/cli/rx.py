@@ -23,7 +23,7 @@ from rlchest.links.link import Link
 from rlchest.recordings import Recording
 from rlchest.transfer.assembly import DEFAULT_MAX_GAP
 from rlchest.transfer.bursts import check_offset
-from rlchest.waveform.resample import check_rate
+from rlchest.waveform.dsp.resample import check_rate
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -15,7 +15,7 @@ from rlchest.errors import InputError
 from rlchest.links.catalogue import PRESETS, load_link
 from rlchest.links.link import Link
 from rlchest.transfer.bursts import FrontEnd, decode_bursts
-from rlchest.waveform.cleaning import cleaned
+from rlchest.waveform.dsp.cleaning import cleaned
 from rlchest.waveform.finder import RawBurst
 from rlchest.waveform.preamble import LEAD, LENGTH
 

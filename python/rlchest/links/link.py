@@ -17,8 +17,8 @@ from rlchest.errors import InputError, choose
 from rlchest.estimation.own import OwnEstimator, name_of
 from rlchest.links.settings import arguments_for, checked, setting, settings_of
 from rlchest.modulation.constellation import CONSTELLATIONS, Constellation
+from rlchest.waveform.dsp.resample import check_rate
 from rlchest.waveform.interface import Waveform
-from rlchest.waveform.resample import check_rate
 
 MOST_ANTENNAS = 128
 ORACLES = ("perfect", "genie")  # estimators that need the `Truth`

@@ -14,9 +14,9 @@ from rlchest.estimation.own import raised_by_own_estimator
 from rlchest.links.catalogue import load_link
 from rlchest.links.link import MOST_ANTENNAS, Link, Reception
 from rlchest.transfer.framing import Frame, Framer
+from rlchest.waveform.dsp.resample import Resampler, check_rate
 from rlchest.waveform.finder import BurstFinder, RawBurst
 from rlchest.waveform.interface import Synchronised
-from rlchest.waveform.resample import Resampler, check_rate
 from rlchest.waveform.single_carrier import MOST_OSCILLATORS
 from rlchest.waveform.spectrum import Spectrum
 

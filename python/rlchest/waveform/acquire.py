@@ -6,11 +6,11 @@ from rlchest.arrays import Complex, Index, Real
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.linalg import cholesky, copy_loaded
 from rlchest.runtime.simd import FLOAT_LANES, load, splat, store
-from rlchest.waveform.blanking import blank_pulses
-from rlchest.waveform.cleaning import PADDING, remove_offset
-from rlchest.waveform.phase_line import vertex
+from rlchest.waveform.dsp.blanking import blank_pulses
+from rlchest.waveform.dsp.cleaning import PADDING, remove_offset
+from rlchest.waveform.dsp.phase_line import vertex
+from rlchest.waveform.dsp.pulse import MATCHED, RUN, energy_of, fir, matched_at
 from rlchest.waveform.preamble import ALIAS, LEAD, LENGTH, PERIOD, REPEATS, SIGNS
-from rlchest.waveform.pulse import MATCHED, RUN, energy_of, fir, matched_at
 from rlchest.waveform.search import CELL, OVERHANG, candidates
 
 _DELAYS = RUN  # samples tried, around the candidate

@@ -25,7 +25,7 @@ from rlchest.runtime.simd import (
     times,
     zeroed,
 )
-from rlchest.waveform.phase_line import follow_line
+from rlchest.waveform.dsp.phase_line import follow_line
 
 _CHUNK = 2 * FLOAT_LANES  # slots that give one term of the line
 _LONGEST_PULSE, _PULSE_RATIO = 15, 8.0  # in chunks, and in the terms' power over its background

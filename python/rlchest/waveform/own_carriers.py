@@ -17,7 +17,7 @@ from rlchest.modulation.constellation import Constellation
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.linalg import cholesky, copy_loaded, divide
 from rlchest.runtime.scalars import cycles_of, phasor, power_of
-from rlchest.waveform.phase_line import follow_line
+from rlchest.waveform.dsp.phase_line import follow_line
 
 # Data slots at which the antennas' phases are compared, over so many slots. They have drifted if they differ by so many
 # standard deviations and radians; fading that the estimators follow seldom comes to that.

@@ -8,7 +8,7 @@ from collections import deque
 from dataclasses import dataclass
 
 from rlchest.arrays import Complex
-from rlchest.waveform.history import History
+from rlchest.waveform.dsp.history import History
 from rlchest.waveform.interface import Waveform
 from rlchest.waveform.preamble import LEAD
 from rlchest.waveform.search import SIDELOBE_WINDOW

@@ -8,15 +8,15 @@ from rlchest.arrays import Complex, Real
 from rlchest.modulation.constellation import Constellation
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.scalars import power_of
-from rlchest.waveform.blanking import blank_pulses, clip_pulses
 from rlchest.waveform.carrier import derotate, track_carrier
-from rlchest.waveform.cleaning import cleaned, padded, remove_offset
+from rlchest.waveform.dsp.blanking import blank_pulses, clip_pulses
+from rlchest.waveform.dsp.cleaning import cleaned, padded, remove_offset
+from rlchest.waveform.dsp.phase_line import vertex
+from rlchest.waveform.dsp.pulse import HALF_SPAN, MATCHED, PULSE, RUN, fir, matched_at
 from rlchest.waveform.gain_steps import level_gain
 from rlchest.waveform.interface import PreambleDetection, Synchronised
 from rlchest.waveform.own_carriers import antennas_drift, track_antennas
-from rlchest.waveform.phase_line import vertex
 from rlchest.waveform.preamble import LENGTH, SEQUENCES, preamble
-from rlchest.waveform.pulse import HALF_SPAN, MATCHED, PULSE, RUN, fir, matched_at
 from rlchest.waveform.search import FEWEST_SAMPLES_NEEDED
 from rlchest.waveform.timing import MOST_DRIFT, sample_symbols
 

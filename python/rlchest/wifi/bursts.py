@@ -8,7 +8,7 @@ import numpy as np
 from rlchest.arguments import explains_wrong_types
 from rlchest.arrays import Complex
 from rlchest.errors import InputError
-from rlchest.waveform.resample import Resampler
+from rlchest.waveform.dsp.resample import Resampler
 from rlchest.wifi import mac
 from rlchest.wifi.rates import Packet, Rate, parse_rate
 from rlchest.wifi.scrambler import PERIOD

@@ -10,8 +10,8 @@ from rlchest.errors import InputError
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.scalars import phasor, power_of
 from rlchest.runtime.simd import FLOAT_LANES, deinterleave, interleave, load, store, times, zeroed
-from rlchest.waveform.blanking import blank_pulses
-from rlchest.waveform.phase_line import sums_by_slope, vertex
+from rlchest.waveform.dsp.blanking import blank_pulses
+from rlchest.waveform.dsp.phase_line import sums_by_slope, vertex
 from rlchest.wifi.fields import PILOT_TONES, Layout
 from rlchest.wifi.rates import FFT_SIZE, TRAINING_SAMPLES
 from rlchest.wifi.search.dc import estimate_dc

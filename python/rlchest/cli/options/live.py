@@ -8,7 +8,7 @@ from rlchest.cli.options.link import positive
 from rlchest.errors import InputError
 from rlchest.links.link import Link
 from rlchest.recordings.limits import checked_rate
-from rlchest.waveform.resample import check_rate
+from rlchest.waveform.dsp.resample import check_rate
 
 if TYPE_CHECKING:
     from rlchest.flowgraphs.radios import Tuning

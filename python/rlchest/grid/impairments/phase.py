@@ -13,7 +13,7 @@ from rlchest.arrays import Complex, Real
 from rlchest.grid.fit.lmmse import Observations, turned_gram
 from rlchest.runtime import fft
 from rlchest.runtime.jit import kernel
-from rlchest.waveform.phase_line import add_wander
+from rlchest.waveform.dsp.phase_line import add_wander
 
 PHASE_TRACKING = ("off", "common", "per-stream")
 _WANDERS = np.array([0, 1e-5, 1e-4, 4e-4, 1.5e-3, 6e-3, 0.025, 0.1, 1])  # the variances of a step, in rad^2

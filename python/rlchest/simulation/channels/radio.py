@@ -12,7 +12,7 @@ from rlchest.links.settings import checked, setting
 from rlchest.simulation.channels.fading import complex_normal
 from rlchest.simulation.channels.propagation import propagation
 from rlchest.simulation.channels.pulses import PULSE_HELP, Pulses, PulseTrain
-from rlchest.waveform.resample import Resampler
+from rlchest.waveform.dsp.resample import Resampler
 
 _OFF = -math.inf
 

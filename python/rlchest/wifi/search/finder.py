@@ -11,7 +11,7 @@ from rlchest.arrays import Complex, Real
 from rlchest.errors import InputError, warn_of_fault
 from rlchest.estimation.erasures import without_broken_values
 from rlchest.modulation.constellation import CONSTELLATIONS
-from rlchest.waveform.resample import Resampler
+from rlchest.waveform.dsp.resample import Resampler
 from rlchest.wifi.demodulation import LEAD, MOST_CLOCK_OFFSET, packet_dc, to_tones, without_pulses
 from rlchest.wifi.extent import signal_length
 from rlchest.wifi.fields import header_layout

@@ -8,7 +8,7 @@ from rlchest.arrays import Complex
 from rlchest.runtime import fft
 from rlchest.runtime.jit import kernel
 from rlchest.runtime.scalars import power_of
-from rlchest.waveform.cleaning import cleaned
+from rlchest.waveform.dsp.cleaning import cleaned
 
 _PROBE = 512  # samples; a tone must show in two such running, which a packet's training fields cannot
 _LEAST_RATIO = 40  # of a bin to the mean bin: a tone 11 dB under all the rest

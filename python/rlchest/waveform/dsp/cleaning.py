@@ -20,7 +20,7 @@ from rlchest.runtime.simd import (
     unstack,
     zeroed,
 )
-from rlchest.waveform.phase_line import sums_by_slope, vertex
+from rlchest.waveform.dsp.phase_line import sums_by_slope, vertex
 
 PADDING = 128  # zeros after the cleaned samples, for filters to run into
 _OVERFLOW_POWER = 1e24  # a power that no radio reports, and that would overflow later
