@@ -16,12 +16,12 @@ from rlchest.simulation.channels.radio import Impairments, RadioChannel
 from rlchest.simulation.workloads import traffic
 from rlchest.transfer.bursts import FrontEnd, decode_bursts
 from rlchest.transfer.framing import Framer
-from rlchest.waveform import tuner
+from rlchest.waveform.acquisition import tuner
+from rlchest.waveform.acquisition.preamble import LEAD, LENGTH
+from rlchest.waveform.acquisition.search import OVERHANG
 from rlchest.waveform.dsp.blanking import blank_pulses
 from rlchest.waveform.gain_steps import level_gain
 from rlchest.waveform.own_carriers import antennas_drift
-from rlchest.waveform.preamble import LEAD, LENGTH
-from rlchest.waveform.search import OVERHANG
 
 # The SNR at one antenna, in dB.
 CASES = [

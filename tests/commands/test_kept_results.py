@@ -16,7 +16,7 @@ from pcaps import frames_in
 from rlchest import demodulate, transmit_wifi
 from rlchest.errors import FaultWarning
 from rlchest.recordings import Recording, RecordingWriter, atomic, open_recording
-from rlchest.waveform.raw_burst import RawBurst
+from rlchest.waveform.acquisition.raw_burst import RawBurst
 from rlchest.wifi.mac import append_fcs
 
 resource = pytest.importorskip("resource")

@@ -18,8 +18,8 @@ from rlchest.links.stbc.pulses import suspect_frames
 from rlchest.simulation.channels.pulses import Pulses, PulseTrain
 from rlchest.simulation.draws import draw
 from rlchest.simulation.sweep.results import Results
+from rlchest.waveform.acquisition.preamble import preamble
 from rlchest.waveform.gain_steps import level_gain
-from rlchest.waveform.preamble import preamble
 
 
 @given(generators, st.integers(1, 40), st.sampled_from([1, 3, 7, 13]))

@@ -7,13 +7,13 @@ from hypothesis import strategies as st
 
 from helpers import generators, normal, over_the_air, random_frames
 from rlchest import load_link
+from rlchest.waveform.acquisition.preamble import SIGNS, preamble
+from rlchest.waveform.acquisition.search import candidates
 from rlchest.waveform.carrier import derotate, track_carrier
 from rlchest.waveform.dsp.cleaning import PADDING, cleaned
 from rlchest.waveform.dsp.phase_line import follow_line, sums_by_slope
 from rlchest.waveform.dsp.pulse import MAIN_LOBE, PULSE, root_raised_cosine
 from rlchest.waveform.dsp.resample import Resampler
-from rlchest.waveform.preamble import SIGNS, preamble
-from rlchest.waveform.search import candidates
 from rlchest.waveform.timing import sample_symbols
 
 

@@ -16,7 +16,7 @@ from rlchest.runtime.threads import BatchWorkers, decoding_threads
 from rlchest.transfer.bursts import Report, decode_bursts, largest_batch, receive_bursts
 from rlchest.transfer.packets import Reassembler
 from rlchest.transfer.parallel import Decode, background_decoding
-from rlchest.waveform.finder import RawBurst
+from rlchest.waveform.acquisition.finder import RawBurst
 
 
 class receiver(Listener):

@@ -15,9 +15,9 @@ from rlchest.errors import InputError
 from rlchest.links.catalogue import PRESETS, load_link
 from rlchest.links.link import Link
 from rlchest.transfer.bursts import FrontEnd, decode_bursts
+from rlchest.waveform.acquisition.finder import RawBurst
+from rlchest.waveform.acquisition.preamble import LEAD, LENGTH
 from rlchest.waveform.dsp.cleaning import cleaned
-from rlchest.waveform.finder import RawBurst
-from rlchest.waveform.preamble import LEAD, LENGTH
 
 _MOST_SAMPLES = 1 << 21  # over all antennas
 _TRIED_BURSTS, _MEASURED_BURSTS = 3, 8

@@ -10,10 +10,10 @@ import numpy as np
 
 from rlchest.arrays import Complex, Real
 from rlchest.links.link import Link
+from rlchest.waveform.acquisition.finder import RawBurst
+from rlchest.waveform.acquisition.preamble import LEAD, LENGTH, SEQUENCES, preamble
 from rlchest.waveform.dsp.cleaning import cleaned
 from rlchest.waveform.dsp.pulse import HALF_SPAN, PULSE, root_raised_cosine
-from rlchest.waveform.finder import RawBurst
-from rlchest.waveform.preamble import LEAD, LENGTH, SEQUENCES, preamble
 
 _MOST_ANTENNAS, _MOST_COLUMNS = 8, 16  # of a burst; and antennas of all bursts, for the slowest fit
 _EARLY, _LATE = 5, 7  # symbols before and after the strongest path, over which echoes are fitted

@@ -14,11 +14,11 @@ from rlchest.estimation.own import raised_by_own_estimator
 from rlchest.links.catalogue import load_link
 from rlchest.links.link import MOST_ANTENNAS, Link, Reception
 from rlchest.transfer.framing import Frame, Framer
+from rlchest.waveform.acquisition.finder import BurstFinder, RawBurst
+from rlchest.waveform.acquisition.spectrum import Spectrum
 from rlchest.waveform.dsp.resample import Resampler, check_rate
-from rlchest.waveform.finder import BurstFinder, RawBurst
 from rlchest.waveform.interface import Synchronised
 from rlchest.waveform.single_carrier import MOST_OSCILLATORS
-from rlchest.waveform.spectrum import Spectrum
 
 _BATCH_SYMBOLS = 1 << 21  # slots times antennas in the largest batch
 _MOST_FRAMES = 64  # fills the decoder's lanes twice, which halves the Python a frame

@@ -10,8 +10,8 @@ from rlchest.runtime.background import BackgroundPool
 from rlchest.runtime.processes import ProcessPool, Result
 from rlchest.runtime.threads import BatchWorkers, decoding_threads
 from rlchest.transfer.bursts import FrontEnd, Report, decode_bursts, largest_batch, warm_up
-from rlchest.waveform.finder import RawBurst
-from rlchest.waveform.preamble import LEAD
+from rlchest.waveform.acquisition.finder import RawBurst
+from rlchest.waveform.acquisition.preamble import LEAD
 
 Decode = Callable[[Link, list[RawBurst]], list[Report]]
 

@@ -9,14 +9,14 @@ from rlchest.runtime import fft
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.scalars import phasor
 from rlchest.runtime.simd import FLOAT_LANES, LANE_NUMBERS, load, load_complex, phasors, store_column, times
+from rlchest.waveform.acquisition.finder import FEWEST_SAMPLES_NEEDED
+from rlchest.waveform.acquisition.preamble import LENGTH, PERIOD, preamble
 from rlchest.waveform.dsp.blanking import blank_pulses
 from rlchest.waveform.dsp.cleaning import cleaned, padded, remove_offset
 from rlchest.waveform.dsp.pulse import HALF_SPAN, PULSE
-from rlchest.waveform.finder import FEWEST_SAMPLES_NEEDED
 from rlchest.waveform.interface import PreambleDetection, Synchronised
 from rlchest.waveform.ofdm_grid import ResourceGrid
 from rlchest.waveform.ofdm_offsets import coherence, fit_prefixes, levelled_tones, pilot_offsets, prefix_correlation
-from rlchest.waveform.preamble import LENGTH, PERIOD, preamble
 from rlchest.waveform.timing import MOST_DRIFT
 
 _PREAMBLE_SAMPLES = 2 * (LENGTH + HALF_SPAN)  # samples of the preamble, with its first and last pulses' tails

@@ -8,6 +8,8 @@ from rlchest.arrays import Complex, Real
 from rlchest.modulation.constellation import Constellation
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.scalars import power_of
+from rlchest.waveform.acquisition.preamble import LENGTH, SEQUENCES, preamble
+from rlchest.waveform.acquisition.search import FEWEST_SAMPLES_NEEDED
 from rlchest.waveform.carrier import derotate, track_carrier
 from rlchest.waveform.dsp.blanking import blank_pulses, clip_pulses
 from rlchest.waveform.dsp.cleaning import cleaned, padded, remove_offset
@@ -16,8 +18,6 @@ from rlchest.waveform.dsp.pulse import HALF_SPAN, MATCHED, PULSE, RUN, fir, matc
 from rlchest.waveform.gain_steps import level_gain
 from rlchest.waveform.interface import PreambleDetection, Synchronised
 from rlchest.waveform.own_carriers import antennas_drift, track_antennas
-from rlchest.waveform.preamble import LENGTH, SEQUENCES, preamble
-from rlchest.waveform.search import FEWEST_SAMPLES_NEEDED
 from rlchest.waveform.timing import MOST_DRIFT, sample_symbols
 
 _HEADROOM = 0.95

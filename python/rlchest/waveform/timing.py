@@ -18,9 +18,9 @@ from rlchest.runtime.simd import (
     sum_of_lanes,
     zeroed,
 )
+from rlchest.waveform.acquisition.preamble import LENGTH
 from rlchest.waveform.dsp.phase_line import follow_line
 from rlchest.waveform.dsp.pulse import MAIN_LOBE, MATCHED, RUN, placed
-from rlchest.waveform.preamble import LENGTH
 
 _CHUNK = 4 * RUN  # samples that share one delay, and give one term of the line
 _SYMBOLS = _CHUNK // 2

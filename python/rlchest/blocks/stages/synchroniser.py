@@ -15,7 +15,7 @@ from rlchest.links.catalogue import DEFAULT_PRESET, load_link
 from rlchest.links.link import Link
 from rlchest.runtime.threads import BatchWorkers
 from rlchest.transfer.bursts import FrontEnd, largest_batch, warm_up
-from rlchest.waveform.finder import RawBurst
+from rlchest.waveform.acquisition.finder import RawBurst
 
 
 def received_stream(link: Link, source: str = "the synchroniser") -> Stream:

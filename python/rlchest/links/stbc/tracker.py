@@ -13,7 +13,7 @@ from rlchest.estimation.psam_wiener import smooth
 from rlchest.estimation.whitening import levelled, noise_root
 from rlchest.links.stbc.layout import PERIODS, Layout
 from rlchest.runtime.linalg import correlate
-from rlchest.waveform.preamble import PERIOD, preamble
+from rlchest.waveform.acquisition.preamble import PERIOD, preamble
 
 _FILL_ROUNDS = 3  # each lowers the error in the filled pilots by about their share of all pilots
 

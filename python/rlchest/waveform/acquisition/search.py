@@ -12,8 +12,8 @@ import numpy as np
 from rlchest.arrays import Complex, Real
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.simd import FLOAT_LANES, deinterleave, load, maximum, splat, store, sum_of_lanes, unstack, zeroed
+from rlchest.waveform.acquisition.preamble import LENGTH, PERIOD, REPEATS, SIGNS
 from rlchest.waveform.dsp.pulse import MAIN_LOBE, RUN, fir_run
-from rlchest.waveform.preamble import LENGTH, PERIOD, REPEATS, SIGNS
 
 CELL = 8  # samples between the starts that are tried
 GRAIN = CELL * FLOAT_LANES  # a search covers a multiple of this many starts

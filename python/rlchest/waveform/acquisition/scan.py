@@ -8,12 +8,12 @@ from collections import deque
 from dataclasses import dataclass
 
 from rlchest.arrays import Complex
+from rlchest.waveform.acquisition.preamble import LEAD
+from rlchest.waveform.acquisition.search import SIDELOBE_WINDOW
+from rlchest.waveform.acquisition.spectrum import Spectrum
+from rlchest.waveform.acquisition.tuner import SEARCHED_ANTENNAS, Arrival, Tuner
 from rlchest.waveform.dsp.history import History
 from rlchest.waveform.interface import Waveform
-from rlchest.waveform.preamble import LEAD
-from rlchest.waveform.search import SIDELOBE_WINDOW
-from rlchest.waveform.spectrum import Spectrum
-from rlchest.waveform.tuner import SEARCHED_ANTENNAS, Arrival, Tuner
 
 LEAST_STEP = 1.1  # in a narrower band, one tuner reaches every signal that fits
 NEAR = 0.125  # cycles a sample from a tuner's centre, within which the resampler passes a signal whole

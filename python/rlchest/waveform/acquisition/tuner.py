@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from rlchest.arrays import Complex
-from rlchest.waveform.acquire import CLEAR_SHARES, detect_preambles
+from rlchest.waveform.acquisition.acquire import CLEAR_SHARES, detect_preambles
+from rlchest.waveform.acquisition.preamble import ALIAS, LEAD, LENGTH, PERIOD, SEQUENCES, preamble
+from rlchest.waveform.acquisition.search import GRAIN, OVERHANG, SIDELOBE_WINDOW
 from rlchest.waveform.dsp.cleaning import cleaned, may_hold_tones
 from rlchest.waveform.dsp.history import History
 from rlchest.waveform.dsp.resample import Resampler
 from rlchest.waveform.interface import Waveform
-from rlchest.waveform.preamble import ALIAS, LEAD, LENGTH, PERIOD, SEQUENCES, preamble
-from rlchest.waveform.search import GRAIN, OVERHANG, SIDELOBE_WINDOW
 from rlchest.waveform.single_carrier import MOST_OSCILLATORS, SingleCarrier
 
 SEARCHED_ANTENNAS = MOST_OSCILLATORS  # more would cost time and find nothing new

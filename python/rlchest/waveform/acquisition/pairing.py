@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rlchest.arrays import Complex
+from rlchest.waveform.acquisition.preamble import LEAD, LENGTH
+from rlchest.waveform.acquisition.raw_burst import AntennaDetection, RawBurst
+from rlchest.waveform.acquisition.tuner import Arrival
 from rlchest.waveform.interface import PreambleDetection
-from rlchest.waveform.preamble import LEAD, LENGTH
-from rlchest.waveform.raw_burst import AntennaDetection, RawBurst
-from rlchest.waveform.tuner import Arrival
 
 MOST_DELAY = 1 << 15  # samples between two antennas' copies
 _CHUNK = 2 * LENGTH  # samples over which two copies' phases keep in step

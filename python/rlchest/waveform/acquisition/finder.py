@@ -6,14 +6,14 @@ from collections import deque
 import numpy as np
 
 from rlchest.arrays import Complex
+from rlchest.waveform.acquisition.pairing import Copy, Pairing
+from rlchest.waveform.acquisition.preamble import LEAD
+from rlchest.waveform.acquisition.raw_burst import RawBurst as RawBurst
+from rlchest.waveform.acquisition.scan import LEAST_STEP, Scanner
+from rlchest.waveform.acquisition.search import FEWEST_SAMPLES_NEEDED as FEWEST_SAMPLES_NEEDED
+from rlchest.waveform.acquisition.search import SIDELOBE_WINDOW
+from rlchest.waveform.acquisition.tuner import Arrival, Tuner
 from rlchest.waveform.interface import Waveform
-from rlchest.waveform.pairing import Copy, Pairing
-from rlchest.waveform.preamble import LEAD
-from rlchest.waveform.raw_burst import RawBurst as RawBurst
-from rlchest.waveform.scan import LEAST_STEP, Scanner
-from rlchest.waveform.search import FEWEST_SAMPLES_NEEDED as FEWEST_SAMPLES_NEEDED
-from rlchest.waveform.search import SIDELOBE_WINDOW
-from rlchest.waveform.tuner import Arrival, Tuner
 
 _OTHER_SIGNAL = 0.6  # cycles a sample; signals that are nearer overlap
 _LEAKAGE = 1e-3  # of a signal's power; less shows through the filters of a tuner further away than that

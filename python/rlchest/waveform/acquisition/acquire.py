@@ -6,12 +6,12 @@ from rlchest.arrays import Complex, Index, Real
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.linalg import cholesky, copy_loaded
 from rlchest.runtime.simd import FLOAT_LANES, load, splat, store
+from rlchest.waveform.acquisition.preamble import ALIAS, LEAD, LENGTH, PERIOD, REPEATS, SIGNS
+from rlchest.waveform.acquisition.search import CELL, OVERHANG, candidates
 from rlchest.waveform.dsp.blanking import blank_pulses
 from rlchest.waveform.dsp.cleaning import PADDING, remove_offset
 from rlchest.waveform.dsp.phase_line import vertex
 from rlchest.waveform.dsp.pulse import MATCHED, RUN, energy_of, fir, matched_at
-from rlchest.waveform.preamble import ALIAS, LEAD, LENGTH, PERIOD, REPEATS, SIGNS
-from rlchest.waveform.search import CELL, OVERHANG, candidates
 
 _DELAYS = RUN  # samples tried, around the candidate
 _FINE_STEP = 1 / (4 * LENGTH)  # in cycles a symbol: small enough for the peak to be a parabola

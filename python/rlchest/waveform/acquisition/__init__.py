@@ -1,0 +1,1 @@
+"""Finds a link's bursts in a stream of samples."""
