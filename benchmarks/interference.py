@@ -20,8 +20,8 @@ from rlchest.waveform.acquisition import tuner
 from rlchest.waveform.acquisition.preamble import LEAD, LENGTH
 from rlchest.waveform.acquisition.search import OVERHANG
 from rlchest.waveform.dsp.blanking import blank_pulses
-from rlchest.waveform.gain_steps import level_gain
-from rlchest.waveform.own_carriers import antennas_drift
+from rlchest.waveform.single_carrier.gain_steps import level_gain
+from rlchest.waveform.single_carrier.own_carriers import antennas_drift
 
 # The SNR at one antenna, in dB.
 CASES = [

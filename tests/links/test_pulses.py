@@ -19,7 +19,7 @@ from rlchest.simulation.channels.pulses import Pulses, PulseTrain
 from rlchest.simulation.draws import draw
 from rlchest.simulation.sweep.results import Results
 from rlchest.waveform.acquisition.preamble import preamble
-from rlchest.waveform.gain_steps import level_gain
+from rlchest.waveform.single_carrier.gain_steps import level_gain
 
 
 @given(generators, st.integers(1, 40), st.sampled_from([1, 3, 7, 13]))

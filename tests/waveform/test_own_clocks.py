@@ -9,7 +9,7 @@ from dongles import heard, pushed
 from helpers import delivered, generators, normal, over_the_air, random_frames
 from rlchest import Frame, demodulate, load_link
 from rlchest.transfer.bursts import FrontEnd, decode_bursts
-from rlchest.waveform.own_carriers import antennas_drift, track_antennas
+from rlchest.waveform.single_carrier.own_carriers import antennas_drift, track_antennas
 
 TWO = load_link("mimo-2x2", blocks=8, modulation="16qam")  # one antenna alone decodes nothing
 FRAMES = random_frames(TWO, 3)

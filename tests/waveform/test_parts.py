@@ -9,12 +9,12 @@ from helpers import generators, normal, over_the_air, random_frames
 from rlchest import load_link
 from rlchest.waveform.acquisition.preamble import SIGNS, preamble
 from rlchest.waveform.acquisition.search import candidates
-from rlchest.waveform.carrier import derotate, track_carrier
 from rlchest.waveform.dsp.cleaning import PADDING, cleaned
 from rlchest.waveform.dsp.phase_line import follow_line, sums_by_slope
 from rlchest.waveform.dsp.pulse import MAIN_LOBE, PULSE, root_raised_cosine
 from rlchest.waveform.dsp.resample import Resampler
-from rlchest.waveform.timing import sample_symbols
+from rlchest.waveform.single_carrier.carrier import derotate, track_carrier
+from rlchest.waveform.single_carrier.timing import sample_symbols
 
 
 def test_the_pulse_meets_nyquist_and_keeps_to_its_band():

@@ -18,7 +18,7 @@ from rlchest.waveform.acquisition.finder import BurstFinder, RawBurst
 from rlchest.waveform.acquisition.spectrum import Spectrum
 from rlchest.waveform.dsp.resample import Resampler, check_rate
 from rlchest.waveform.interface import Synchronised
-from rlchest.waveform.single_carrier import MOST_OSCILLATORS
+from rlchest.waveform.single_carrier.waveform import MOST_OSCILLATORS
 
 _BATCH_SYMBOLS = 1 << 21  # slots times antennas in the largest batch
 _MOST_FRAMES = 64  # fills the decoder's lanes twice, which halves the Python a frame

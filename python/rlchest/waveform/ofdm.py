@@ -17,7 +17,7 @@ from rlchest.waveform.dsp.pulse import HALF_SPAN, PULSE
 from rlchest.waveform.interface import PreambleDetection, Synchronised
 from rlchest.waveform.ofdm_grid import ResourceGrid
 from rlchest.waveform.ofdm_offsets import coherence, fit_prefixes, levelled_tones, pilot_offsets, prefix_correlation
-from rlchest.waveform.timing import MOST_DRIFT
+from rlchest.waveform.single_carrier.timing import MOST_DRIFT
 
 _PREAMBLE_SAMPLES = 2 * (LENGTH + HALF_SPAN)  # samples of the preamble, with its first and last pulses' tails
 _GUARD_SAMPLES = 96  # after the last symbol: room for echoes, a fast clock and the filters on the way

@@ -19,7 +19,7 @@ from rlchest.links.flat.own_loop import receive_with
 from rlchest.links.flat.receiver import FrameLoop
 from rlchest.links.link import Link, Reception, Truth
 from rlchest.links.settings import setting
-from rlchest.waveform.single_carrier import SingleCarrier
+from rlchest.waveform.single_carrier.waveform import SingleCarrier
 
 _MOST_SYMBOLS = 1 << 20  # slots times antennas in a frame
 

@@ -17,7 +17,7 @@ from rlchest.links.stbc.layout import Layout, best_spacing, widest_spacing
 from rlchest.links.stbc.receiver import ReceiverConfig, receive
 from rlchest.modulation.constellation import CONSTELLATIONS
 from rlchest.modulation.space_time import SPACE_TIME_CODES
-from rlchest.waveform.single_carrier import SingleCarrier
+from rlchest.waveform.single_carrier.waveform import SingleCarrier
 
 _MOST_SAMPLES = 1 << 20  # slots times receive antennas in a frame
 

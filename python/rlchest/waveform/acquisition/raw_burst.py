@@ -6,7 +6,7 @@ import numpy as np
 
 from rlchest.arrays import Complex
 from rlchest.waveform.interface import PreambleDetection, Synchronised, Waveform
-from rlchest.waveform.single_carrier import SingleCarrier
+from rlchest.waveform.single_carrier.waveform import SingleCarrier
 
 
 class AntennaDetection(NamedTuple):

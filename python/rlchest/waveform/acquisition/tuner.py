@@ -13,7 +13,7 @@ from rlchest.waveform.dsp.cleaning import cleaned, may_hold_tones
 from rlchest.waveform.dsp.history import History
 from rlchest.waveform.dsp.resample import Resampler
 from rlchest.waveform.interface import Waveform
-from rlchest.waveform.single_carrier import MOST_OSCILLATORS, SingleCarrier
+from rlchest.waveform.single_carrier.waveform import MOST_OSCILLATORS, SingleCarrier
 
 SEARCHED_ANTENNAS = MOST_OSCILLATORS  # more would cost time and find nothing new
 _EARLIEST = 32  # samples by which a preamble may start before the window that finds it

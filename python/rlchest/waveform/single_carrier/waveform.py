@@ -10,15 +10,15 @@ from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.scalars import power_of
 from rlchest.waveform.acquisition.preamble import LENGTH, SEQUENCES, preamble
 from rlchest.waveform.acquisition.search import FEWEST_SAMPLES_NEEDED
-from rlchest.waveform.carrier import derotate, track_carrier
 from rlchest.waveform.dsp.blanking import blank_pulses, clip_pulses
 from rlchest.waveform.dsp.cleaning import cleaned, padded, remove_offset
 from rlchest.waveform.dsp.phase_line import vertex
 from rlchest.waveform.dsp.pulse import HALF_SPAN, MATCHED, PULSE, RUN, fir, matched_at
-from rlchest.waveform.gain_steps import level_gain
 from rlchest.waveform.interface import PreambleDetection, Synchronised
-from rlchest.waveform.own_carriers import antennas_drift, track_antennas
-from rlchest.waveform.timing import MOST_DRIFT, sample_symbols
+from rlchest.waveform.single_carrier.carrier import derotate, track_carrier
+from rlchest.waveform.single_carrier.gain_steps import level_gain
+from rlchest.waveform.single_carrier.own_carriers import antennas_drift, track_antennas
+from rlchest.waveform.single_carrier.timing import MOST_DRIFT, sample_symbols
 
 _HEADROOM = 0.95
 _GUARD_SAMPLES = 64  # samples at the end of a burst that a receiver does not need, so its filters never wait for more

@@ -1,0 +1,1 @@
+"""The single-carrier waveform and its synchronisation."""
