@@ -8,7 +8,7 @@ from rlchest.links.ofdm.receiver import DecodedFrames
 from rlchest.simulation.channels.fading import complex_normal
 from rlchest.simulation.channels.profiles import parse_multipath
 from rlchest.simulation.draws import draw
-from rlchest.waveform.ofdm_grid import ResourceGrid
+from rlchest.waveform.ofdm.grid import ResourceGrid
 
 
 def opened(link, received):

@@ -23,8 +23,8 @@ from rlchest.links.ofdm.receiver import OfdmReceiver
 from rlchest.links.ofdm.segments import Segmented
 from rlchest.links.oracle import Oracle
 from rlchest.links.settings import setting
-from rlchest.waveform.ofdm import Ofdm
-from rlchest.waveform.ofdm_grid import BLOCK_TONES, MOST_LAYERS, SUBFRAME_SYMBOLS, ResourceGrid
+from rlchest.waveform.ofdm.grid import BLOCK_TONES, MOST_LAYERS, SUBFRAME_SYMBOLS, ResourceGrid
+from rlchest.waveform.ofdm.waveform import Ofdm
 
 _POLYNOMIALS = {"turbo": (0o13, 0o15), "turbo-7-5": (0o7, 0o5)}
 _LONGEST_WORD = 2160  # bits before coding. Longer words gain little, and leave the decoder's lanes empty.

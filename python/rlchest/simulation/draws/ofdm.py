@@ -9,7 +9,7 @@ from rlchest.simulation.channels.fading import complex_normal
 from rlchest.simulation.channels.profiles import GridAxes, on_grid
 from rlchest.simulation.draws import Draw, random_messages
 from rlchest.simulation.draws.flat import through
-from rlchest.waveform.ofdm_grid import BLOCK_TONES, SUBFRAME_SYMBOLS
+from rlchest.waveform.ofdm.grid import BLOCK_TONES, SUBFRAME_SYMBOLS
 
 
 def draw(link: OfdmLink, frames: int, rng: np.random.Generator, fading: str | None) -> Draw:

@@ -15,8 +15,8 @@ from rlchest.waveform.dsp.blanking import blank_pulses
 from rlchest.waveform.dsp.cleaning import cleaned, padded, remove_offset
 from rlchest.waveform.dsp.pulse import HALF_SPAN, PULSE
 from rlchest.waveform.interface import PreambleDetection, Synchronised
-from rlchest.waveform.ofdm_grid import ResourceGrid
-from rlchest.waveform.ofdm_offsets import coherence, fit_prefixes, levelled_tones, pilot_offsets, prefix_correlation
+from rlchest.waveform.ofdm.grid import ResourceGrid
+from rlchest.waveform.ofdm.offsets import coherence, fit_prefixes, levelled_tones, pilot_offsets, prefix_correlation
 from rlchest.waveform.single_carrier.timing import MOST_DRIFT
 
 _PREAMBLE_SAMPLES = 2 * (LENGTH + HALF_SPAN)  # samples of the preamble, with its first and last pulses' tails

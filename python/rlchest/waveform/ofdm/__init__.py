@@ -1,0 +1,1 @@
+"""The OFDM waveform and its synchronisation."""
