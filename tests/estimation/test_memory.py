@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from helpers import covariance, generators, hermitian, normal
-from rlchest.estimation.equaliser import mmse_equaliser
-from rlchest.estimation.forgetting import RATES
-from rlchest.estimation.memory import ChannelMemory
+from rlchest.estimation.flat.equaliser import mmse_equaliser
+from rlchest.estimation.flat.forgetting import RATES
+from rlchest.estimation.flat.memory import ChannelMemory
 from rlchest.estimation.sufficient import from_pilots
 from rlchest.simulation.channels.fading import parse_fading
 

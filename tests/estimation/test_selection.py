@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from helpers import generators, hermitian, normal
 from rlchest.detection.exact import detect_map
 from rlchest.detection.posterior import Estimate
-from rlchest.estimation.rl import gain, select_in_block
-from rlchest.estimation.rl_subblock import select_in_subblock
-from rlchest.estimation.rule import Detected
+from rlchest.estimation.flat.rl import gain, select_in_block
+from rlchest.estimation.flat.rl_subblock import select_in_subblock
+from rlchest.estimation.flat.rule import Detected
 from rlchest.modulation.constellation import CONSTELLATIONS
 from rlchest.runtime.jit import kernel
 from twins import enumerate_posterior

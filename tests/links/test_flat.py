@@ -6,7 +6,7 @@ import pytest
 from helpers import normal, snr_at
 from rlchest import InputError, load_link
 from rlchest.detection.table import DETECTORS
-from rlchest.estimation.table import ESTIMATORS
+from rlchest.estimation.flat.table import ESTIMATORS
 from rlchest.modulation.constellation import CONSTELLATIONS
 from rlchest.simulation.draws import draw
 

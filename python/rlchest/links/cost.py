@@ -7,7 +7,7 @@ tell seconds from hours.
 from typing import Any
 
 from rlchest.detection.table import ENUMERATING
-from rlchest.estimation.table import ESTIMATORS
+from rlchest.estimation.flat.table import ESTIMATORS
 from rlchest.links.link import Link
 
 _DECODING = 15  # for a bit and an iteration

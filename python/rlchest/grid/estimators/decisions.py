@@ -3,7 +3,7 @@
 import numpy as np
 
 from rlchest.arrays import Complex, Mask, Real
-from rlchest.estimation.rl import gain
+from rlchest.estimation.flat.rl import gain
 from rlchest.grid.fit.lmmse import observe
 from rlchest.grid.frame import GridFrame
 from rlchest.runtime.jit import kernel

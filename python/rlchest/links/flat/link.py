@@ -13,7 +13,7 @@ from rlchest.coding.turbo import TurboCode
 from rlchest.detection.exact import check_enumerable
 from rlchest.detection.table import DETECTORS, ENUMERATING, suited_detector
 from rlchest.errors import InputError
-from rlchest.estimation.table import ESTIMATORS
+from rlchest.estimation.flat.table import ESTIMATORS
 from rlchest.links.flat.config import ReceiverConfig
 from rlchest.links.flat.own_loop import receive_with
 from rlchest.links.flat.receiver import FrameLoop

@@ -10,11 +10,11 @@ from rlchest.detection.posterior import Estimate
 from rlchest.detection.table import ENUMERATING
 from rlchest.estimation.envelope import may_hold_pulses
 from rlchest.estimation.erasures import erase_non_finite
-from rlchest.estimation.memory import ChannelMemory
+from rlchest.estimation.flat.memory import ChannelMemory
+from rlchest.estimation.flat.rule import Detected, Rule
+from rlchest.estimation.flat.table import ESTIMATORS, Estimator
 from rlchest.estimation.reliability import hit_share, known_reliability, weighted
-from rlchest.estimation.rule import Detected, Rule
 from rlchest.estimation.sufficient import SufficientStatistics, from_pilots
-from rlchest.estimation.table import ESTIMATORS, Estimator
 from rlchest.links.flat.config import ReceiverConfig
 from rlchest.links.flat.pulses import shows_weak_pulses
 from rlchest.links.flat.stages import LocalStages, Request, Stages

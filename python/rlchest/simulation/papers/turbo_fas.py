@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from rlchest.detection.table import DETECTORS
-from rlchest.estimation.memory import ChannelMemory
+from rlchest.estimation.flat.memory import ChannelMemory
 from rlchest.estimation.sufficient import from_decisions, from_pilots
 from rlchest.links.catalogue import load_link
 from rlchest.links.link import Link

@@ -9,7 +9,7 @@ import numpy as np
 from rlchest.arrays import Complex, Real
 from rlchest.detection.matched import combine
 from rlchest.estimation.envelope import pulse_weights
-from rlchest.estimation.equaliser import mmse_equaliser
+from rlchest.estimation.flat.equaliser import mmse_equaliser
 from rlchest.estimation.reliability import known_reliability, weighted_slots
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.simd import (

@@ -10,7 +10,7 @@ import numpy as np
 from rlchest.arrays import Complex, Real
 from rlchest.detection.posterior import Estimate
 from rlchest.detection.table import DETECTORS, suited_detector
-from rlchest.estimation.equaliser import mmse_equaliser
+from rlchest.estimation.flat.equaliser import mmse_equaliser
 from rlchest.estimation.reliability import clean_level
 from rlchest.estimation.sufficient import pilot_sums
 from rlchest.modulation.constellation import Constellation

@@ -1,6 +1,6 @@
 """``hard`` and ``soft``: every detected slot serves as a pilot."""
 
-from rlchest.estimation.rule import Detected
+from rlchest.estimation.flat.rule import Detected
 from rlchest.estimation.sufficient import SufficientStatistics, from_decisions
 
 

@@ -7,8 +7,8 @@ Systems" (theorem 1). The slots left after the backup samples are counted exactl
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.estimation.rl import gain, update_inverse
-from rlchest.estimation.rule import Detected
+from rlchest.estimation.flat.rl import gain, update_inverse
+from rlchest.estimation.flat.rule import Detected
 from rlchest.estimation.sufficient import SufficientStatistics, from_decisions
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.linalg import copy_loaded, invert

@@ -1,6 +1,6 @@
 """``em``: expectation-maximisation, with the symbols as the hidden variables."""
 
-from rlchest.estimation.rule import Detected
+from rlchest.estimation.flat.rule import Detected
 from rlchest.estimation.sufficient import SufficientStatistics, from_decisions, from_pilots
 
 

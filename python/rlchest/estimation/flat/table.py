@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from rlchest.estimation.decisions import every_decision, every_mean
-from rlchest.estimation.em import expectations
-from rlchest.estimation.rl import select_in_block
-from rlchest.estimation.rl_subblock import select_in_subblock
-from rlchest.estimation.rule import Rule
+from rlchest.estimation.flat.decisions import every_decision, every_mean
+from rlchest.estimation.flat.em import expectations
+from rlchest.estimation.flat.rl import select_in_block
+from rlchest.estimation.flat.rl_subblock import select_in_subblock
+from rlchest.estimation.flat.rule import Rule
 
 
 @dataclass(frozen=True)

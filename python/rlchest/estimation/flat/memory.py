@@ -6,7 +6,7 @@ import numpy as np
 
 from rlchest.arrays import Complex, Index, Real
 from rlchest.detection.posterior import Estimate
-from rlchest.estimation.forgetting import RATES, RateLearner
+from rlchest.estimation.flat.forgetting import RATES, RateLearner
 from rlchest.estimation.lmmse import lmmse_channel, noise_to_channel
 from rlchest.estimation.noise import shrink_covariance
 from rlchest.estimation.sufficient import SufficientStatistics

@@ -8,7 +8,7 @@ is ``noise_var I`` throughout.
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.estimation.rule import Detected
+from rlchest.estimation.flat.rule import Detected
 from rlchest.estimation.sufficient import SufficientStatistics, from_decisions
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.linalg import correlate, invert
