@@ -6,10 +6,10 @@ import scipy.signal
 from scipy.special import j0
 
 from rlchest import load_link
-from rlchest.estimation.psam_bands import DOPPLERS, jakes_bands
-from rlchest.estimation.psam_fft import interpolate, zero_padded
-from rlchest.estimation.psam_spectrum import Spectrum
-from rlchest.estimation.psam_wiener import smooth
+from rlchest.estimation.psam.bands import DOPPLERS, jakes_bands
+from rlchest.estimation.psam.fft import interpolate, zero_padded
+from rlchest.estimation.psam.spectrum import Spectrum
+from rlchest.estimation.psam.wiener import smooth
 from rlchest.links.stbc.tracker import Tracker
 from rlchest.simulation.channels.fading import complex_normal, parse_fading
 from rlchest.simulation.draws import draw

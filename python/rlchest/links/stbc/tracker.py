@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rlchest.arrays import Complex, Mask, Real
-from rlchest.estimation.psam_bands import jakes_bands
-from rlchest.estimation.psam_fft import interpolate
-from rlchest.estimation.psam_spectrum import Spectrum, SpectrumLearner
-from rlchest.estimation.psam_wiener import smooth
+from rlchest.estimation.psam.bands import jakes_bands
+from rlchest.estimation.psam.fft import interpolate
+from rlchest.estimation.psam.spectrum import Spectrum, SpectrumLearner
+from rlchest.estimation.psam.wiener import smooth
 from rlchest.estimation.whitening import levelled, noise_root
 from rlchest.links.stbc.layout import PERIODS, Layout
 from rlchest.runtime.linalg import correlate

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rlchest.arrays import Complex, Index, Real
-from rlchest.estimation.psam_bands import Bands
+from rlchest.estimation.psam.bands import Bands
 from rlchest.runtime.jit import kernel, leaf
 
 _RIDGES = 10 ** (np.arange(20, -60, -2.5) / 10)  # the ratios of noise to channel power that are tried

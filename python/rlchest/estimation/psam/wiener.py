@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from rlchest.arrays import Complex, Index, Real
-from rlchest.estimation.psam_bands import Bands
-from rlchest.estimation.psam_spectrum import Spectrum, inner, turned_planes
+from rlchest.estimation.psam.bands import Bands
+from rlchest.estimation.psam.spectrum import Spectrum, inner, turned_planes
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.linalg import cholesky, copy_loaded, divide
 

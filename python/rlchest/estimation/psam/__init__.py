@@ -1,0 +1,1 @@
+"""Pilot-symbol-assisted estimation of fast fading, for the space-time links."""
