@@ -109,7 +109,7 @@ def cost(_, frames):
         front = FrontEnd(link, link.rx_antennas)
         found = [burst for piece in pieces for burst in front.push(piece)]
         for first in range(0, len(found), 64):
-            decode_bursts(link, found[first : first + 64], briefly=True)
+            decode_bursts(link, found[first : first + 64], early_exit=True)
 
     work = {
         "receiver": receive,

@@ -38,7 +38,7 @@ from wifi import BANDWIDTH, on_the_air
 FRAMES = 64  # that are played on a loop
 PAUSE = 0.1  # seconds of nothing before each lone burst
 RADIO_BUFFER = 1 << 22  # samples over all antennas, as rx gives a radio
-MOST_GROWTH = 1.1
+MAX_GROWTH = 1.1
 WIFI = "802.11p"
 
 
@@ -232,7 +232,7 @@ def main() -> int:
         result = soak(air, receiver, messages, top / 2, args.seconds)
     for name, value in result.items():
         print(f"{name.replace('_', ' ')}: {round(value, 1)}")
-    level = result["memory_late_mb"] <= MOST_GROWTH * result["memory_early_mb"]
+    level = result["memory_late_mb"] <= MAX_GROWTH * result["memory_early_mb"]
     return 0 if lone.max() <= air.most_delay and not result["frames_lost"] and level else 1
 
 

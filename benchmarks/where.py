@@ -34,9 +34,9 @@ def receive(path):
         while (samples := recording.read_some()).size:
             bursts += front.push(samples)
             if len(bursts) >= batch:
-                decode_bursts(LINK, bursts[:batch], briefly=True)
+                decode_bursts(LINK, bursts[:batch], early_exit=True)
                 del bursts[:batch]
-    decode_bursts(LINK, bursts, briefly=True)
+    decode_bursts(LINK, bursts, early_exit=True)
 
 
 with tempfile.TemporaryDirectory() as folder:

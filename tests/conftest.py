@@ -22,7 +22,7 @@ def rng():
 @pytest.fixture
 def one_thread_by_default(monkeypatch):
     """This process has threads and cannot fork, so a command's workers would take seconds to start."""
-    monkeypatch.setattr("rlchest.runtime.threads._MOST_THREADS", 1)
+    monkeypatch.setattr("rlchest.runtime.threads._MAX_THREADS", 1)
 
 
 @pytest.fixture(scope="session")

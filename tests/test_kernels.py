@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from helpers import covariance, generators, hermitian, normal
 from rlchest.runtime.jit import kernel
 from rlchest.runtime.linalg import correlate, invert
-from rlchest.runtime.simd import exp2, load, load_column, log2, phasors, store, store_column, zeroed
+from rlchest.runtime.simd import exp2, load, load_column, log2, store, store_column, unit_phasors, zeroed
 
 
 @kernel
@@ -62,10 +62,10 @@ def test_exp2_and_log2_are_as_accurate_as_they_say():
 
 
 @kernel
-def through_lanes(source, target, cycles, turns):
+def through_lanes(source, target, cycles, phasors):
     for column in range(source.shape[1]):
         store_column(target, column, load_column(source, column))
-    store_column(turns, 0, phasors(load_column(cycles, 0)))
+    store_column(phasors, 0, unit_phasors(load_column(cycles, 0)))
 
 
 @given(generators, st.integers(0, 20), st.integers(1, 5), st.sampled_from([np.float32, np.complex64]))
@@ -74,12 +74,12 @@ def test_columns_move_at_most_16_rows_and_fill_the_rest_with_zeros(rng, rows, co
     source, cycles = values[:rows, : 2 * columns : 2], rng.uniform(-3, 3, (16, 1)).astype(np.float32)
     expected = np.vstack([source[:16], np.zeros((16, columns))])
     for kept in (rows, 20):
-        target, turns = np.full((20, 10), 7, kind), np.empty((16, 1), np.complex64)
-        through_lanes(source, target[:kept, : 2 * columns : 2], cycles, turns)
+        target, phasors = np.full((20, 10), 7, kind), np.empty((16, 1), np.complex64)
+        through_lanes(source, target[:kept, : 2 * columns : 2], cycles, phasors)
         written = np.full((20, 10), 7, kind)
         written[: min(kept, 16), : 2 * columns : 2] = expected[: min(kept, 16)]
         np.testing.assert_array_equal(target, written)
-    np.testing.assert_allclose(turns, np.exp(2j * np.pi * cycles.astype(float)), atol=1e-5)
+    np.testing.assert_allclose(phasors, np.exp(2j * np.pi * cycles.astype(float)), atol=1e-5)
 
 
 @given(generators, st.integers(0, 40), st.integers(1, 11), st.integers(1, 19))

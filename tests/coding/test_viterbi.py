@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from helpers import generators
 from rlchest.coding.puncturing import Puncturing, puncturing
-from rlchest.coding.viterbi import CERTAIN, UNKNOWN, encode, viterbi
+from rlchest.coding.viterbi import MAX_LLR, UNKNOWN, encode, viterbi
 from rlchest.errors import InputError
 
 RATES = st.sampled_from(["1/2", "2/3", "3/4", "5/6"])
@@ -53,7 +53,7 @@ def test_both_decoders_agree_with_a_search_of_every_codeword(rng, rate, known_sh
     assert encode(decoded.bits, code) @ llr == (words @ llr).max()
     assert (decoded.bits == known)[known != UNKNOWN].all()
     expected = best_difference((words @ llr)[:, None], words) - llr
-    np.testing.assert_array_equal(decoded.extrinsic(), expected.clip(-CERTAIN, CERTAIN))
+    np.testing.assert_array_equal(decoded.extrinsic(), expected.clip(-MAX_LLR, MAX_LLR))
 
 
 def plain_bcjr(llr, known):
@@ -78,7 +78,7 @@ def test_long_words_agree_with_a_plain_bcjr_even_at_the_largest_llrs(rng, steps,
     expected, best = plain_bcjr(llr.astype(float), known)
     decoded = viterbi(llr, HALF, known)
     assert encode(decoded.bits, HALF) @ llr == best
-    np.testing.assert_array_equal(decoded.extrinsic(), expected.clip(-CERTAIN, CERTAIN))
+    np.testing.assert_array_equal(decoded.extrinsic(), expected.clip(-MAX_LLR, MAX_LLR))
 
 
 @pytest.mark.parametrize("scales", [(1e-12, 1e-12), (1, 1e6), (np.inf, 1), (1e9, 1e9)])

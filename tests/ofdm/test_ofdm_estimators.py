@@ -116,12 +116,12 @@ def test_an_own_estimator_runs_on_an_ofdm_link(rng):
 
 
 @pytest.mark.parametrize(("preset", "snr_db"), [("ofdm-2x2", 2), ("mu-ofdm-4", 3)])
-def test_receiving_briefly_loses_no_block_and_spares_most_frames_the_loop(preset, snr_db, rng):
+def test_an_early_exit_loses_no_block_and_spares_most_frames_the_loop(preset, snr_db, rng):
     link = load_link(preset, blocks=1)
     drawn = draw(link, 16, rng)
     received = drawn.received(link.noise_var(snr_db))
     received[8:] = drawn.received(link.noise_var(20))[8:]
-    full, brief = link.receive(received), link.receive_briefly(received)
+    full, brief = link.receive(received), link.receive(received, early_exit=True)
     assert (brief.crc_ok >= full.crc_ok).all()
     np.testing.assert_array_equal(brief.bits[brief.crc_ok], drawn.messages[brief.crc_ok])
     assert brief.selected[:8].any()

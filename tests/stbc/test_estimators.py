@@ -8,7 +8,7 @@ from scipy.special import j0
 from rlchest import load_link
 from rlchest.estimation.psam.bands import DOPPLERS, jakes_bands
 from rlchest.estimation.psam.fft import interpolate, zero_padded
-from rlchest.estimation.psam.spectrum import Spectrum
+from rlchest.estimation.psam.spectrum import FadingFit
 from rlchest.estimation.psam.wiener import smooth
 from rlchest.links.stbc.tracker import Tracker
 from rlchest.simulation.channels.fading import complex_normal, parse_fading
@@ -49,7 +49,7 @@ def test_smoother_is_the_wiener_filter(band, rng):
     known, wanted = np.arange(65.0), rng.uniform(0, 64, 50)
     times, gram, centre, ridge = np.r_[known, wanted], rng.uniform(1, 9, 65), 0.1, np.array([[0.3, 2.0]])
     cross, turns = complex_normal(rng, (1, 65, 2, 2)), np.exp(2j * np.pi * centre * times).astype(np.complex64)
-    spectrum = Spectrum(np.array([band]), np.array([centre]), ridge, None, None)
+    spectrum = FadingFit(np.array([band]), np.array([centre]), ridge, None, None)
     channel, _ = smooth(cross, gram[None], jakes_bands(times, np.ones(65)), spectrum, turns[None], len(wanted))
 
     lags = times[:, None] - known

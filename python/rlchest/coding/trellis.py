@@ -13,7 +13,7 @@ from rlchest.runtime.simd import Orders, load_like, load_register, max_of_rows, 
 # no sum in `bcjr` leaves int16.
 BRANCH_LIMIT = 2560
 _IMPOSSIBLE = -4 * BRANCH_LIMIT
-_MOST_MEMORY = 3
+_MAX_MEMORY = 3
 
 
 class Trellis:
@@ -30,7 +30,7 @@ class Trellis:
                 self.table[state, bit] = register >> 1, (register & forward).bit_count() & 1
         # For `encode_parity`: all ones where a polynomial has a tap, by delay.
         self.taps = -(
-            np.array([[feedback], [forward]]) << _MOST_MEMORY - self.memory >> np.arange(_MOST_MEMORY, -1, -1) & 1
+            np.array([[feedback], [forward]]) << _MAX_MEMORY - self.memory >> np.arange(_MAX_MEMORY, -1, -1) & 1
         )
         after, parity = self.table.T
         self.orders = Orders(

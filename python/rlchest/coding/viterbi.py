@@ -33,7 +33,7 @@ from rlchest.runtime.simd import (
 
 TAIL_BITS = 6
 UNKNOWN = 2  # in an array of known input bits
-CERTAIN = 40.0  # the largest extrinsic LLR
+MAX_LLR = 40.0  # the largest extrinsic LLR
 
 # Metrics of possible states differ by at most 24 levels of this size, and drift by at most 16 more between
 # normalisations, so they stay clear of `_IMPOSSIBLE`.
@@ -73,7 +73,7 @@ class ViterbiPass(NamedTuple):
     checkpoints: Index  # (segments, 64), the forward metrics at each segment's start
 
     def extrinsic(self) -> Real:
-        """Max-log BCJR: each sent bit's a-posteriori LLR less its own, within `CERTAIN`, in the order of the LLRs."""
+        """Max-log BCJR: each sent bit's a-posteriori LLR less its own, within `MAX_LLR`, in the order of the LLRs."""
         every = np.empty(len(self.levels), np.float32)
         _bcjr(self.levels, self.step, self.known, _SIGNS, self.checkpoints, every)
         return every.reshape(-1, 2 * self.puncturing.inputs).take(self.puncturing.sent, axis=1).ravel()
@@ -219,7 +219,7 @@ def _bcjr(levels: Index, step: float, known: Bits, signs: Index, checkpoints: In
                 beta_low, beta_high = _normalised(beta_low, beta_high)
 
         # A bit adds its level to one path and takes it from the other, so a difference is twice an LLR.
-        half_step, most = np.float32(step / 2), np.float32(CERTAIN)
+        half_step, most = np.float32(step / 2), np.float32(MAX_LLR)
         for n in range(2 * count):
             value = np.float32(differences[n] - 2 * pairs[n]) * half_step
             value = most if (value > most) | (differences[n] > _FORCED) else value

@@ -31,7 +31,7 @@ from rlchest.runtime.simd import (
     zeroed,
 )
 
-_LEAST_NOISE = 1e-5  # of the signal, since the MMSE filter is solved in float32
+_MIN_NOISE = 1e-5  # of the signal, since the MMSE filter is solved in float32
 _TINY = 1e-30
 
 
@@ -255,7 +255,7 @@ def _mmse_pic(received: Real, channel: Real, noise: Real, mean: Complex, varianc
                     term, weight = _conj_times(system[j, t], system[i, t]), load(symbols, (t, 2))
                     real, imag, power = real + term[0] * weight, imag + term[1] * weight, power + term[0]
                 if i == j:
-                    real += maximum(load(noise, first), power * _LEAST_NOISE)
+                    real += maximum(load(noise, first), power * _MIN_NOISE)
                 store(system, (i, tx + 1 + j, 0), real)
                 store(system, (i, tx + 1 + j, 1), imag)
         _eliminate(system, tx + 1, inverse_pivot)

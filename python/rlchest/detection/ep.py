@@ -19,7 +19,7 @@ from rlchest.runtime.simd import FLOAT_LANES, load, maximum, splat, stack, store
 _ITERATIONS = 10
 _STEP = 0.3  # the share of each update that is taken
 # The factorisation is float32. These keep its matrix well enough conditioned.
-_LEAST_VARIANCE, _MOST_STRENGTH = 1e-3, 3e4
+_MIN_VARIANCE, _MAX_STRENGTH = 1e-3, 3e4
 
 
 def detect_ep(
@@ -32,17 +32,17 @@ def detect_ep(
 ) -> Posterior:
     """A `Detector`. It factorises one matrix for each slot and iteration."""
     weights, coupling = matched_filter(estimate)
-    cap = _MOST_STRENGTH / np.maximum(coupling.real.max(axis=(1, 2), keepdims=True), _MOST_STRENGTH)
+    cap = _MAX_STRENGTH / np.maximum(coupling.real.max(axis=(1, 2), keepdims=True), _MAX_STRENGTH)
     problem = np.ascontiguousarray(received, np.complex64), weights * cap, coupling * cap
     beliefs = demap(np.zeros((*received.shape[:2], weights.shape[1])), np.zeros(()), constellation, prior)
-    precision = 1 / np.maximum(beliefs.variance, np.float32(_LEAST_VARIANCE))
+    precision = 1 / np.maximum(beliefs.variance, np.float32(_MIN_VARIANCE))
     shift = beliefs.mean * precision
     for _ in range(_ITERATIONS):
         mean, variance = _gaussian_marginals(*problem, shift, precision)
         # The cavity: what the channel and the other symbols say, without this symbol's own approximation.
         cavity_shift, cavity_precision = mean / variance - shift, np.maximum(1 / variance - precision, 0)
         beliefs = demap(cavity_shift, cavity_precision, constellation, prior)
-        wanted = 1 / np.maximum(beliefs.variance, np.float32(_LEAST_VARIANCE))
+        wanted = 1 / np.maximum(beliefs.variance, np.float32(_MIN_VARIANCE))
         step = np.float32(_STEP) * (wanted > cavity_precision)  # a Gaussian needs a positive precision
         shift += step * (beliefs.mean * wanted - cavity_shift - shift)
         precision += step * (wanted - cavity_precision - precision)

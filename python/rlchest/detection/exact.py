@@ -18,14 +18,14 @@ from rlchest.modulation.constellation import Constellation, write_moments
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.simd import FLOAT_LANES, exp2, if_greater, load, maximum, splat, store, zeroed
 
-MOST_HYPOTHESES = 1 << 16
+MAX_HYPOTHESES = 1 << 16
 
 
 def check_enumerable(constellation: Constellation, tx: int) -> None:
-    if constellation.bits * tx >= MOST_HYPOTHESES.bit_length():
+    if constellation.bits * tx >= MAX_HYPOTHESES.bit_length():
         raise InputError(
             f"{tx} antennas of {len(constellation.points)} points make 2^{constellation.bits * tx} symbol "
-            f"vectors, and the MAP detector weighs at most {MOST_HYPOTHESES}; use fewer, or another detector"
+            f"vectors, and the MAP detector weighs at most {MAX_HYPOTHESES}; use fewer, or another detector"
         )
 
 

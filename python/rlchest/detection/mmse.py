@@ -16,7 +16,7 @@ from rlchest.detection.posterior import Estimate, Posterior, check_shapes
 from rlchest.detection.scalar import demap, with_gram
 from rlchest.modulation.constellation import Constellation
 
-_LEAST_SHARE = 1e-7  # of the noise in the filter's output; it caps a stream's SNR at 70 dB
+_MIN_SHARE = 1e-7  # of the noise in the filter's output; it caps a stream's SNR at 70 dB
 _TINY = 1e-30
 
 
@@ -80,7 +80,7 @@ def _by_piece(received: Complex, estimate: Estimate, symbols: tuple[Complex, Rea
     covariance[:, range(rx), range(rx)] = covariance[:, range(rx), range(rx)] * (1 + 1e-12) + _TINY
     weights = np.linalg.solve(covariance, channel).conj()  # F^T
     mu = np.einsum("prt,prt->pt", weights, channel).real[:, None]
-    share = np.maximum(1 - usual * mu, _LEAST_SHARE)
+    share = np.maximum(1 - usual * mu, _MIN_SHARE)
     if symbols is None:
         matched = received @ (weights / share).astype(np.complex64)
         return matched, np.broadcast_to((mu / share).astype(np.float32), matched.shape)
@@ -92,7 +92,7 @@ def _by_piece(received: Complex, estimate: Estimate, symbols: tuple[Complex, Rea
     output -= mean @ crosstalk.astype(np.complex64)
     # The filter is the piece's, but the interference that it lets through is each slot's own.
     leak = abs(crosstalk) ** 2 / np.maximum(mu, _TINY)
-    thermal = np.maximum(share - usual @ leak, _LEAST_SHARE)
+    thermal = np.maximum(share - usual @ leak, _MIN_SHARE)
     scale = 1 / (thermal.astype(np.float32) + variance @ leak.astype(np.float32))
     output *= scale
     return output, mu.astype(np.float32) * scale

@@ -12,7 +12,7 @@ from rlchest.runtime.jit import kernel
 from rlchest.runtime.linalg import correlate
 from rlchest.runtime.simd import (
     FLOAT_LANES,
-    LEAST_EXPONENT,
+    MIN_EXPONENT,
     exp2,
     if_greater,
     load,
@@ -24,7 +24,7 @@ from rlchest.runtime.simd import (
     zeroed,
 )
 
-_MOST_LLR = np.float32(-LEAST_EXPONENT * LN2)  # where those of the kernel saturate
+_MAX_LLR = np.float32(-MIN_EXPONENT * LN2)  # where those of the kernel saturate
 _NO_GRAM = np.empty((0, 0, 0), np.complex64)
 
 
@@ -52,7 +52,7 @@ def demap(
         llr = np.ascontiguousarray(matched, np.complex64).view(np.float32) * np.float32(2 * 2**0.5)
         llr[np.isnan(llr)] = 0  # an erasure, as in the kernel
         nothing = np.empty(kept, np.complex64)
-        return Posterior(np.minimum(np.maximum(llr, -_MOST_LLR), _MOST_LLR), nothing, nothing, nothing.real, _NO_GRAM)
+        return Posterior(np.minimum(np.maximum(llr, -_MAX_LLR), _MAX_LLR), nothing, nothing, nothing.real, _NO_GRAM)
     posterior = Posterior(
         np.empty((*shape[:-1], shape[-1] * bits), np.float32),
         np.empty(kept, np.complex64),

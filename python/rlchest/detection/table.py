@@ -20,11 +20,11 @@ DETECTORS: dict[str, Detector] = {
     "fas-paper": partial(detect_fas, as_in_paper=True),
 }
 ENUMERATING = ("map", "max-log")
-_MOST_MAP_BITS = 12  # in a slot; past that, the exact detector is slower than EP
-_LEAST_FAS_ANTENNAS = 16  # FAS's statistic is Gaussian only for many
+_MAX_MAP_BITS = 12  # in a slot; past that, the exact detector is slower than EP
+_MIN_FAS_ANTENNAS = 16  # FAS's statistic is Gaussian only for many
 
 
 def suited_detector(constellation: Constellation, tx: int) -> str:
-    if constellation.bits * tx <= _MOST_MAP_BITS:
+    if constellation.bits * tx <= _MAX_MAP_BITS:
         return "map"
-    return "fas" if tx >= _LEAST_FAS_ANTENNAS else "ep"
+    return "fas" if tx >= _MIN_FAS_ANTENNAS else "ep"

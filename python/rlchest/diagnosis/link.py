@@ -19,10 +19,10 @@ from rlchest.waveform.acquisition.finder import RawBurst
 from rlchest.waveform.acquisition.preamble import LEAD, LENGTH
 from rlchest.waveform.dsp.cleaning import cleaned
 
-_MOST_SAMPLES = 1 << 21  # over all antennas
+_MAX_SAMPLES = 1 << 21  # over all antennas
 _TRIED_BURSTS, _MEASURED_BURSTS = 3, 8
-_MOST_CLIPPED = 0.1  # of the values
-_FEWEST_LEVELS = 8  # of a converter; with fewer in use, the largest is common without clipping
+_MAX_CLIPPED = 0.1  # of the values
+_MIN_LEVELS = 8  # of a converter; with fewer in use, the largest is common without clipping
 _GUARD = 40  # samples of silence that follow every burst
 _BROKEN = "many samples are NaN or huge; check the sample format (--format)"
 _FORMAT = "the samples are stored as {0}; give --format {0}"
@@ -33,7 +33,7 @@ class Excerpt:
     """Keeps the loudest stretch, of about this ``length``, of the samples that it hears."""
 
     def __init__(self, length: int, antennas: int) -> None:
-        self._length = min(length, _MOST_SAMPLES // antennas)
+        self._length = min(length, _MAX_SAMPLES // antennas)
         self._pieces = [np.zeros((antennas, 0), np.complex64)]
         self._best, self._level, self._heard = self._pieces[:], -1.0, 0
 
@@ -134,9 +134,9 @@ def _finite_parts(samples: Complex) -> Real:
 
 def _about_range(samples: Complex) -> str | None:
     parts = _finite_parts(samples)
-    if len(np.unique(parts[:: max(len(parts) >> 16, 1) | 1])) < _FEWEST_LEVELS and np.ptp(parts) < 0.1:
+    if len(np.unique(parts[:: max(len(parts) >> 16, 1) | 1])) < _MIN_LEVELS and np.ptp(parts) < 0.1:
         return "the level is too low: the samples take only a few values; raise the gain"
-    if (clipped := np.mean((parts == parts.max()) | (parts == parts.min()))) > _MOST_CLIPPED:
+    if (clipped := np.mean((parts == parts.max()) | (parts == parts.min()))) > _MAX_CLIPPED:
         return f"{clipped:.0%} of the samples are clipped; lower the gain"
     return None
 

@@ -15,18 +15,18 @@ from rlchest.waveform.acquisition.preamble import LEAD, LENGTH, SEQUENCES, pream
 from rlchest.waveform.dsp.cleaning import cleaned
 from rlchest.waveform.dsp.pulse import HALF_SPAN, PULSE, root_raised_cosine
 
-_MOST_ANTENNAS, _MOST_COLUMNS = 8, 16  # of a burst; and antennas of all bursts, for the slowest fit
+_MAX_ANTENNAS, _MAX_COLUMNS = 8, 16  # of a burst; and antennas of all bursts, for the slowest fit
 _EARLY, _LATE = 5, 7  # symbols before and after the strongest path, over which echoes are fitted
 _FITTED = LENGTH - _EARLY  # slots; early paths bring unknown data into the rest
 _DELAYS = np.arange(-64, 65) / 8  # in symbols, at which a transmitter is looked for
 _ROUNDING = 0.01  # of the power: an error that is safely over what those steps leave
 _FREQUENCIES = 4096
 _ECHO_RATIO = 1.4  # the error without echoes over that with them; chance moves it by a tenth on one preamble
-_LEAST_ECHO = 0.01  # of the signal's power; every constellation bears less
-_LEAST_DELAY, _LEAST_FREQUENCY = 0.3, 1.2e-4  # between transmitters, in symbols and in cycles a symbol
+_MIN_ECHO = 0.01  # of the signal's power; every constellation bears less
+_MIN_DELAY, _MIN_FREQUENCY = 0.3, 1.2e-4  # between transmitters, in symbols and in cycles a symbol
 _SURE = 25.0  # a log-likelihood ratio
 _ABSENT = 0.03  # of the strongest transmitter's power
-_CELL, _PULSE_RATIO, _LEAST_PULSED = 32, 3.0, 0.01  # samples; over the power around; of the cells
+_CELL, _PULSE_RATIO, _MIN_PULSED = 32, 3.0, 0.01  # samples; over the power around; of the cells
 _SPECTRUM, _LINE_RATIO = 64, 8.0  # bins; the strongest over the median, which echoes seldom reach; OFDM gets twice
 _LONGEST_ECHO, _LATE_ECHO = 256, 0.12  # in samples; a correlation
 _CHANCE = 20.0  # times the error's variance over the slots
@@ -56,7 +56,7 @@ class Symptoms:
 
     def __init__(self, link: Link, bursts: Sequence[RawBurst]) -> None:
         self._link, self._sequences = link, preamble(min(link.tx_antennas, SEQUENCES))
-        self._samples = [cleaned(each.samples[:_MOST_ANTENNAS], 2048)[:, : each.samples.shape[1]] for each in bursts]
+        self._samples = [cleaned(each.samples[:_MAX_ANTENNAS], 2048)[:, : each.samples.shape[1]] for each in bursts]
         self._fits = [self._fit(_preamble_of(*each)) for each in zip(bursts, self._samples, strict=True)]
         self._bursts, self._is_ofdm = bursts, link.family == "ofdm"
 
@@ -91,7 +91,7 @@ class Symptoms:
     def _echoes(self) -> str | None:
         flat, echoed = np.median([(fit.flat, fit.echoed) for fit in self._fits], axis=0)
         share = min((flat - echoed) / max(1 - echoed, 1e-3), 1) if flat > _ECHO_RATIO * echoed else 0.0
-        if self._is_ofdm or (share < _LEAST_ECHO and not self._has_late_echo()):
+        if self._is_ofdm or (share < _MIN_ECHO and not self._has_late_echo()):
             return None
         return (
             "there seem to be echoes (multipath), or a filter that is too narrow, and this link needs a flat channel; "
@@ -118,7 +118,7 @@ class Symptoms:
         if self._link.tx_antennas not in range(2, SEQUENCES + 1):
             return None
         cure = "the transmit antennas must share one oscillator and start together"
-        columns = [column[:, None] for fit in self._fits for column in fit.heard.T][:_MOST_COLUMNS]
+        columns = [column[:, None] for fit in self._fits for column in fit.heard.T][:_MAX_COLUMNS]
         fits, each = list(map(self._fit, columns)), [_transmitters(column, self._sequences) for column in columns]
         # A sequence that is not there still finds some power, at the best of all delays and frequencies.
         powers = np.array([one.powers / one.powers.max() for one in each])
@@ -126,8 +126,8 @@ class Symptoms:
         present = powers > np.maximum(_ABSENT, chance)
         whole = [n for n, there in enumerate(present) if there.all()]
         if len(whole) < len(each) / 4:
-            turns = np.ptp(powers.argmax(axis=1)[:: self._fits[0].heard.shape[1]])  # at the first antenna
-            if len(each) < 4 or np.median(chance) > 0.4 or not (turns or present.mean(axis=0).min() < 0.25):
+            alternating = np.ptp(powers.argmax(axis=1)[:: self._fits[0].heard.shape[1]])  # at the first antenna
+            if len(each) < 4 or np.median(chance) > 0.4 or not (alternating or present.mean(axis=0).min() < 0.25):
                 return None
             return f"the transmitters' preambles are not heard together; one may be off, or late: {cure}"
         errors = np.array([(fits[n].flat, fits[n].echoed, each[n].variance) for n in whole])
@@ -137,9 +137,9 @@ class Symptoms:
         delay = _steady_spread(np.array([each[n].delays for n in whole]))
         frequency = _steady_spread(np.array([each[n].frequencies for n in whole]))
         rate = self._link.sample_rate / 2
-        apart = [f"{float(f'{frequency * rate:.2g}'):g} Hz"] * (frequency > _LEAST_FREQUENCY)
-        apart += [f"{1e6 * delay / rate:.2g} us"] * (delay > _LEAST_DELAY and not self._is_ofdm)
-        if apart and flat - own < 0.7 and (delay > _LEAST_DELAY or frequency > 1 / LENGTH):  # it may be a sidelobe
+        apart = [f"{float(f'{frequency * rate:.2g}'):g} Hz"] * (frequency > _MIN_FREQUENCY)
+        apart += [f"{1e6 * delay / rate:.2g} us"] * (delay > _MIN_DELAY and not self._is_ofdm)
+        if apart and flat - own < 0.7 and (delay > _MIN_DELAY or frequency > 1 / LENGTH):  # it may be a sidelobe
             return f"the transmitters seem to differ in time or frequency; {cure}"
         return f"the transmitters seem to be {' and '.join(apart)} apart; {cure}" if apart else None
 
@@ -154,7 +154,7 @@ class Symptoms:
             steep = np.maximum(power[2:], power[:-2]) > _PULSE_RATIO * np.minimum(power[2:], power[:-2])
             edges = np.bincount(runs[1:-1], steep, runs.max() + 1) > 0
             shares.append(np.mean(edges[runs] & loud) if runs.max() > 1 and np.percentile(power, 25) > 0 else 0.0)
-        if (share := np.median(shares)) < _LEAST_PULSED:
+        if (share := np.median(shares)) < _MIN_PULSED:
             return None
         return (
             f"strong pulses cover {share:.0%} of the bursts, which looks like interference; try another frequency, "

@@ -25,11 +25,11 @@ _TRIED_PACKETS = 4
 _USUAL_RATES = (20, 23.04, 25, 30, 30.72, 32, 40, 46.08, 50, 56, 60, 61.44, 80, 100)  # in MS/s, for 20 MHz
 _RATIOS = sorted({rate / 20 for rate in _USUAL_RATES} | {2.4, 6.0, 8.0, 10.0})  # of the sample rate to the bandwidth
 _FORMATS = ("cf32", "ci16", "ci8", "cu8", "cf64", "cf32_be", "ci16_be")
-_CHANNEL_SPACING, _MOST_CHANNELS = 5e6, 8  # Hz between 802.11's channels, and how many are tried on each side
+_CHANNEL_SPACING, _MAX_CHANNELS = 5e6, 8  # Hz between 802.11's channels, and how many are tried on each side
 _CODING_GAP_DB = 7.0  # from Shannon's limit, within which the convolutional code may well fail
 _CLEAR_STRENGTH = 0.85  # of a detection: about 4 dB, where a header is all but never lost
 _BURST_SAMPLES, _BURST_RATIO = 256, 4.0  # noise's power over so many samples never varies by this ratio
-_MOST_CLIPPED = 0.02  # of the values in the loud samples; OFDM has far fewer at its very peak
+_MAX_CLIPPED = 0.02  # of the values in the loud samples; OFDM has far fewer at its very peak
 
 
 class Assumed(NamedTuple):
@@ -107,7 +107,7 @@ def _trials(samples: Complex, assumed: Assumed, raw_format: str | None, mirrored
             flags = " or ".join(f"--bandwidth {each / 1e6:g}e6 --rate {each * other / 1e6:g}e6" for each in fits)
             times = "equal to" if other == 1 else f"of {other:g} times"
             yield _Trial(f"packets decode at a sample rate {times} their bandwidth (give {flags})", samples, other)
-    reach = min(max(int((rate - bandwidth) / 2 / _CHANNEL_SPACING), 0) + 1, _MOST_CHANNELS)
+    reach = min(max(int((rate - bandwidth) / 2 / _CHANNEL_SPACING), 0) + 1, _MAX_CHANNELS)
     for offset in _CHANNEL_SPACING * np.r_[-reach:0, 1 : reach + 1]:
         if abs(offset) < rate / 2:
             turn = np.exp(-2j * np.pi * offset / rate * np.arange(samples.shape[1])).astype(np.complex64)
@@ -181,4 +181,4 @@ def _is_clipped(samples: Complex) -> bool:
     parts = abs(np.nan_to_num(np.ascontiguousarray(samples).view(np.float32), posinf=0, neginf=0))
     peak = parts.max()
     coarse = len(np.unique(parts[: 1 << 16])) < 8  # at a level so low, the largest step is common without clipping
-    return not coarse and np.sum(parts >= 0.99 * peak) > _MOST_CLIPPED * np.sum(parts > 0.1 * peak) + 20
+    return not coarse and np.sum(parts >= 0.99 * peak) > _MAX_CLIPPED * np.sum(parts > 0.1 * peak) + 20

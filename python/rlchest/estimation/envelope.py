@@ -10,7 +10,7 @@ CELL = FLOAT_LANES // 2  # slots
 _LONGEST_PULSE = 33  # cells; the screen takes anything longer for fading
 # A pair of cells is suspect this many standard deviations over its background, which itself lies about 2 under the
 # mean. Noise and data then pass in under one frame of a hundred.
-_DEVIATIONS, _LEAST_RATIO = 6.5, 2.0
+_DEVIATIONS, _MIN_RATIO = 6.5, 2.0
 
 
 @kernel
@@ -135,7 +135,7 @@ def may_hold_pulses(received: Complex) -> Mask:
     suspect = np.zeros(len(received), np.bool_)
     for frame in range(len(received)):
         pairs = squared_powers(received[frame])
-        ratio = max(np.exp(_DEVIATIONS * relative_deviation(pairs, 2)), _LEAST_RATIO)
+        ratio = max(np.exp(_DEVIATIONS * relative_deviation(pairs, 2)), _MIN_RATIO)
         for weight in pulse_weights(pairs, _LONGEST_PULSE, ratio):
             suspect[frame] |= weight < 1
     return suspect

@@ -10,7 +10,7 @@ import numpy as np
 from rlchest.arrays import Complex, Mask, Real
 from rlchest.errors import InputError
 
-_MOST_GAIN = 1e6  # of an answer over the largest sample or estimate; far more would overflow the detector
+_MAX_GAIN = 1e6  # of an answer over the largest sample or estimate; far more would overflow the detector
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,7 +66,7 @@ def own_estimate(estimator: OwnEstimator, observation: Observation) -> tuple[Com
     if (error < 0).any():
         raise InputError(f"{returned} a negative error variance")
     error = error.astype(float)  # the square of a sample may be beyond single precision
-    most = min(_MOST_GAIN * level, float(np.finfo(kind).max))
+    most = min(_MAX_GAIN * level, float(np.finfo(kind).max))
     for what, size in (("a channel", float(abs(channel).max())), ("an error variance", float(error.max()) ** 0.5)):
         if size > most:
             raise InputError(f"{returned} {what} far larger than the samples allow; keep to the scale of received")

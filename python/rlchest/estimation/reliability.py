@@ -15,17 +15,17 @@ from rlchest.runtime.jit import kernel, leaf
 # Log-probabilities in a slot. A pulse starts every 400 slots and lasts 20; results change little within a factor of 3.
 _START, _END = np.log(1 / 400), np.log(1 / 20)
 _LEVELS = 3  # of noise in a hit slot, each 4 times the last
-_MOST_DIMENSIONS = 4  # a pulse from one direction fills one, so more antennas must not make the test stricter
-MOST_HIT_RELIABILITY = np.float32(0.7)
+_MAX_DIMENSIONS = 4  # a pulse from one direction fills one, so more antennas must not make the test stricter
+MAX_HIT_RELIABILITY = np.float32(0.7)
 _FRINGE = 1 / 40  # of a pulse's mean energy
-LEAST_RESIDUAL = 3e-4  # of the signal; under that it is the filters' and the tracker's own, and far from Gaussian
+MIN_RESIDUAL = 3e-4  # of the signal; under that it is the filters' and the tracker's own, and far from Gaussian
 _FITS = 3  # a strong pulse spoils the first fit, which hides the weak ones
 
 
 @kernel
 def infer_reliability(energy: Real, antennas: int) -> Real:
     """From each slot's residual ``energy``, which has mean 1 in a clean slot, by the Viterbi algorithm."""
-    count, dimensions = len(energy), min(antennas, _MOST_DIMENSIONS)
+    count, dimensions = len(energy), min(antennas, _MAX_DIMENSIONS)
     slope, offset = np.empty(_LEVELS), np.empty(_LEVELS)
     for k in range(_LEVELS):
         level = (1 + 3 / np.sqrt(dimensions)) * (1 << 2 * k)
@@ -60,7 +60,7 @@ def _rate_pulse(energy: Real, first: int, end: int, reliability: Real) -> None:
     for start, stop in ((first, core_first), (core_first, core_end), (core_end, end)):
         level = _mean(energy, start, stop)
         for n in range(start, stop):
-            reliability[n] = min(1 / level, MOST_HIT_RELIABILITY, reliability[n])
+            reliability[n] = min(1 / level, MAX_HIT_RELIABILITY, reliability[n])
 
 
 @leaf
@@ -135,7 +135,7 @@ def known_reliability(received: Complex, symbols: Complex) -> Real:
         energy, hit = np.zeros(slots, np.float32), 0
         for antenna in range(rx):
             _residual_power(received, symbols, channel[0], antenna, power)
-            floor = LEAST_RESIDUAL * abs(channel[0, antenna, 0]) ** 2 + 1e-9 * noise[0, antenna, antenna].real
+            floor = MIN_RESIDUAL * abs(channel[0, antenna, 0]) ** 2 + 1e-9 * noise[0, antenna, antenna].real
             scale = np.float32(1 / (rx * max(clean_level(power), floor, 1e-30)))
             for n in range(slots):
                 energy[n] += scale * power[n]

@@ -25,7 +25,7 @@ def sustained_rate(link: Link, samples: Complex, seconds: float, threads: int | 
             yield Chunk(ports.items(samples))
 
     source = Outlet(Faults("bench source"), ports.signature, on_a_loop(), ports.buffer_items)
-    with decoding_processes(link, len(samples), threads, briefly=True) as decode:
+    with decoding_processes(link, len(samples), threads, early_exit=True) as decode:
         block = receiver(link, antennas=len(samples), threads=threads)
         block.decode_with = decode
         run(chain(source, block), [source, block])

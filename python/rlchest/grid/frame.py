@@ -30,8 +30,8 @@ from rlchest.grid.impairments.phase import track_phase
 from rlchest.grid.layout import Grid
 from rlchest.grid.planes import at, planes_of, total
 from rlchest.grid.prior.beliefs import beliefs_for
-from rlchest.grid.prior.learning import LEAST_NOISE, checked_by_trial
-from rlchest.grid.prior.pilot_estimate import open_frame
+from rlchest.grid.prior.learning import MIN_NOISE, checked_by_trial
+from rlchest.grid.prior.pilot_estimate import estimate_from_pilots
 from rlchest.grid.prior.step import differs, improved, widening
 from rlchest.grid.symbols import SoftSymbols
 from rlchest.grid.trust import grown, pilots_only
@@ -92,7 +92,7 @@ class GridFrame:
     received: Complex  # whitened, and rid of pulses and of the amplifiers' distortion
     prior: Prior
     noise: Real  # each element's variance, where the usual one is 1
-    turns: Complex | None  # of the common phase, if it is tracked
+    phasors: Complex | None  # of the common phase, if it is tracked
     estimate: ChannelEstimate
     left_out: ChannelEstimate  # what the data is detected with: the same, less each element's own detected symbols
     fitted: Real | None  # the `Observations.gram` behind `estimate`, unless that was made elsewhere
@@ -168,7 +168,7 @@ class GridFrame:
         return self._detected.llr.reshape(-1)
 
     def feed_back(self, extrinsic: Real | None) -> None:
-        """After `detect`, take the decoder's LLRs, which are `CERTAIN` for verified bits; None without a decoder."""
+        """After `detect`, take the decoder's LLRs, which are `VERIFIED_LLR` for verified bits; None without a decoder."""
         grid, constellation, detected = self.grid, self.settings.constellation, self._detected
         if extrinsic is None:
             self.symbols = SoftSymbols(grid, constellation, None, lambda: detected)
@@ -179,7 +179,7 @@ class GridFrame:
             total(self.left_out.error),
             self.noise if self.interfered else None,
             self.prior.power.sum(),
-            constellation.least_distance,
+            constellation.min_distance,
         )
         self.trust = grown(self.trust, grid, self.valid, self.symbols.verified & self.valid, *quality)
         self.passes += 1
@@ -200,9 +200,11 @@ class GridFrame:
         """
         grid, prior, final = self.grid, self.prior, self.symbols.all_verified
         ones = np.ones(len(self.received))
-        if self.turns is not None:
-            self.turns = track_phase(self.estimate.channel, self.turns, observations, ones, self._most_wander).turns
-        smooth = observations._replace(turns=self.turns)
+        if self.phasors is not None:
+            self.phasors = track_phase(
+                self.estimate.channel, self.phasors, observations, ones, self._max_wander
+            ).phasors
+        smooth = observations._replace(phasors=self.phasors)
         if self.passes in _TRIAL_PASSES and not final:
             prior = checked_by_trial(grid, self._beliefs, prior, smooth)
         solution, cautious = solve_tiles(grid, prior, smooth), self.passes > 0 and not self.trust.all_in_reach
@@ -237,20 +239,22 @@ class GridFrame:
 
     def _open(self, heard: Complex, scale: float, gain: Real | None) -> None:
         settings, pilots = self.settings, (at(heard, self.grid.pilot_index), self._pilot_weight())
-        opening = open_frame(self.grid, *pilots, self._beliefs, settings.phase_tracking, self._start)
-        self.turns, self._most_wander = opening.turns, opening.most_wander
-        self._noise_floor = LEAST_NOISE * opening.level**2
+        from_pilots = estimate_from_pilots(self.grid, *pilots, self._beliefs, settings.phase_tracking, self._start)
+        self.phasors, self._max_wander = from_pilots.phasors, from_pilots.max_wander
+        self._noise_floor = MIN_NOISE * from_pilots.level**2
         if settings.noise_var is None:
-            factor = noise_factor(opening.residual, float(opening.degrees_of_freedom), self._noise_floor)
+            factor = noise_factor(from_pilots.residual, float(from_pilots.degrees_of_freedom), self._noise_floor)
         else:
             factor = np.diag(np.sqrt(np.maximum(settings.noise_var / scale / scale, self._noise_floor) + 0j))
         inverse = inverted(factor)
         self.whitening = Whitening(factor, scale, gain)
         self._heard = self.received = mixed(inverse, heard)
         # The opening's powers are in units of the noise that it measured.
-        measured = np.vdot(inverse, inverse @ opening.residual).real / (opening.degrees_of_freedom * len(inverse))
-        self.prior = opening.prior._replace(power=opening.prior.power * measured)
-        observations = self.pilot_observations()._replace(turns=self.turns)
+        measured = np.vdot(inverse, inverse @ from_pilots.residual).real / (
+            from_pilots.degrees_of_freedom * len(inverse)
+        )
+        self.prior = from_pilots.prior._replace(power=from_pilots.prior.power * measured)
+        observations = self.pilot_observations()._replace(phasors=self.phasors)
         self._adopt_fit(self.prior, solve_tiles(self.grid, self.prior, observations), observations)
 
     def _pilot_weight(self) -> Real | None:

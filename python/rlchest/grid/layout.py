@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from rlchest.arrays import Complex, Index, Mask, Real
 from rlchest.errors import InputError
 
-MOST_SUBCARRIERS, MOST_STREAMS = 4096, 16
-_LEAST_EIGENVALUE = 1e-5  # of the streams' pilot correlation; below it they differ only by rounding
+MAX_SUBCARRIERS, MAX_STREAMS = 4096, 16
+_MIN_EIGENVALUE = 1e-5  # of the streams' pilot correlation; below it they differ only by rounding
 
 
 class Grid:
@@ -120,7 +120,7 @@ class Grid:
         if not norms.all():
             raise InputError(f"stream {np.argwhere(norms == 0)[0, 2]} lacks pilots; give each stream some{where}")
         pilots /= norms
-        if np.linalg.eigvalsh(pilots.conj().swapaxes(1, 2) @ pilots).min() < _LEAST_EIGENVALUE:
+        if np.linalg.eigvalsh(pilots.conj().swapaxes(1, 2) @ pilots).min() < _MIN_EIGENVALUE:
             raise InputError(
                 "the pilots cannot tell the streams apart, since one stream's are a combination of the others'; "
                 f"give each stream its own elements or sequence{where}"
@@ -144,9 +144,9 @@ def _checked_pilots(given: ArrayLike) -> Complex:
     if pilots.ndim != 3 or not pilots.size:
         cure = "; for one stream, give pilots[..., None]" * (pilots.ndim == 2)
         raise InputError(f"pilots must be shaped (symbols, subcarriers, streams), not {pilots.shape}{cure}")
-    if pilots.shape[1] > MOST_SUBCARRIERS or pilots.shape[2] > MOST_STREAMS:
+    if pilots.shape[1] > MAX_SUBCARRIERS or pilots.shape[2] > MAX_STREAMS:
         raise InputError(
-            f"pilots shaped {pilots.shape} pass the limit of {MOST_SUBCARRIERS} subcarriers and {MOST_STREAMS} "
+            f"pilots shaped {pilots.shape} pass the limit of {MAX_SUBCARRIERS} subcarriers and {MAX_STREAMS} "
             "streams; the axes are (symbols, subcarriers, streams)"
         )
     if not np.isfinite(pilots).all():

@@ -8,11 +8,11 @@ from rlchest.arrays import Index, Mask, Real
 from rlchest.grid.estimators.table import GridEstimator
 from rlchest.grid.frame import GridFrame, Rule, Snapshot
 from rlchest.grid.impairments.interference import infer_interference, load_kernels, open_under_interference, suspects
-from rlchest.grid.symbols import CERTAIN
+from rlchest.grid.symbols import VERIFIED_LLR
 from rlchest.runtime.jit import kernel
 
 # From some frames' LLRs (frames, bits) and those frames' numbers, to the extrinsic LLRs and which frames are done.
-# Bits that have passed a check are at least `CERTAIN` in size, whether their frame is done or not.
+# Bits that have passed a check are at least `VERIFIED_LLR` in size, whether their frame is done or not.
 Decoder = Callable[[Real, Index], tuple[Real, Mask]]
 
 UNCODED_PASSES = 24  # the most; they end when the LLRs settle
@@ -89,7 +89,7 @@ class GridLoop:
         frame = self._frames[n]
         self._learn(frame, self._unused.pop(n))
         llr = self._detect(frame, moments=False)
-        if _settled(frame, self.llr[n], llr) if self._update else _unchanged(self.llr[n], llr, CERTAIN):
+        if _settled(frame, self.llr[n], llr) if self._update else _unchanged(self.llr[n], llr, VERIFIED_LLR):
             return False
         self.llr[n] = llr
         return True
@@ -116,4 +116,4 @@ def _unchanged(before: Real, after: Real, most: float) -> bool:
 
 
 def _settled(frame: GridFrame, before: Real, after: Real) -> bool:
-    return frame.trust.all_reliable and _unchanged(before, after, CERTAIN)
+    return frame.trust.all_reliable and _unchanged(before, after, VERIFIED_LLR)

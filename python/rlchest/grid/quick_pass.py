@@ -23,14 +23,14 @@ from rlchest.grid.layout import Grid
 from rlchest.grid.planes import at, energies, flat, transposed
 from rlchest.grid.prior.beliefs import beliefs_for
 from rlchest.grid.prior.first_guess import HeardPilots, first_guesses
-from rlchest.grid.prior.learning import LEAST_NOISE
+from rlchest.grid.prior.learning import MIN_NOISE
 from rlchest.grid.prior.step import improved, widening
 from rlchest.runtime.simd import FLOAT_LANES
 
 # The first guess reads no SNR above about 20 dB, and a fit for too low a one would measure its own bias as noise. So
 # the guess is raised to this power.
 _SNR_EXPONENT = 1.5
-_FAR_WIDER, _MOST_FITS = 1.9, 3  # the fit is repeated only for a spread two rungs above the guess
+_FAR_WIDER, _MAX_FITS = 1.9, 3  # the fit is repeated only for a spread two rungs above the guess
 
 
 class QuickPass(NamedTuple):
@@ -101,14 +101,14 @@ def _fit(settings: Settings, pilots: HeardPilots, observations: Observations) ->
     grid, beliefs = settings.grid, beliefs_for(settings.grid, settings.doppler_spread, settings.delay_spread)
     prior = first_guesses(pilots, beliefs)[0]
     prior = prior._replace(power=(prior.power * grid.pilot_power) ** _SNR_EXPONENT / grid.pilot_power)
-    for _ in range(_MOST_FITS):
+    for _ in range(_MAX_FITS):
         solution = solve_tiles(grid, prior, observations, central=True)
         determined = float(solution.determined.sum())
         residual = pilots.energy - solution.explained - solution.found.sum(axis=(1, 2))
-        noise_var = np.maximum(residual / max(pilots.count - determined, 1), LEAST_NOISE)
+        noise_var = np.maximum(residual / max(pilots.count - determined, 1), MIN_NOISE)
         better = improved(beliefs, prior, solution, noise_var)
         if widening(prior, better) < _FAR_WIDER:
-            suits = sum(noise_var.tolist()) / len(noise_var) <= max(pilots.most_noise, 3 * LEAST_NOISE)
+            suits = sum(noise_var.tolist()) / len(noise_var) <= max(pilots.max_noise, 3 * MIN_NOISE)
             return (solution, noise_var, determined) if suits else None
         prior = better._replace(power=prior.power)
     return None

@@ -18,13 +18,13 @@ from rlchest.grid.frame import GridFrame, Settings
 from rlchest.grid.impairments.phase import PHASE_TRACKING
 from rlchest.grid.layout import Grid, numeric
 from rlchest.grid.loop import UNCODED_PASSES, Decoder, GridLoop
-from rlchest.grid.symbols import CERTAIN, unverified
+from rlchest.grid.symbols import VERIFIED_LLR, unverified
 from rlchest.modulation.constellation import CONSTELLATIONS, Constellation
 from rlchest.runtime.cache import cached_arrays
 
 _CODED_PASSES = 8
 _DETECTORS = ("auto", "map", "max-log", "mmse-pic", "mmse", "mmse-sic", "ep")
-_MOST_ANTENNAS, _MOST_POINTS = 128, 4096
+_MAX_ANTENNAS, _MAX_POINTS = 128, 4096
 _PILOT_RANGE = 1e7  # over or under the data; sums of their fourth powers must stay within single precision
 
 
@@ -146,9 +146,9 @@ def constellation_of(modulation: str | ArrayLike) -> tuple[Constellation, float]
     if isinstance(modulation, str):
         return CONSTELLATIONS[choose("modulation", modulation, CONSTELLATIONS)], 1.0
     points = numeric("modulation", modulation).astype(complex)
-    if points.ndim != 1 or not 2 <= len(points) <= _MOST_POINTS or len(points).bit_count() != 1:
+    if points.ndim != 1 or not 2 <= len(points) <= _MAX_POINTS or len(points).bit_count() != 1:
         raise InputError(
-            f"modulation must be a name, or a row of 2, 4, 8 and so on up to {_MOST_POINTS} points, "
+            f"modulation must be a name, or a row of 2, 4, 8 and so on up to {_MAX_POINTS} points, "
             f"not an array shaped {points.shape}"
         )
     if not np.isfinite(points).all() or len(np.unique(points)) < len(points):
@@ -173,8 +173,8 @@ def _checked_frames(received: ArrayLike, grid: Grid) -> Complex:
     if frames.ndim != 4 or frames.shape[1:3] != grid.data.shape or not frames.size:
         wanted = f"(frames, {grid.symbols} symbols, {grid.subcarriers} subcarriers, antennas)"
         raise InputError(f"received must be shaped {wanted}, not {frames.shape}")
-    if frames.shape[3] > _MOST_ANTENNAS:
-        raise InputError(f"received has {frames.shape[3]} antennas on its last axis; the most is {_MOST_ANTENNAS}")
+    if frames.shape[3] > _MAX_ANTENNAS:
+        raise InputError(f"received has {frames.shape[3]} antennas on its last axis; the most is {_MAX_ANTENNAS}")
     return frames if frames.dtype == np.complex64 else frames.astype(complex, copy=False)
 
 
@@ -206,7 +206,7 @@ def _checked_decoder(decoder: Callable[[Real], Any]) -> Decoder:
         latest[0][frames] = llr
         extrinsic, ok = _checked_answer(decoder(latest[0].copy()), latest[0].shape)
         extrinsic, ok = extrinsic[frames], ok[frames]
-        return np.where(ok[:, None], CERTAIN * np.sign(llr + extrinsic), unverified(extrinsic)), ok
+        return np.where(ok[:, None], VERIFIED_LLR * np.sign(llr + extrinsic), unverified(extrinsic)), ok
 
     return decode
 

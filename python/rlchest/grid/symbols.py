@@ -13,12 +13,12 @@ from rlchest.grid.planes import flat
 from rlchest.modulation.constellation import Constellation
 from rlchest.runtime.jit import kernel
 
-CERTAIN = np.float32(30)  # the size of a verified bit's LLR
+VERIFIED_LLR = np.float32(30)  # the size of a verified bit's LLR
 
 
 def unverified(extrinsic: Real) -> Real:
-    """LLRs that no check has confirmed, kept short of `CERTAIN`."""
-    return np.minimum(np.maximum(extrinsic, 1 - CERTAIN), CERTAIN - 1)
+    """LLRs that no check has confirmed, kept short of `VERIFIED_LLR`."""
+    return np.minimum(np.maximum(extrinsic, 1 - VERIFIED_LLR), VERIFIED_LLR - 1)
 
 
 class Moments(NamedTuple):
@@ -40,11 +40,11 @@ class SoftSymbols:
         self, grid: Grid, constellation: Constellation, llr: Real | None, detect: Callable[[], Posterior] | None
     ) -> None:
         self._grid, self._constellation, self.llr, self._detect = grid, constellation, llr, detect
-        self.verified: Mask = grid.has_pilot.copy()  # the pilots, and data whose every bit is `CERTAIN`
+        self.verified: Mask = grid.has_pilot.copy()  # the pilots, and data whose every bit is `VERIFIED_LLR`
         self.all_verified = False
-        if llr is not None and max(llr.max(), -llr.min()) >= CERTAIN:
+        if llr is not None and max(llr.max(), -llr.min()) >= VERIFIED_LLR:
             # A product, since any(axis=1) is slow on short rows.
-            certain = (abs(llr) < CERTAIN).astype(np.float32) @ np.ones(llr.shape[1], np.float32) == 0
+            certain = (abs(llr) < VERIFIED_LLR).astype(np.float32) @ np.ones(llr.shape[1], np.float32) == 0
             self.verified.ravel()[grid.data_index], self.all_verified = certain, bool(certain.all())
 
     @cached_property

@@ -20,7 +20,7 @@ from rlchest.modulation.constellation import CONSTELLATIONS, Constellation
 from rlchest.waveform.dsp.resample import check_rate
 from rlchest.waveform.interface import Waveform
 
-MOST_ANTENNAS = 128
+MAX_ANTENNAS = 128
 ORACLES = ("perfect", "genie")  # estimators that need the `Truth`
 AnyLink = TypeVar("AnyLink", bound="Link")
 
@@ -78,8 +78,8 @@ class Link(ABC):
     sweep_changes: ClassVar[Mapping[str, Any]] = {}  # how a sweep of a preset departs from a file transfer
 
     name: str = dataclasses.field(default="custom", compare=False, metadata={"meaning": "a label for reports"})
-    tx_antennas: int = setting(2, "transmit antennas", within=(1, MOST_ANTENNAS))
-    rx_antennas: int = setting(4, "receive antennas", within=(1, MOST_ANTENNAS))
+    tx_antennas: int = setting(2, "transmit antennas", within=(1, MAX_ANTENNAS))
+    rx_antennas: int = setting(4, "receive antennas", within=(1, MAX_ANTENNAS))
     symbol_rate: float = setting(1e6, "symbols a second", within=(1, 1e10))
     modulation: str = setting("qpsk", "the constellation", among=CONSTELLATIONS)
     code_rate: str = setting("1/2", "the turbo code's rate", among=("1/2", "1/3"))
@@ -166,25 +166,23 @@ class Link(ABC):
             raise InputError(f"{self.name} sends bits shaped {wanted}, not {messages.shape}")
         return self.insert_pilots(self.data_symbols(messages))
 
-    def receive(self, received: Complex, truth: Truth | None = None) -> Reception:
+    def receive(self, received: Complex, truth: Truth | None = None, *, early_exit: bool = False) -> Reception:
         """Estimate, detect and decode (frames, slots, rx), or the longer frames that the waveform hands on.
 
         A slot with a NaN or an infinity is an erasure. No frame's result depends on the others.
-        Only the `ORACLES` see ``truth``.
+        Only the `ORACLES` see ``truth``. With ``early_exit``, a frame that decodes on its pilots need not learn from
+        its data, and its channel may be given for the first slot only.
         """
         received = self._checked(received)
         if self.estimator not in ORACLES:
-            return self._receive(received, None)
+            return self._receive(received, None, early_exit)
         if truth is None:
             self.require_real_estimator()
-        return self._receive(received, truth)
+        return self._receive(received, truth, early_exit=False)
 
     def receive_briefly(self, received: Complex) -> Reception:
-        """As `receive`, for a caller that wants the bits.
-
-        A frame that passes on its pilots need not learn from its data, and the channels may hold only their first time.
-        """
-        return self.receive(received)
+        """The same as ``receive(received, early_exit=True)``."""
+        return self.receive(received, early_exit=True)
 
     def _checked(self, received: Complex) -> Complex:
         received = np.ascontiguousarray(received, np.complex64)
@@ -235,5 +233,5 @@ class Link(ABC):
         """Spread data symbols over antennas and slots, among the pilots: -> (frames, slots, tx)."""
 
     @abstractmethod
-    def _receive(self, received: Complex, truth: Truth | None) -> Reception:
+    def _receive(self, received: Complex, truth: Truth | None, early_exit: bool) -> Reception:
         """The work of `receive`. The antennas are those of ``received``."""

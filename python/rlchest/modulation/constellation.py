@@ -42,7 +42,7 @@ class Constellation:
         return (np.arange(len(self.points))[:, None] >> np.arange(self.bits)[::-1] & 1).astype(np.uint8)
 
     @cached_property
-    def least_distance(self) -> float:
+    def min_distance(self) -> float:
         return min(float(abs(self.points[:n] - self.points[n]).min()) for n in range(1, len(self.points)))
 
     def map(self, bits: Bits) -> Complex:

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 _LARGEST_REUSED = 32 << 20  # bytes in an array; glibc's own limit
-_MOST_KEPT = 128 << 20  # free bytes; several times what a batch of mimo-2x4 frees at once
+_MAX_KEPT = 128 << 20  # free bytes; several times what a batch of mimo-2x4 frees at once
 
 
 def keep_freed_memory() -> None:
@@ -15,4 +15,4 @@ def keep_freed_memory() -> None:
         with suppress(AttributeError):  # not every C library has it
             mallopt = ctypes.CDLL(None).mallopt
             mallopt(_M_MMAP_THRESHOLD, _LARGEST_REUSED)
-            mallopt(_M_TRIM_THRESHOLD, _MOST_KEPT)
+            mallopt(_M_TRIM_THRESHOLD, _MAX_KEPT)

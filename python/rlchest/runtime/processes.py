@@ -29,7 +29,7 @@ from rlchest.runtime.pickling import pickled
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
-_LEAST_SHARED_BYTES = 1 << 12  # a smaller array goes through the pipe
+_MIN_SHARED_BYTES = 1 << 12  # a smaller array goes through the pipe
 _ALIGNMENT = 64
 
 
@@ -265,7 +265,7 @@ class _JobPickler(pickle.Pickler):
     def persistent_id(self, item: Any) -> tuple[Any, ...] | None:
         if type(item) is not np.ndarray or self._shared is None or item.dtype.hasobject:
             return None
-        if not _LEAST_SHARED_BYTES <= item.nbytes <= len(self._shared) - self._used:
+        if not _MIN_SHARED_BYTES <= item.nbytes <= len(self._shared) - self._used:
             return None
         np.ndarray(item.shape, item.dtype, self._shared, start := self._used)[...] = item
         self._used += -(-item.nbytes // _ALIGNMENT) * _ALIGNMENT

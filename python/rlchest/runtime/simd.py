@@ -90,13 +90,13 @@ unstack = _Intrinsic("unstack")
 
 LANE_NUMBERS = np.arange(FLOAT_LANES, dtype=np.float32)
 _ROUNDER = 1.5 * 2**23  # a float32 this large has no bits left for a fraction
-LEAST_EXPONENT = -100.0  # far enough above the subnormal numbers, which are slow
+MIN_EXPONENT = -100.0  # far enough above the subnormal numbers, which are slow
 
 
 @leaf
 def exp2(x: Any) -> Any:
-    """``2**x`` for ``x <= 0``, to 5 digits, and never less than ``2**LEAST_EXPONENT``."""
-    x = maximum(x, LEAST_EXPONENT)
+    """``2**x`` for ``x <= 0``, to 5 digits, and never less than ``2**MIN_EXPONENT``."""
+    x = maximum(x, MIN_EXPONENT)
     whole = (x + _ROUNDER) - _ROUNDER
     f = x - whole
     # A least-squares fit of 2**f on Chebyshev nodes in [-1/2, 1/2].
@@ -104,7 +104,7 @@ def exp2(x: Any) -> Any:
 
 
 @leaf
-def phasors(cycles: Any) -> tuple[Any, Any]:
+def unit_phasors(cycles: Any) -> tuple[Any, Any]:
     """The real and imaginary parts of ``exp(2 pi j cycles)``, to 1e-5."""
     x = cycles - ((cycles + _ROUNDER) - _ROUNDER)
     s = x * x

@@ -10,7 +10,7 @@ from rlchest.errors import whole
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-_MOST_THREADS = 4  # by default; one search feeds no more than these
+_MAX_THREADS = 4  # by default; one search feeds no more than these
 _AHEAD = 4  # batches a thread that may be taken and not yet delivered
 _LONGEST_WAIT = 0.1  # seconds; a signal that goes to another thread does not wake the main one
 
@@ -22,7 +22,7 @@ def usable_cores() -> int:
 def decoding_threads(wanted: int | None) -> int:
     """By default one a core. Past four a core, more would only take memory."""
     wanted = wanted if wanted is None else whole("threads", wanted, 0)
-    return min(wanted, 4 * usable_cores()) if wanted else min(usable_cores(), _MOST_THREADS)
+    return min(wanted, 4 * usable_cores()) if wanted else min(usable_cores(), _MAX_THREADS)
 
 
 class BatchWorkers(Generic[Item, Result]):

@@ -10,7 +10,7 @@ from rlchest.transfer.bursts import Report
 from rlchest.transfer.framing import Frame, Framer
 
 DEFAULT_MAX_GAP = 64 << 20
-_MOST_TRANSFERS = 8  # kept at once, in case a later one is whole and the first is not
+_MAX_TRANSFERS = 8  # kept at once, in case a later one is whole and the first is not
 _ZEROS = bytes(1 << 16)
 
 
@@ -137,7 +137,7 @@ class FileAssembler:
     def _begin(self, name: int) -> _Transfer | None:
         if not self._transfers:
             self._transfers[name] = _Transfer(self._file, self._seekable)
-        elif self._seekable and len(self._transfers) < _MOST_TRANSFERS:
+        elif self._seekable and len(self._transfers) < _MAX_TRANSFERS:
             self._transfers[name] = _Transfer(tempfile.TemporaryFile(), True)  # noqa: SIM115 - `finish` closes it
         return self._transfers.get(name)
 

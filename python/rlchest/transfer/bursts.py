@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,16 +12,16 @@ from rlchest.arrays import Complex, Mask
 from rlchest.errors import InputError, warn_of_fault
 from rlchest.estimation.own import raised_by_own_estimator
 from rlchest.links.catalogue import load_link
-from rlchest.links.link import MOST_ANTENNAS, Link, Reception
+from rlchest.links.link import MAX_ANTENNAS, Link, Reception
 from rlchest.transfer.framing import Frame, Framer
 from rlchest.waveform.acquisition.finder import BurstFinder, RawBurst
-from rlchest.waveform.acquisition.spectrum import Spectrum
+from rlchest.waveform.acquisition.spectrum import BandScanner
 from rlchest.waveform.dsp.resample import Resampler, check_rate
 from rlchest.waveform.interface import Synchronised
-from rlchest.waveform.single_carrier.waveform import MOST_OSCILLATORS
+from rlchest.waveform.single_carrier.waveform import MAX_OSCILLATORS
 
 _BATCH_SYMBOLS = 1 << 21  # slots times antennas in the largest batch
-_MOST_FRAMES = 64  # fills the decoder's lanes twice, which halves the Python a frame
+_MAX_FRAMES = 64  # fills the decoder's lanes twice, which halves the Python a frame
 # Smaller frames load the same kernels, and one that fails is costly.
 _WARM_UP_SIZES = {"blocks": 4, "passes": 2, "revisits": 1, "resource_blocks": 4}
 _Receive = Callable[[Complex], Reception]
@@ -114,16 +114,16 @@ def check_offset(offset: float | None, sample_rate: float) -> None:
         )
 
 
-def largest_batch(link: Link, most_frames: int = _MOST_FRAMES) -> int:
-    return min(max(_BATCH_SYMBOLS // (link.slots * link.rx_antennas), 1), most_frames)
+def largest_batch(link: Link, max_frames: int = _MAX_FRAMES) -> int:
+    return min(max(_BATCH_SYMBOLS // (link.slots * link.rx_antennas), 1), max_frames)
 
 
-def decode_bursts(link: Link, bursts: Sequence[RawBurst], briefly: bool = False) -> list[Report]:
-    """Synchronise and receive a batch; ``briefly`` with `Link.receive_briefly`.
+def decode_bursts(link: Link, bursts: Sequence[RawBurst], early_exit: bool = False) -> list[Report]:
+    """Synchronise and receive a batch. ``early_exit`` is that of `Link.receive`.
 
     A burst that meets a fault of ours gets no report, and costs no other.
     """
-    receive = link.receive_briefly if briefly else link.receive
+    receive = partial(link.receive, early_exit=early_exit)
     try:
         return _retried(link, bursts, _receive(link, bursts, receive)[0], receive) if bursts else []
     except Exception as error:
@@ -132,7 +132,7 @@ def decode_bursts(link: Link, bursts: Sequence[RawBurst], briefly: bool = False)
         if len(bursts) == 1:
             warn_of_fault(error, "a burst")
             return []
-    return [report for burst in bursts for report in decode_bursts(link, [burst], briefly)]
+    return [report for burst in bursts for report in decode_bursts(link, [burst], early_exit)]
 
 
 def receive_bursts(link: Link, bursts: Sequence[RawBurst]) -> tuple[list[Report], tuple[Complex, Reception] | None]:
@@ -200,9 +200,9 @@ def demodulate(
     It searches the whole band, unless ``offset`` gives the signal's frequency from the centre, in Hz.
     """
     link, samples = load_link(link), np.atleast_2d(samples)
-    if samples.ndim != 2 or not 1 <= len(samples) <= MOST_ANTENNAS:
+    if samples.ndim != 2 or not 1 <= len(samples) <= MAX_ANTENNAS:
         raise InputError(
-            f"samples must be shaped (antennas, n), with 1 to {MOST_ANTENNAS} antennas, not {samples.shape}"
+            f"samples must be shaped (antennas, n), with 1 to {MAX_ANTENNAS} antennas, not {samples.shape}"
         )
     link.require_real_estimator()
     return decode_bursts(link, _all_bursts(link, samples, sample_rate, offset))
@@ -222,7 +222,7 @@ def warm_up(link: Link, sample_rate: float | None = None, offset: float | None =
     if offset or sample_rate not in (None, link.sample_rate):
         silence = np.zeros((1, 256), np.complex64)
         Resampler(2, np.zeros(1), 0.1).push(silence)
-        Spectrum(0.5, 256).measure(silence)
+        BandScanner(0.5, 256).measure(silence)
 
 
 @lru_cache(32)  # a command and each of its blocks all ask
@@ -233,7 +233,7 @@ def _warm_up(link: Link) -> None:
     toned = clean + np.exp(1j * np.arange(clean.shape[1]))
     for count in (1, 2):
         demodulate(link, np.tile(toned, count))
-    if 1 < link.rx_antennas <= MOST_OSCILLATORS:  # antennas that share no clock
+    if 1 < link.rx_antennas <= MAX_OSCILLATORS:  # antennas that share no clock
         for burst in _all_bursts(link, np.vstack([np.roll(clean[0], 40), clean[1:]])):
             burst.synchronised(link.waveform)
 
@@ -244,7 +244,7 @@ def _warm_up(link: Link) -> None:
     failing = clean + noise * (place > len(place) // 2)
     pulsed = (clean + 3 * noise * (place % 400 > 370)) * (1 + (place > len(place) // 2))
     decode_bursts(link, _all_bursts(link, failing))
-    decode_bursts(link, _all_bursts(link, np.hstack([failing, clean, pulsed])), briefly=True)
+    decode_bursts(link, _all_bursts(link, np.hstack([failing, clean, pulsed])), early_exit=True)
 
 
 def _empty_burst(link: Link, antennas: int) -> Complex:

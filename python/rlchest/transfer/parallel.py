@@ -17,7 +17,7 @@ Decode = Callable[[Link, list[RawBurst]], list[Report]]
 
 
 @contextmanager
-def decoding_processes(link: Link, antennas: int, threads: int | None, briefly: bool = False) -> Iterator[Decode]:
+def decoding_processes(link: Link, antennas: int, threads: int | None, early_exit: bool = False) -> Iterator[Decode]:
     """Gives a `decode_bursts` for this link that ``threads`` threads may call at once. It may empty its list.
 
     Enter it before GNU Radio is imported, so that the pool can fork. With one thread it uses no process.
@@ -25,10 +25,10 @@ def decoding_processes(link: Link, antennas: int, threads: int | None, briefly: 
     link, count = link.replace(rx_antennas=antennas), decoding_threads(threads)
     link.require_real_estimator()
     if count < 2:
-        yield partial(decode_bursts, briefly=briefly)
+        yield partial(decode_bursts, early_exit=early_exit)
         return
     with ProcessPool(
-        partial(decode_bursts, link, briefly=briefly),
+        partial(decode_bursts, link, early_exit=early_exit),
         count,
         prepare=partial(warm_up, link),
         shared_bytes=_batch_bytes(link),

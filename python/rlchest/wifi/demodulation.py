@@ -17,14 +17,14 @@ from rlchest.wifi.rates import FFT_SIZE, TRAINING_SAMPLES
 from rlchest.wifi.search.dc import estimate_dc
 
 LEAD = TRAINING_SAMPLES  # samples that are kept before the L-LTF
-MOST_CLOCK_OFFSET = 200e-6
+MAX_CLOCK_OFFSET = 200e-6
 _CLOCK_DEVIATION = 40e-6  # two radios at the standard's limit differ by this much
 _PULSE_RATIO = 7.0  # over the background, as on our OFDM links; a lower one blanks the peaks of clean packets
 _RUN = 4  # symbols that are summed, over which the largest clock offset turns the widest pair by a twentieth of a cycle
 _OVERSAMPLING = 3  # of the pilots' spectra; a parabola then finds their peak to a fiftieth of its width
 # That peak is sought over so many runs of symbols, within so many cycles a run. The first runs are pairs, and each
 # further search takes runs this many times as long.
-_RUNS, _MOST_TURN, _WIDENING = 128, 0.3, 8
+_RUNS, _MAX_TURN, _WIDENING = 128, 0.3, 8
 _TWIDDLES = np.exp(-2j * np.pi * np.arange(FFT_SIZE // 2) / FFT_SIZE).astype(np.complex64)
 _REVERSED = np.array([int(f"{n:06b}"[::-1], 2) for n in range(FFT_SIZE)], np.uint8)  # where `_fft` leaves each bin
 
@@ -33,7 +33,7 @@ class Demodulated(NamedTuple):
     received: Complex  # (antennas, symbols, subcarriers)
     carrier_offset: float  # in cycles a sample
     clock_offset: float  # positive when the receiver's clock is fast
-    turns: Complex  # (pilot tones, symbols): each pilot against what the training predicts, without those offsets
+    phasors: Complex  # (pilot tones, symbols): each pilot against what the training predicts, without those offsets
 
 
 def without_pulses(samples: Complex) -> Complex | None:
@@ -68,12 +68,12 @@ def demodulate(samples: Complex, layout: Layout, early: float, carrier_offset: f
     period = int(layout.starts[-1] - layout.starts[-2])
     dc = packet_dc(samples, carrier_offset)
     received = to_tones(samples, layout, early, carrier_offset, dc)
-    turns = _pilot_turns(received, layout.pilots, places, training)
-    if clock_offset := _clock_offset(turns, places, period):
+    phasors = _pilot_phasors(received, layout.pilots, places, training)
+    if clock_offset := _clock_offset(phasors, places, period):
         received = to_tones(samples, layout, early, carrier_offset, dc, clock_offset)
-        turns = _pilot_turns(received, layout.pilots, places, training)
-    left = _remove_carrier(turns, period, layout.starts, received)
-    return Demodulated(received, carrier_offset + left, clock_offset, turns)
+        phasors = _pilot_phasors(received, layout.pilots, places, training)
+    left = _remove_carrier(phasors, period, layout.starts, received)
+    return Demodulated(received, carrier_offset + left, clock_offset, phasors)
 
 
 @leaf
@@ -157,12 +157,12 @@ def _to_tones(
 
 
 @kernel
-def _pilot_turns(received: Complex, pilots: Complex, places: Index, training: int) -> Complex:
+def _pilot_phasors(received: Complex, pilots: Complex, places: Index, training: int) -> Complex:
     """Each pilot times the conjugate of what the training predicts, over all antennas: (pilot tones, symbols).
 
     Their mean power is 1, or 0. One that is not finite counts as 0.
     """
-    turns, energy = np.zeros((len(places), len(pilots)), np.complex128), 1e-300
+    phasors, energy = np.zeros((len(places), len(pilots)), np.complex128), 1e-300
     for p in range(len(places)):
         for antenna in range(len(received)):
             heard, sent = received[antenna, :, places[p]], pilots[:, places[p]]
@@ -171,31 +171,31 @@ def _pilot_turns(received: Complex, pilots: Complex, places: Index, training: in
                 for t in range(training):
                     channel += heard[t] * sent[t, s].conjugate() if power_of(heard[t] + 0j) < np.inf else 0j
                 for t in range(len(pilots)):
-                    turns[p, t] += heard[t] * (channel * sent[t, s]).conjugate()
+                    phasors[p, t] += heard[t] * (channel * sent[t, s]).conjugate()
         for t in range(len(pilots)):
-            turns[p, t] = turns[p, t] if power_of(turns[p, t]) < np.inf else 0j
-            energy += power_of(turns[p, t])
+            phasors[p, t] = phasors[p, t] if power_of(phasors[p, t]) < np.inf else 0j
+            energy += power_of(phasors[p, t])
     for p in range(len(places)):
         for t in range(len(pilots)):
-            turns[p, t] *= math.sqrt(turns.size / energy)
-    return turns
+            phasors[p, t] *= math.sqrt(phasors.size / energy)
+    return phasors
 
 
 @kernel
-def _clock_offset(turns: Complex, places: Index, period: int) -> float:
+def _clock_offset(phasors: Complex, places: Index, period: int) -> float:
     """From how the pilot tones turn against each other, which phase noise leaves alone. 0 if it does not show.
 
     Fading turns them too, but not in proportion to their distance. So the offset must explain most of that turning.
     """
-    symbols, widest = turns.shape[1], (places[-1] - places[0]) / FFT_SIZE
-    step = min(0.1 / (widest * period * (symbols - 1)), MOST_CLOCK_OFFSET)
-    half = int(MOST_CLOCK_OFFSET / step) + 1
+    symbols, widest = phasors.shape[1], (places[-1] - places[0]) / FFT_SIZE
+    step = min(0.1 / (widest * period * (symbols - 1)), MAX_CLOCK_OFFSET)
+    half = int(MAX_CLOCK_OFFSET / step) + 1
     score, energy, noise_var, pairs = np.zeros(2 * half + 1), 0.0, 0.0, 0
     for high in range(len(places)):
         for low in range(high):
             sums, before, pairs = np.zeros(-(-symbols // _RUN), np.complex128), 0j, pairs + 1
             for t in range(symbols):
-                product = turns[high, t] * turns[low, t].conjugate()
+                product = phasors[high, t] * phasors[low, t].conjugate()
                 sums[t // _RUN] += product
                 energy, noise_var, before = (
                     energy + power_of(product),
@@ -218,19 +218,19 @@ def _clock_offset(turns: Complex, places: Index, period: int) -> float:
 
 
 @kernel
-def _remove_carrier(turns: Complex, period: int, starts: Index, received: Complex) -> float:
+def _remove_carrier(phasors: Complex, period: int, starts: Index, received: Complex) -> float:
     """Turn these and ``received`` back by the offset at which their spectra, summed in power, peak. Returns it."""
     cycles, run, span = 0.0, 2, 0
     while span < len(starts):
         span = min(run * _RUNS, len(starts))
         step = run / (_OVERSAMPLING * span)  # in cycles a run
-        half = int(_MOST_TURN / step) + 1
+        half = int(_MAX_TURN / step) + 1
         power, best = np.zeros(2 * half + 1), half
-        for p in range(len(turns)):
+        for p in range(len(phasors)):
             sums, turn, by = np.zeros(-(-span // run), np.complex128), 1 + 0j, phasor(-cycles)
             for k in range(len(sums)):
                 for t in range(k * run, min((k + 1) * run, span)):
-                    sums[k], turn = sums[k] + turns[p, t] * turn, turn * by
+                    sums[k], turn = sums[k] + phasors[p, t] * turn, turn * by
             lines = sums_by_slope(sums, 0.0, 2 * math.pi * step, half)
             for n in range(len(power)):
                 power[n] += power_of(lines[n])
@@ -241,8 +241,8 @@ def _remove_carrier(turns: Complex, period: int, starts: Index, received: Comple
     left = cycles / period
     for t in range(len(starts)):
         back = np.complex64(phasor(-left * starts[t]))
-        for p in range(len(turns)):
-            turns[p, t] *= back
+        for p in range(len(phasors)):
+            phasors[p, t] *= back
         for antenna in range(len(received)):
             row = received[antenna, t]
             for n in range(len(row)):

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from rlchest.arrays import Complex, Mask
-from rlchest.wifi.demodulation import LEAD, MOST_CLOCK_OFFSET, packet_dc, to_tones
+from rlchest.wifi.demodulation import LEAD, MAX_CLOCK_OFFSET, packet_dc, to_tones
 from rlchest.wifi.fields import LEGACY_TONES, PILOT_TONES, header_layout, pilot_values
 from rlchest.wifi.first_pass.estimate import FirstPass
 from rlchest.wifi.rates import FFT_SIZE, GUARD, LEGACY_PREAMBLE_SAMPLES, SYMBOL_SAMPLES, TRAINING_SAMPLES, Packet
@@ -93,7 +93,7 @@ def _has_pilots(samples: Complex, packet: Packet, first: int, carrier_offset: fl
     starts = packet.guard + period * np.arange(_PROBE_SYMBOLS)
     starts.flags.writeable = False  # as in every layout, so that the same kernel serves
     layout, start = header_layout(1)[0]._replace(starts=starts), packet.preamble_samples + first * period - LEAD
-    reach = int(start * MOST_CLOCK_OFFSET / _TIMING_STEP)
+    reach = int(start * MAX_CLOCK_OFFSET / _TIMING_STEP)
     for step in sorted(range(-reach, reach + 1), key=abs):
         window = samples[:, start + step * _TIMING_STEP :][:, : LEAD + _PROBE_SYMBOLS * period]
         pilots = to_tones(window, layout, packet.guard / 2, carrier_offset, dc)[..., PILOT_TONES - LEGACY_TONES[0]]

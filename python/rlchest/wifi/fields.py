@@ -20,7 +20,7 @@ from rlchest.wifi.rates import (
     GUARD,
     HT_RATES,
     LEGACY_RATES,
-    MOST_LEGACY_BYTES,
+    MAX_LEGACY_BYTES,
     SYMBOL_SAMPLES,
     TRAINING_SAMPLES,
     Packet,
@@ -53,7 +53,7 @@ LEGACY_CYCLIC_SHIFTS, HT_CYCLIC_SHIFTS = (0, -4), (0, -8)
 QBPSK = Constellation(1j * CONSTELLATIONS["bpsk"].points, symmetry=2)  # of HT-SIG's data tones
 LONG_TRAINING_GUARD = 2 * GUARD
 SIGNAL_SYMBOL = 2  # its row in a legacy layout
-_LEAST_STOCK = 512  # data symbols in a shared layout: 1500 bytes at the lowest rate
+_MIN_STOCK = 512  # data symbols in a shared layout: 1500 bytes at the lowest rate
 
 
 class Layout(NamedTuple):
@@ -102,7 +102,7 @@ def _fill(layout: Layout, first: int, values: Complex) -> None:
     layout.data[first : first + len(rows)] = False
 
 
-@lru_cache(MOST_LEGACY_BYTES)
+@lru_cache(MAX_LEGACY_BYTES)
 def signal_signs(packet: Packet) -> Real:
     """SIGNAL on its data tones, and 1 on the others."""
     signs = np.ones(len(LEGACY_TONES), np.float32)
@@ -151,7 +151,7 @@ def _stock(ht_streams: int, guard: int, count: int) -> tuple[Layout, TrainedGrid
 @cached_arrays
 def plain_layout(packet: Packet) -> tuple[Layout, TrainedGrid]:
     """As `data_layout`, but SIGNAL is all ones. Packets of any length then share the start of one long layout."""
-    count = max(1 << (packet.symbols - 1).bit_length(), _LEAST_STOCK)
+    count = max(1 << (packet.symbols - 1).bit_length(), _MIN_STOCK)
     layout, grid = _stock(packet.rate.streams * packet.rate.ht, packet.guard, count)
     rows = grid.training + packet.symbols
     return Layout(layout.pilots[:rows], layout.data[:rows], layout.starts[:rows], layout.tones), grid.first(rows)

@@ -14,7 +14,7 @@ from rlchest.wifi.rates import (
     HT_RATES,
     LEGACY_PREAMBLE_SAMPLES,
     LEGACY_RATES,
-    MOST_LEGACY_BYTES,
+    MAX_LEGACY_BYTES,
     SYMBOL_SAMPLES,
     Packet,
 )
@@ -60,7 +60,7 @@ def legacy_view(packet: Packet) -> Packet:
         return packet
     length = 3 * -(-(packet.samples - LEGACY_PREAMBLE_SAMPLES) // SYMBOL_SAMPLES) - 3
     # The standard allows no packet too long for SIGNAL to cover. HT-SIG still describes one, so it can be received.
-    return Packet(HEADER_RATE, min(length, MOST_LEGACY_BYTES))
+    return Packet(HEADER_RATE, min(length, MAX_LEGACY_BYTES))
 
 
 def may_be_ht(signal: Packet) -> bool:
@@ -82,7 +82,7 @@ def signal_field(packet: Packet) -> int:
 @lru_cache(1024)
 def parse_signal(field: int) -> Packet | None:
     """None if the rate, length, parity or tail is wrong."""
-    rate, length = _RATE_OF_CODE.get(field & 0b1111), field >> 5 & MOST_LEGACY_BYTES
+    rate, length = _RATE_OF_CODE.get(field & 0b1111), field >> 5 & MAX_LEGACY_BYTES
     if rate is None or not length or field.bit_count() & 1 or field >> 18:
         return None
     return Packet(rate, length, reserved_bit=bool(field >> 4 & 1))

@@ -13,7 +13,7 @@ from rlchest.grid.symbols import unverified
 from rlchest.wifi.payload import PayloadDecoder
 
 _EXTRINSIC_SCALE = np.float32(0.8)  # a max-log decoder overstates its LLRs
-_PILOT_ONLY_PASSES, _LEAST_PASSES, _SYMBOLS_A_PASS = 4, 16, 8  # a long packet is won a stretch at a time
+_PILOT_ONLY_PASSES, _MIN_PASSES, _SYMBOLS_A_PASS = 4, 16, 8  # a long packet is won a stretch at a time
 _IDLE_PASSES, _PROGRESS = 3, 0.2  # it is given up once so many passes have not added this many symbols' worth of bits
 # A lock takes a Doppler spread of this many cycles over the packet, and leaves this share of the bits agreed on.
 # Those on the highway had at least 0.9, and 0.8.
@@ -38,7 +38,7 @@ class LoopDecoder:
 
     def run(self, frame: GridFrame, estimator: GridEstimator, passes: int = 0) -> GridLoop:
         """By default the passes follow the packet's length."""
-        usual = _LEAST_PASSES + self._symbols // _SYMBOLS_A_PASS if estimator.update else _PILOT_ONLY_PASSES
+        usual = _MIN_PASSES + self._symbols // _SYMBOLS_A_PASS if estimator.update else _PILOT_ONLY_PASSES
         return GridLoop([frame], estimator, self, passes or usual)
 
     def __call__(self, llr: Real, _: Index) -> tuple[Real, Mask]:

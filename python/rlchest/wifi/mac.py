@@ -7,7 +7,7 @@ from functools import cache
 from rlchest.errors import InputError
 
 FCS_BYTES = DELIMITER_BYTES = 4
-MOST_SUBFRAME_BYTES = 4095
+MAX_SUBFRAME_BYTES = 4095
 _SIGNATURE = 0x4E
 
 
@@ -38,8 +38,8 @@ def aggregate(mpdus: Sequence[bytes]) -> bytes:
     """The PSDU of an A-MPDU. Each MPDU ends in its FCS; an empty one makes a padding delimiter."""
     psdu = bytearray()
     for mpdu in mpdus:
-        if len(mpdu) > MOST_SUBFRAME_BYTES:
-            raise InputError(f"a frame in an aggregate holds up to {MOST_SUBFRAME_BYTES} bytes, not {len(mpdu)}")
+        if len(mpdu) > MAX_SUBFRAME_BYTES:
+            raise InputError(f"a frame in an aggregate holds up to {MAX_SUBFRAME_BYTES} bytes, not {len(mpdu)}")
         psdu += bytes(-len(psdu) % 4) + _delimiter(len(mpdu) << 4) + bytes(mpdu)
     return bytes(psdu)
 

@@ -5,21 +5,21 @@ import numpy as np
 from rlchest.arrays import Complex
 
 _RUN = 6  # symbols that are summed to see fading, and the lag at which phase noise is looked for
-_LEAST_RUNS = 4
+_MIN_RUNS = 4
 _DEVIATIONS = 4  # by which the part that no common phase explains must pass the noise
 _JITTER = 1.7  # the phase's roughness over the amplitude's. Noise alone passes it in one packet of 20, at 80 symbols.
 
 
-def only_fades(turns: Complex) -> bool:
+def only_fades(phasors: Complex) -> bool:
     """Whether (pilot tones, symbols) of one stream move against each other, and show no phase noise.
 
     A channel that varies smoothly then explains them, and a common phase would add only its cost.
     """
-    runs = turns.shape[1] // _RUN
-    noise_var = np.mean(abs(np.diff(turns)) ** 2, axis=1, keepdims=True) / 2
-    if runs < _LEAST_RUNS or not noise_var.all():
+    runs = phasors.shape[1] // _RUN
+    noise_var = np.mean(abs(np.diff(phasors)) ** 2, axis=1, keepdims=True) / 2
+    if runs < _MIN_RUNS or not noise_var.all():
         return False
-    white = turns / np.sqrt(noise_var)
+    white = phasors / np.sqrt(noise_var)
     sums = white[:, : runs * _RUN].reshape(len(white), runs, _RUN).sum(axis=2)
     # A still channel times a common phase has rank 1.
     beyond, freedom = np.linalg.eigvalsh(sums @ sums.conj().T)[:-1].sum() / _RUN, (len(sums) - 1) * (runs - 1)

@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from rlchest.arrays import Bits, Index, Mask, Real
-from rlchest.coding.viterbi import CERTAIN, TAIL_BITS, UNKNOWN, ViterbiPass, encode, viterbi
+from rlchest.coding.viterbi import MAX_LLR, TAIL_BITS, UNKNOWN, ViterbiPass, encode, viterbi
 from rlchest.errors import InputError
 from rlchest.runtime.cache import cached_arrays
 from rlchest.runtime.jit import kernel
@@ -22,7 +22,7 @@ _NO_BITS = np.zeros(0, np.uint8)
 _SEED_BITS = 7  # of SERVICE. The other nine are reserved, so they may have any value.
 # Some transmitters (openwifi) pad with other bits than the standard's. Those contradict half of the LLRs' weight,
 # where noise contradicts a tenth at an SNR that can be decoded.
-_MOST_PAD_CONTRADICTED = 0.25
+_MAX_PAD_CONTRADICTED = 0.25
 
 
 def _input_bits(packet: Packet, psdu: bytes, seed: int, service: bytes = bytes(_SERVICE_BYTES)) -> Bits:
@@ -63,11 +63,11 @@ def _pad_of(packet: Packet, seed: int) -> tuple[Bits, Index, Real]:
 
 @kernel
 def _bounded(llr: Real, places: Index) -> Real:
-    """Some LLRs, within `CERTAIN`, and with 0 for NaN."""
+    """Some LLRs, within `MAX_LLR`, and with 0 for NaN."""
     taken = np.empty(len(places), np.float32)
     for n in range(len(places)):
         value = llr[places[n]]
-        taken[n] = min(max(value, -CERTAIN), CERTAIN) if value == value else 0
+        taken[n] = min(max(value, -MAX_LLR), MAX_LLR) if value == value else 0
     return taken
 
 
@@ -126,13 +126,13 @@ class PayloadDecoder:
         return extrinsic, np.full(np.shape(llr)[:-1], ok)
 
     def certain_llr(self) -> Real:
-        """Once `ok`, the packet encoded again, as LLRs of magnitude `CERTAIN`."""
+        """Once `ok`, the packet encoded again, as LLRs of magnitude `MAX_LLR`."""
         if not self.ok or self.seed is None:
             raise InputError("the packet has not been decoded; ask for its coded bits only once it is ok")
         bits = _input_bits(self.packet, self.psdu, self.seed, self._service)
         if self._standard_pad(self.seed) is None:
             bits[self._tail + TAIL_BITS :] = self._pad
-        return encode(bits, self._order) * np.float32(2 * CERTAIN) - np.float32(CERTAIN)
+        return encode(bits, self._order) * np.float32(2 * MAX_LLR) - np.float32(MAX_LLR)
 
     def _take(self, llr: Real) -> Real:
         flat, coded_bits = np.asarray(llr, np.float32).ravel(), len(self._order.sent)
@@ -151,7 +151,7 @@ class PayloadDecoder:
         pad, places, signs = _pad_of(self.packet, seed)
         heard = _bounded(self._last_symbol, places)
         size = abs(heard) @ abs(signs)
-        return None if (size - heard @ signs) / 2 > _MOST_PAD_CONTRADICTED * size else pad
+        return None if (size - heard @ signs) / 2 > _MAX_PAD_CONTRADICTED * size else pad
 
     def _with_pad(self) -> Bits:
         """The pad depends on the seed, so the first try goes without it."""

@@ -16,7 +16,7 @@ SYMBOL_SAMPLES = FFT_SIZE + GUARD
 TRAINING_SAMPLES = 160  # of the L-STF, and of the L-LTF
 LEGACY_PREAMBLE_SAMPLES = 2 * TRAINING_SAMPLES + SYMBOL_SAMPLES  # with SIGNAL
 SERVICE_BITS = 16
-MOST_LEGACY_BYTES, MOST_HT_BYTES = 4095, 65535
+MAX_LEGACY_BYTES, MAX_HT_BYTES = 4095, 65535
 BANDWIDTHS = (20e6, 10e6, 5e6)
 
 
@@ -105,7 +105,7 @@ class Packet:
     reserved_bit: bool = False  # of SIGNAL. It means nothing, but is needed to use that symbol as pilots.
 
     def __post_init__(self) -> None:
-        most = MOST_HT_BYTES if self.rate.ht else MOST_LEGACY_BYTES
+        most = MAX_HT_BYTES if self.rate.ht else MAX_LEGACY_BYTES
         if not 1 <= self.length <= most:
             raise InputError(f"a packet at rate {self.rate.name} holds 1 to {most} bytes, not {self.length}")
         if not self.rate.ht and (self.short_guard or self.aggregate or self.sounding or not self.smoothing):

@@ -41,7 +41,7 @@ ESTIMATORS = {**GRID_ESTIMATORS, "sta": GridEstimator(start=spectral_temporal_av
 PATIENCE = 0.1  # seconds that a live packet may wait for the loop, and again that the loop may go on past that
 _FIRST_DOPPLER = 2.0**-8  # where the search starts, in cycles a symbol: 490 Hz at 10 MHz
 _REFIT_WIDENING = 2.5  # fitting again for every smaller change took 18% longer on the highway, with the same errors
-_MOST_MAP_BITS = 8  # in an element
+_MAX_MAP_BITS = 8  # in an element
 _SPARE_SYMBOLS = 2  # a packet can lose less than this of its end and still decode, since the end may be all pad
 _MAX_MISSING = 0.8  # of a symbol's samples; the grid receiver fills a shorter gap from the decoder
 
@@ -161,7 +161,7 @@ def _refined(
     """The loop, on what the first pass has left in ``payload``."""
     packet, rules, deadline = payload.packet, grid_estimator(estimator), raw.deadline + PATIENCE
     demodulated = _repaired(raw, packet) or demodulated
-    smooth = packet.rate.streams == 1 and only_fades(demodulated.turns)
+    smooth = packet.rate.streams == 1 and only_fades(demodulated.phasors)
     frame = open_packet(raw, packet, demodulated.received, common_phase=not smooth)
     with_pilots = copy.copy(frame)
     loop = (decoder := LoopDecoder(payload, detailed, deadline=deadline)).run(frame, rules)
@@ -248,7 +248,7 @@ def _spreading_db(streams: int, subcarriers: int) -> float:
 
 
 def _detector(rate: Rate) -> str:
-    return "map" if rate.streams * rate.constellation.bits <= _MOST_MAP_BITS else "mmse-pic"
+    return "map" if rate.streams * rate.constellation.bits <= _MAX_MAP_BITS else "mmse-pic"
 
 
 @cached_arrays

@@ -22,7 +22,7 @@ from rlchest.wifi.report import PacketReport
 from rlchest.wifi.search.finder import PacketFinder, RawPacket
 
 Decode = Callable[[list[RawPacket]], list[PacketReport]]
-MOST_ANTENNAS = 128  # as for any grid
+MAX_ANTENNAS = 128  # as for any grid
 _BATCH = 16  # packets. A worker's round trip is then a small part of their time.
 _STORED_BATCH = 48
 _SHARED_BYTES = 1 << 22  # for each worker: a batch of long packets
@@ -32,8 +32,8 @@ _PIECE = 1 << 16  # samples, whose packets are cut out before any is decoded
 
 
 def check_antennas(antennas: int) -> None:
-    if not 1 <= antennas <= MOST_ANTENNAS:
-        raise InputError(f"the 802.11 receiver takes 1 to {MOST_ANTENNAS} antennas, not {antennas}")
+    if not 1 <= antennas <= MAX_ANTENNAS:
+        raise InputError(f"the 802.11 receiver takes 1 to {MAX_ANTENNAS} antennas, not {antennas}")
 
 
 def checked_estimator(estimator: str | OwnEstimator) -> str | OwnEstimator:
@@ -64,9 +64,9 @@ def receive_wifi(
     ``sample_rate`` defaults to the ``bandwidth``, which is 20e6, 10e6 or 5e6.
     """
     samples, estimator = np.atleast_2d(samples), checked_estimator(estimator)
-    if samples.ndim != 2 or not 1 <= len(samples) <= MOST_ANTENNAS:
+    if samples.ndim != 2 or not 1 <= len(samples) <= MAX_ANTENNAS:
         raise InputError(
-            f"samples must be shaped (antennas, n), with 1 to {MOST_ANTENNAS} antennas, not {samples.shape}"
+            f"samples must be shaped (antennas, n), with 1 to {MAX_ANTENNAS} antennas, not {samples.shape}"
         )
     if samples.dtype.kind != "c":
         raise InputError(f"samples must be complex, not {samples.dtype}; give I + 1j * Q")

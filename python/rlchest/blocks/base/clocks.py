@@ -14,7 +14,7 @@ from rlchest.errors import InputError
 
 _READING_LIFE = 1.0  # seconds. Reading a radio's clock is a round trip, so the host's clock fills in between.
 _GAP = 1e-4  # seconds between bursts, for the radio to close one and arm the next
-_MOST_JUMPS = 4096  # remembered between two bursts
+_MAX_JUMPS = 4096  # remembered between two bursts
 _RATE_ERROR = 1e-3  # a radio's rate this near to the stream's is the same one, rounded by its synthesiser
 
 
@@ -58,7 +58,7 @@ class Timeline:
         self._samples = 0
         self._last: tuple[int, int, float] | None = None  # a tag's sample, whole seconds and fraction
         self._lost = 0.0
-        self._jumps: deque[tuple[float, float]] = deque(maxlen=_MOST_JUMPS)  # (seconds of samples, all lost by then)
+        self._jumps: deque[tuple[float, float]] = deque(maxlen=_MAX_JUMPS)  # (seconds of samples, all lost by then)
         self._lost_before = 0.0
 
     @property

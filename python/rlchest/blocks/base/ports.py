@@ -7,7 +7,7 @@ import numpy as np
 
 from rlchest.arrays import Complex
 
-MOST_PORTS = 8  # more antennas than this share one vector port, unless the user says otherwise
+MAX_PORTS = 8  # more antennas than this share one vector port, unless the user says otherwise
 _BUFFER_BYTES = 8 << 20  # over all ports. A call to a Python block is costly, so each should move much.
 
 
@@ -21,7 +21,7 @@ class Ports(NamedTuple):
 
     @classmethod
     def of(cls, antennas: int, vector: bool | None = None) -> "Ports":
-        wanted = antennas > MOST_PORTS if vector is None else bool(vector)
+        wanted = antennas > MAX_PORTS if vector is None else bool(vector)
         return cls(antennas, wanted and antennas > 1)  # one antenna is a plain complex port either way
 
     @property

@@ -78,11 +78,11 @@ class ofdm_equaliser(Relay):
     def _process(self, vectors: Complex, tags: list[Tag]) -> Chunk:
         taps, offset = self._synchronisation({key: value for item, key, value in tags if item == 0})
         # An offset of whole carriers moves them, and turns each symbol by what it gains over a prefix.
-        turns = np.exp(2j * np.pi * offset * self._cp_len / self._fft_len * np.arange(1, len(vectors) + 1))
-        vectors = np.roll(vectors, -offset, axis=1) * turns.conj().astype(np.complex64)[:, None]
+        phasors = np.exp(2j * np.pi * offset * self._cp_len / self._fft_len * np.arange(1, len(vectors) + 1))
+        vectors = np.roll(vectors, -offset, axis=1) * phasors.conj().astype(np.complex64)[:, None]
         equalised, channel = self._equalise(vectors[:, self._places], taps, self._estimator)
         vectors[:, self._places[self._plan.used]] = equalised[:, self._plan.used]
-        self._channel = channel * self._plan.used * turns[-1]
+        self._channel = channel * self._plan.used * phasors[-1]
 
         tags = [tag for tag in tags if tag[1] != TAPS_KEY]
         if self._propagate:

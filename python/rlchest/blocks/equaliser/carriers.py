@@ -8,7 +8,7 @@ import numpy as np
 
 from rlchest.arrays import Complex, Index, Mask
 from rlchest.errors import InputError, whole
-from rlchest.grid.layout import MOST_SUBCARRIERS, Grid, numeric
+from rlchest.grid.layout import MAX_SUBCARRIERS, Grid, numeric
 
 
 class CarrierPlan:
@@ -40,8 +40,8 @@ class CarrierPlan:
         used = data.any(axis=0) | pilots.any(axis=0)
         self.band = slice(used.argmax(), fft_len - used[::-1].argmax())
         self.used: Mask = used[self.band]
-        if len(self.used) > MOST_SUBCARRIERS:
-            raise InputError(f"the carriers span {len(self.used)} places; the most is {MOST_SUBCARRIERS}")
+        if len(self.used) > MAX_SUBCARRIERS:
+            raise InputError(f"the carriers span {len(self.used)} places; the most is {MAX_SUBCARRIERS}")
         self._cached_grid = lru_cache(64)(self._grid)  # the receiver caches its own work by grid
 
     def layout(self, symbols: int) -> tuple[Complex, Mask]:

@@ -18,7 +18,7 @@ from rlchest.links.link import AnyLink, Link
 from rlchest.transfer.bursts import largest_batch, warm_up
 
 LENGTH_KEY, FRAME_KEY = "packet_len", "frame"
-MOST_STAGED_FRAMES = 128  # a message costs the same for one frame as for many
+MAX_STAGED_FRAMES = 128  # a message costs the same for one frame as for many
 _LONGEST_PACKET = 1 << 27  # items, more than any link's batch
 
 
@@ -143,7 +143,7 @@ class FrameStage(Relay):
 
     def _work_off(self) -> None:
         """A batch that a stop cuts short is kept, and done again if the flowgraph goes on."""
-        while batch := self._whole[: largest_batch(self.link, MOST_STAGED_FRAMES)]:
+        while batch := self._whole[: largest_batch(self.link, MAX_STAGED_FRAMES)]:
             self.pass_on(list(self.process(batch)))
             del self._whole[: len(batch)]
 

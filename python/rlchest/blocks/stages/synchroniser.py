@@ -10,7 +10,7 @@ from rlchest.blocks.base.clocks import Timeline
 from rlchest.blocks.base.endpoints import Chunk
 from rlchest.blocks.base.ports import Ports
 from rlchest.blocks.base.relay import Relay
-from rlchest.blocks.stages.frames import MOST_STAGED_FRAMES, Packet, Stream, chunk_of
+from rlchest.blocks.stages.frames import MAX_STAGED_FRAMES, Packet, Stream, chunk_of
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
 from rlchest.links.link import Link
 from rlchest.runtime.threads import BatchWorkers
@@ -87,7 +87,7 @@ class synchroniser(Listener):
         self._slots, self._number = slots, 0
 
     def begin(self) -> None:
-        self._workers = BatchWorkers(self._frames, self.send, largest_batch(self.link, MOST_STAGED_FRAMES), 1)
+        self._workers = BatchWorkers(self._frames, self.send, largest_batch(self.link, MAX_STAGED_FRAMES), 1)
 
     def found(self, bursts: list[RawBurst]) -> None:
         self._workers.put(bursts)

@@ -15,7 +15,7 @@ from rlchest.simulation.channels.fading import complex_normal
 from rlchest.simulation.channels.vehicular import VehicularStream
 from rlchest.wifi.bursts import LEVEL
 
-_LEAST_SNR = -100.0  # dB
+_MIN_SNR = -100.0  # dB
 _TAIL = 2e-6  # seconds, longer than any profile's last echo
 
 
@@ -52,8 +52,8 @@ class vehicular_channel(Relay):
         super().__init__("vehicular channel", self._inputs.signature, self._outputs.signature)
 
     def set_snr(self, snr: float) -> None:
-        if not snr >= _LEAST_SNR:
-            raise InputError(f"the SNR must be {_LEAST_SNR:g} dB or more, not {snr}")
+        if not snr >= _MIN_SNR:
+            raise InputError(f"the SNR must be {_MIN_SNR:g} dB or more, not {snr}")
         self._noise_deviation = np.float32(self._level * 10 ** (-snr / 20))
 
     def take(self, inputs: Sequence[Any]) -> None:

@@ -49,7 +49,7 @@ class FileSession(Session):
     @contextmanager
     def preparing(self) -> Iterator[None]:
         with ExitStack() as stack:
-            pool = decoding_processes(self._link, self.source.antennas, self.threads, briefly=True)
+            pool = decoding_processes(self._link, self.source.antennas, self.threads, early_exit=True)
             self._decode = stack.enter_context(pool)
             if self.args.publish is not None:
                 from rlchest.flowgraphs.sockets import Publisher

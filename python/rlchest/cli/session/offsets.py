@@ -3,7 +3,7 @@
 from rlchest.links.link import Link
 
 _WORTH_A_NOTE = 0.05  # of the symbol rate
-_MOST_SIGNALS = 16
+_MAX_SIGNALS = 16
 
 
 class Offsets:
@@ -18,7 +18,7 @@ class Offsets:
             if abs(hertz - mean) < self._width / 2:
                 self._signals[n] = mean + (hertz - mean) / (frames + 1), frames + 1
                 return
-        if len(self._signals) < _MOST_SIGNALS:
+        if len(self._signals) < _MAX_SIGNALS:
             self._signals.append((hertz, 1))
 
     @property

@@ -17,7 +17,7 @@ _STEPS = (1 / 128, 1 / 256, 1 / 1024)  # of the centre, in cycles a pilot period
 _OFFSET_THRESHOLD = 3.0  # the log-likelihood by which another centre must beat 0
 
 
-class Spectrum(NamedTuple):
+class FadingFit(NamedTuple):
     band: Index  # (frames,): into `DOPPLERS`
     centre: Real  # (frames,): in cycles a pilot period
     ridge: Real  # (frames, rx): each antenna's noise power over its channel's
@@ -25,7 +25,7 @@ class Spectrum(NamedTuple):
     degrees_of_freedom: Real  # (frames,): the degrees of freedom in ``residual``
 
 
-class SpectrumLearner:
+class FadingLearner:
     """For ``slots`` known slots in runs at ``times``, in pilot periods. Each run's ``sum(x x^H)`` is ``g I``."""
 
     def __init__(self, bands: Bands, times: Real, slots: int, tx: int) -> None:
@@ -36,10 +36,10 @@ class SpectrumLearner:
         self._model = bands.starts, bands.basis[:, : len(times)].copy(), gains, complexity_penalty, slots
         self._times, self._known_energy = times, bands.known_energy
 
-    def learn(self, cross: Complex, power: Complex) -> Spectrum:
+    def learn(self, cross: Complex, power: Complex) -> FadingFit:
         """From each run's ``sum(y x^H)``, shaped (frames, runs, rx, tx), and ``sum(y y^H)`` over all of them."""
         frames, _, rx, _ = cross.shape
-        found = Spectrum(
+        found = FadingFit(
             np.empty(frames, np.int64), np.empty(frames), np.empty((frames, rx)), power.copy(), np.empty(frames)
         )
         _learn(cross, self._times, self._model, self._known_energy, tuple(found))
@@ -47,12 +47,12 @@ class SpectrumLearner:
 
 
 @leaf
-def turned_planes(cross: Complex, turns: Complex, planes: Real) -> None:
+def turned_planes(cross: Complex, phasors: Complex, planes: Real) -> None:
     """``cross * conj(turns)`` as real and imaginary rows. Shapes: (n, rx, tx), (n,) -> (rx, 2 tx, n)."""
     for r in range(cross.shape[1]):
         for t in range(cross.shape[2]):
             for n in range(len(cross)):
-                value = cross[n, r, t] * np.conj(turns[n])
+                value = cross[n, r, t] * np.conj(phasors[n])
                 planes[r, 2 * t, n], planes[r, 2 * t + 1, n] = value.real, value.imag
 
 
@@ -67,14 +67,14 @@ def inner(a: Real, b: Real) -> float:
 
 @leaf
 def _centre_on(centre: float, cross: Complex, times: Real, work: Any) -> None:
-    planes, turns = work[:2]
+    planes, phasors = work[:2]
     turn, step, gap = np.exp(2j * np.pi * centre * times[0]), 1 + 0j, 0.0
     for n in range(len(times)):
         if n and abs(times[n] - times[n - 1] - gap) > 1e-9:
             gap = times[n] - times[n - 1]
             step = np.exp(2j * np.pi * centre * gap)
-        turns[n] = turn = turn * step
-    turned_planes(cross, turns, planes)
+        phasors[n] = turn = turn * step
+    turned_planes(cross, phasors, planes)
 
 
 @leaf
@@ -168,10 +168,10 @@ def _learn(cross: Complex, times: Real, model: Any, known_energy: Real, found: A
     bands, centres, ridges, residuals, degrees_of_freedom = found
     starts, basis, _, _, slots = model
     frames, runs, rx, tx = cross.shape
-    planes, turns = np.empty((rx, 2 * tx, runs), np.float32), np.empty(runs, np.complex64)
+    planes, phasors = np.empty((rx, 2 * tx, runs), np.float32), np.empty(runs, np.complex64)
     explained, match = np.empty(len(_RIDGES)), np.empty(rx, np.complex128)
     for frame in range(frames):
-        work, residual = (planes, turns, explained, ridges[frame]), residuals[frame]
+        work, residual = (planes, phasors, explained, ridges[frame]), residuals[frame]
         band, centre = bands[frame], centres[frame] = _search(cross[frame], residual, times, model, work)
         _centre_on(centre, cross[frame], times, work)
         _cost(band, residual, model, work)

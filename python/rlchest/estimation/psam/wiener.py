@@ -6,26 +6,26 @@ import numpy as np
 
 from rlchest.arrays import Complex, Index, Real
 from rlchest.estimation.psam.bands import Bands
-from rlchest.estimation.psam.spectrum import Spectrum, inner, turned_planes
+from rlchest.estimation.psam.spectrum import FadingFit, inner, turned_planes
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.linalg import cholesky, copy_loaded, divide
 
 
 def smooth(
-    cross: Complex, gram: Real, bands: Bands, spectrum: Spectrum, turns: Complex, wanted: int
+    cross: Complex, gram: Real, bands: Bands, spectrum: FadingFit, phasors: Complex, wanted: int
 ) -> tuple[Complex, Real]:
     """The channel at the last ``wanted`` times of ``bands``, and its error variance as a share of the noise's.
 
     Each of the first ``n`` times gives ``cross = sum(y x^H)`` and ``sum(x x^H) = gram I``. With the band's basis as
     the rows of ``B``, each antenna pair's channel is ``cross B^T (B diag(gram) B^T + ridge I)^-1 B``. That is
     ``r^T (R + noise_var / gram)^-1`` applied to the least-squares estimates, with ``R`` and ``r`` from J0.
-    ``turns`` is the rotation that the spectrum's centre gives each time.
+    ``phasors`` is the rotation that the spectrum's centre gives each time.
 
     Shapes: cross (frames, n, rx, tx), gram (frames, n), turns (frames, times) -> (frames, wanted, rx, tx), (frames,).
     """
     channel, error = np.empty((len(cross), wanted, *cross.shape[2:]), np.complex64), np.zeros(len(cross))
     gram = np.array(gram, np.float32, order="C")
-    _smooth(cross, gram, tuple(bands), spectrum.band, turns, spectrum.ridge, channel, error)
+    _smooth(cross, gram, tuple(bands), spectrum.band, phasors, spectrum.ridge, channel, error)
     return channel, error
 
 
@@ -40,9 +40,9 @@ def _information(basis: Real, gram: Real, weighted: Real, out: Complex) -> None:
 
 
 @leaf
-def _expand(weights: Complex, basis: Real, turns: Complex, sums: Real, out: Complex) -> None:
+def _expand(weights: Complex, basis: Real, phasors: Complex, sums: Real, out: Complex) -> None:
     """``out = turns * (weights @ basis)`` over the last times."""
-    first, real, imag = np.uint64(len(turns) - len(out)), sums[0], sums[1]
+    first, real, imag = np.uint64(len(phasors) - len(out)), sums[0], sums[1]
     for n in range(len(out)):
         real[n] = imag[n] = 0
     for k in range(len(basis)):
@@ -50,13 +50,13 @@ def _expand(weights: Complex, basis: Real, turns: Complex, sums: Real, out: Comp
         for n in range(len(out)):
             real[n] += weight.real * shape[n]
             imag[n] += weight.imag * shape[n]
-    for n, turn in enumerate(turns[first:]):
+    for n, turn in enumerate(phasors[first:]):
         out[n] = np.complex64(complex(real[n], imag[n])) * turn
 
 
 @kernel
 def _smooth(
-    cross: Complex, gram: Real, bands: Any, band: Index, turns: Complex, ridge: Real, channel: Complex, error: Real
+    cross: Complex, gram: Real, bands: Any, band: Index, phasors: Complex, ridge: Real, channel: Complex, error: Real
 ) -> None:
     starts, all_bases, _, power = bands
     frames, given, rx, tx = cross.shape
@@ -67,7 +67,7 @@ def _smooth(
         basis, size = all_bases[first:last], last - first
         information, factor = np.zeros((size, size), np.complex128), np.empty((size, size), np.complex128)
         weights = np.empty((tx, size), np.complex128)
-        turned_planes(cross[frame], turns[frame], planes)
+        turned_planes(cross[frame], phasors[frame], planes)
         _information(basis, gram[frame], weighted, information)
         for r in range(rx):
             copy_loaded(information, ridge[frame, r], factor)
@@ -78,4 +78,4 @@ def _smooth(
             cholesky(factor)
             divide(weights, factor)
             for t in range(tx):
-                _expand(weights[t], basis, turns[frame], sums, channel[frame, :, r, t])
+                _expand(weights[t], basis, phasors[frame], sums, channel[frame, :, r, t])

@@ -14,11 +14,11 @@ from rlchest.grid.impairments.phase import with_phase, without_phase
 # Weights fall exponentially: by this many nepers from one pilot to the next.
 _IN_TIME, _IN_FREQUENCY = 2.0, 5.0
 _SHUNNING = 3  # a hit pilot counts by this further power of its reliability, so that clean ones further off come first
-_MOST_NEPERS = 300  # over an axis, so that no weight underflows
+_MAX_NEPERS = 300  # over an axis, so that no weight underflows
 
 
 def least_squares(frame: GridFrame) -> None:
-    grid, (gram, cross, *_) = frame.grid, without_phase(frame.pilot_observations(), frame.turns)
+    grid, (gram, cross, *_) = frame.grid, without_phase(frame.pilot_observations(), frame.phasors)
     has_pilot = frame.valid & grid.has_pilot
     carriers = max(np.count_nonzero(has_pilot.any(axis=0)), 1)
     symbols, subcarriers = grid.precoding_block
@@ -42,13 +42,13 @@ def least_squares(frame: GridFrame) -> None:
 
     pilot_energy = np.sum(abs(grid.pilot_planes) ** 2, axis=(1, 2)) / np.count_nonzero(grid.pilot_planes, axis=(1, 2))
     error = np.broadcast_to((1 / pilot_energy).astype(np.float32)[:, None, None], grid.pilot_planes.shape)
-    frame.adopt(ChannelEstimate(with_phase(channel, frame.turns), error))
+    frame.adopt(ChannelEstimate(with_phase(channel, frame.phasors), error))
 
 
 def _smoothed(planes: Complex, axis: int, rate: float) -> Complex:
     """The sum along an axis with the weights ``exp(-rate |distance|)``."""
     values = np.moveaxis(planes, axis, 0)
-    decay, forward, backward = np.exp(-min(rate, _MOST_NEPERS / len(values))), values.copy(), values.copy()
+    decay, forward, backward = np.exp(-min(rate, _MAX_NEPERS / len(values))), values.copy(), values.copy()
     for n in range(1, len(values)):
         forward[n] += decay * forward[n - 1]
         backward[-1 - n] += decay * backward[-n]

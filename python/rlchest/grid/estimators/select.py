@@ -85,7 +85,7 @@ def greedily(functions: Complex, pilots: Real, worth: Real, _: Real, count: int)
 def _turn(frame: GridFrame, stream: int) -> Complex:
     """What a stream's common phase and known delay multiply its smooth channel by."""
     ramp = np.ones(1, np.complex64) if frame.grid.stream_ramps is None else frame.grid.stream_ramps[stream]
-    return ramp if frame.turns is None else ramp * frame.turns[stream % len(frame.turns), :, None]
+    return ramp if frame.phasors is None else ramp * frame.phasors[stream % len(frame.phasors), :, None]
 
 
 def _functions(block: tuple[int, int], prior: Prior) -> Complex:

@@ -16,7 +16,7 @@ from rlchest.grid.impairments.phase import with_phase
 from rlchest.runtime.jit import kernel
 
 _ALPHA, _BETA = 2, 2  # the new estimate has the weight 1 / alpha, and is the mean over beta subcarriers on each side
-_MOST_NOISE = 4  # it weights no element, so one that is hit harder is left out
+_MAX_NOISE = 4  # it weights no element, so one that is hit harder is left out
 
 
 def spectral_temporal_averaging(frame: GridFrame) -> None:
@@ -26,9 +26,9 @@ def spectral_temporal_averaging(frame: GridFrame) -> None:
         raise InputError(f"sta follows one stream, not {grid.streams}; choose another estimator")
     least_squares(frame)
     turn = np.exp(2j * np.pi * frame.prior.delay.centre * np.arange(grid.subcarriers)).astype(np.complex64)
-    turn = with_phase(np.tile(turn, (1, grid.symbols, 1)), frame.turns)
+    turn = with_phase(np.tile(turn, (1, grid.symbols, 1)), frame.phasors)
     channel, first = frame.estimate.channel[:, 0] * turn.conj(), int(grid.data.any(axis=1).argmax())
-    usable = frame.noise < _MOST_NOISE
+    usable = frame.noise < _MAX_NOISE
     arrays = grid.pilot_planes[0] * usable, grid.data & usable, frame.settings.constellation.points
     _track(frame.received * turn.conj(), *arrays, first, channel)
     frame.adopt(ChannelEstimate((channel * turn)[:, None], frame.estimate.error))

@@ -12,7 +12,7 @@ from rlchest.grid.estimators.least_squares import least_squares
 from rlchest.grid.estimators.select import greedily, with_virtual_pilots
 from rlchest.grid.frame import GridFrame, Rule
 
-_MOST_SHOWN_NOISE = 4  # an own estimator weights no element, so one that is hit harder is shown to it as unused
+_MAX_SHOWN_NOISE = 4  # an own estimator weights no element, so one that is hit harder is shown to it as unused
 
 
 class GridEstimator(NamedTuple):
@@ -40,7 +40,7 @@ def from_own(estimator: OwnEstimator, amplitude: float = 1.0) -> GridEstimator:
 
     def call(frame: GridFrame) -> None:
         grid = frame.grid
-        shown = ~((frame.noise > _MOST_SHOWN_NOISE) & frame.valid)
+        shown = ~((frame.noise > _MAX_SHOWN_NOISE) & frame.valid)
         mean, variance = (each * shown for each in frame.symbols.posterior)
         observation = Observation(
             received=frame.whitening.undo(frame.received),

@@ -18,8 +18,8 @@ from rlchest.grid.fit.tiles import as_real, in_lanes
 from rlchest.runtime.cache import cached_arrays
 
 _UNKNOWNS = 80  # a tile is sized for about this many, over all streams; solving costs their cube
-_MOST_UNKNOWNS = 400
-_LEAST_IN_TIME, _LEAST_IN_FREQUENCY, _MOST_IN_AXIS = 9, 6, 32  # functions that a tile is sized for
+_MAX_UNKNOWNS = 400
+_MIN_IN_TIME, _MIN_IN_FREQUENCY, _MAX_IN_AXIS = 9, 6, 32  # functions that a tile is sized for
 _STRIDE = 0.6  # of a tile's length, from one tile to the next
 FAINTEST = 0.2  # a function's energy over a tile, in noise variances; all data as pilots would find a sixth of that
 
@@ -128,8 +128,8 @@ class Basis:
         tiled: bool = True,
     ) -> None:
         room = _UNKNOWNS / streams
-        symbols = _length(block[0], doppler, max(room / _count(block[1], delay), _LEAST_IN_TIME))
-        subcarriers = _length(block[1], delay, max(room / _count(symbols, doppler), _LEAST_IN_FREQUENCY))
+        symbols = _length(block[0], doppler, max(room / _count(block[1], delay), _MIN_IN_TIME))
+        subcarriers = _length(block[1], delay, max(room / _count(symbols, doppler), _MIN_IN_FREQUENCY))
         symbols, subcarriers = (symbols, subcarriers) if tiled else block
         self.time = axis_of(shape[0], block[0], symbols, doppler, "bounded")
         self.frequency = axis_of(shape[1], block[1], subcarriers, delay, profile)
@@ -137,7 +137,7 @@ class Basis:
 
         energy = self.time.values[:, None] * self.frequency.values
         chosen = energy > FAINTEST / snr
-        if np.count_nonzero(chosen) > (most := _MOST_UNKNOWNS // streams):
+        if np.count_nonzero(chosen) > (most := _MAX_UNKNOWNS // streams):
             chosen.ravel()[np.argsort(-energy, axis=None, kind="stable")[most:]] = False
         chosen[0, 0] = True
         # One more function along each axis, too faint to harm the estimate, shows when a spread is too narrow.
@@ -165,5 +165,5 @@ def _count(length: int, spread: float) -> float:
 
 def _length(block: int, spread: float, count: float) -> int:
     """The longest tile that ``count`` functions cover."""
-    count = min(count, _MOST_IN_AXIS)
+    count = min(count, _MAX_IN_AXIS)
     return block if _count(block, spread) <= count else int(max((count - 1.5) / (7 * spread), count))

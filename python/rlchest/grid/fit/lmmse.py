@@ -44,7 +44,7 @@ class Observations(NamedTuple):
     gram: Real  # (streams, streams, ...): weight x x^H, as real parts on and below the diagonal and imaginary above
     cross: Complex  # (antennas, streams, ...): weight y x^H
     pilots_only: bool = False  # ``gram`` is that of the grid's own pilots, so its sums are kept
-    turns: Complex | None = None  # (streams or 1, symbols): a known common phase, on top of the smooth channel
+    phasors: Complex | None = None  # (streams or 1, symbols): a known common phase, on top of the smooth channel
 
 
 def observe(received: Complex, symbols: Complex, weight: Real) -> Observations:
@@ -71,11 +71,11 @@ def unpacked(gram: Real) -> Complex:
     return lower * gram + upper * transposed + 1j * (upper * gram - upper.swapaxes(0, 1) * transposed)
 
 
-def turned_gram(gram: Real, turns: Complex) -> Real:
-    """`Observations.gram` as it is when each stream's symbols are multiplied by its ``turns``, of magnitude 1."""
+def turned_gram(gram: Real, phasors: Complex) -> Real:
+    """`Observations.gram` as it is when each stream's symbols are multiplied by its ``phasors``, of magnitude 1."""
     turned = gram.copy()
-    for i, j in combinations(range(len(turns)), 2):
-        entry = (gram[j, i] + 1j * gram[i, j]) * (turns[i] * turns[j].conj())
+    for i, j in combinations(range(len(phasors)), 2):
+        entry = (gram[j, i] + 1j * gram[i, j]) * (phasors[i] * phasors[j].conj())
         turned[j, i], turned[i, j] = entry.real, entry.imag
     return turned
 
@@ -95,7 +95,7 @@ def estimate_from(grid: Grid, prior: Prior, solution: Solution) -> ChannelEstima
 def channel_from(grid: Grid, solution: Solution, rows: Mask) -> Complex:
     """The estimate's channel, on at least these symbols."""
     basis, matrices = solution.basis, solution.basis.matrices(products=False, back=True)
-    parts = synthesise(solution.coefficients.view(np.float32), rows, basis.edges, *matrices, solution.turns)
+    parts = synthesise(solution.coefficients.view(np.float32), rows, basis.edges, *matrices, solution.phasors)
     return parts.view(np.complex64).reshape(-1, len(solution.determined), *grid.data.shape)
 
 
@@ -114,15 +114,15 @@ def solve_tiles(
     rows = grid.symbol_has_pilot if pilots_only else grid.every_symbol
     gram = _pilot_gram_sums(grid, basis, central) if pilots_only else _gram_sums(grid, basis, gram, rows, central)
     # The basis is for spectra about 0, so their centres are taken out. The gram's sums do not depend on those.
-    turns = (
+    phasors = (
         _turned(_UNTURNED if by_symbol is None else by_symbol, grid.symbols, prior.doppler.centre),
         _turned(
             _UNTURNED if grid.stream_ramps is None else grid.stream_ramps[:, 0], grid.subcarriers, prior.delay.centre
         ),
     )
     parts = cross.reshape(-1, *grid.data.shape).view(np.float32)
-    cross = analyse(parts, rows, basis.edges, *basis.matrices(products=False, back=False), turns, central)
-    return solve(basis, turns, prior.power, visibility, gram, cross, estimate)
+    cross = analyse(parts, rows, basis.edges, *basis.matrices(products=False, back=False), phasors, central)
+    return solve(basis, phasors, prior.power, visibility, gram, cross, estimate)
 
 
 def leave_one_out(estimate: ChannelEstimate, observations: Observations) -> ChannelEstimate:
@@ -170,13 +170,13 @@ def _pilot_gram_sums(grid: Grid, basis: Basis, central: bool) -> Real:
 
 
 @kernel
-def _turned(turns: Complex, size: int, cycles: float) -> Complex:
-    """``turns``, shaped (rows, size or 1), times ``exp(2 pi j cycles n)``."""
-    turned, step = np.empty((len(turns), size), np.complex64), np.exp(2j * np.pi * cycles)
-    for row in range(len(turns)):
+def _turned(phasors: Complex, size: int, cycles: float) -> Complex:
+    """``phasors``, shaped (rows, size or 1), times ``exp(2 pi j cycles n)``."""
+    turned, step = np.empty((len(phasors), size), np.complex64), np.exp(2j * np.pi * cycles)
+    for row in range(len(phasors)):
         turn = 1 + 0j
         for n in range(size):
-            turned[row, n], turn = turns[row, min(n, turns.shape[1] - 1)] * turn, turn * step
+            turned[row, n], turn = phasors[row, min(n, phasors.shape[1] - 1)] * turn, turn * step
     return turned
 
 

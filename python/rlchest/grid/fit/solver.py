@@ -21,7 +21,7 @@ class Solution(NamedTuple):
     """Coefficients and covariance are laid out for `tiles.synthesise`. What follows is summed over the tiles."""
 
     basis: Basis
-    turns: Turns  # that were taken out of the channel
+    phasors: Turns  # that were taken out of the channel
     coefficients: Complex  # a plane for each antenna and stream
     error_covariance: Complex  # less the prior's: a plane for each stream, over the products of the vectors
     log_determinant: float  # of G + I
@@ -32,14 +32,14 @@ class Solution(NamedTuple):
 
 
 def solve(
-    basis: Basis, turns: Turns, power: Real, visibility: float, gram: Real, cross: Real, estimate: bool
+    basis: Basis, phasors: Turns, power: Real, visibility: float, gram: Real, cross: Real, estimate: bool
 ) -> Solution:
     """From the sums of `tiles.analyse`. Without ``estimate`` it gives only what the likelihood needs.
 
     A weak stream gets only the functions that stand out of the noise, at this ``visibility``.
     """
     prior = basis.functions, basis.energy, basis.gains, power, FAINTEST / visibility
-    return Solution(basis, turns, *_solve(gram.view(np.complex64), cross.view(np.complex64), *prior, estimate))
+    return Solution(basis, phasors, *_solve(gram.view(np.complex64), cross.view(np.complex64), *prior, estimate))
 
 
 @leaf

@@ -58,23 +58,29 @@ def _copy_turned(parts: Real, turn: complex, out: Real, count: int) -> None:
 
 
 @leaf
-def _turn_each(rows: Real, turns: Complex, sign: float) -> None:
+def _turn_each(rows: Real, phasors: Complex, sign: float) -> None:
     for row in rows:
-        for n in range(len(turns)):
-            real, imag, cos, sin = row[2 * n], row[2 * n + 1], turns[n].real, sign * turns[n].imag
+        for n in range(len(phasors)):
+            real, imag, cos, sin = row[2 * n], row[2 * n + 1], phasors[n].real, sign * phasors[n].imag
             row[2 * n], row[2 * n + 1] = real * cos - imag * sin, real * sin + imag * cos
 
 
 @kernel
 def analyse(
-    planes: Real, rows: Mask, edges: tuple[Index, Index], in_time: Real, in_frequency: Real, turns: Turns, central: bool
+    planes: Real,
+    rows: Mask,
+    edges: tuple[Index, Index],
+    in_time: Real,
+    in_frequency: Real,
+    phasors: Turns,
+    central: bool,
 ) -> Real:
-    """Take the ``turns`` out, and sum these ``rows`` of each tile, or only its ``central`` elements.
+    """Take the ``phasors`` out, and sum these ``rows`` of each tile, or only its ``central`` elements.
 
     Shapes: (planes, symbols, width), (length, a), (length in the width, b)
     -> (tiles in frequency, planes, tiles in time, a, b).
     """
-    (spans, bands), (by_symbol, by_tone), (length, count), width = edges, turns, in_time.shape, planes.shape[2]
+    (spans, bands), (by_symbol, by_tone), (length, count), width = edges, phasors, in_time.shape, planes.shape[2]
     step = 2 if len(by_symbol) else 1
     sums = np.empty((len(bands), len(planes), len(spans), count, in_frequency.shape[1]), np.float32)
     work = np.zeros((length + count, -(-width // FLOAT_LANES) * FLOAT_LANES), np.float32)
@@ -102,10 +108,10 @@ def analyse(
 
 @kernel
 def synthesise(
-    sums: Real, rows: Mask, edges: tuple[Index, Index], in_time: Real, in_frequency: Real, turns: Turns
+    sums: Real, rows: Mask, edges: tuple[Index, Index], in_time: Real, in_frequency: Real, phasors: Turns
 ) -> Real:
     """The reverse of `analyse`, with ``in_frequency`` transposed. Other rows than these are left as they come."""
-    (spans, bands), (by_symbol, by_tone), count = edges, turns, in_time.shape[1]
+    (spans, bands), (by_symbol, by_tone), count = edges, phasors, in_time.shape[1]
     step = 2 if len(by_symbol) else 1
     width = step * bands[-1, 2]
     planes = np.empty((sums.shape[1], len(rows), width), np.float32)

@@ -13,11 +13,11 @@ from rlchest.arrays import Complex, Mask, Real
 from rlchest.estimation.reliability import infer_reliability
 from rlchest.runtime import fft
 
-LEAST_SUBCARRIERS = 32  # fewer do not resolve a pulse
+MIN_SUBCARRIERS = 32  # fewer do not resolve a pulse
 _WINDOW, _SHORT_WINDOW = 9, 5  # samples over which a power is measured, and a pulse's own
 _BLANKED = 0.12  # of the usual power: what is left in a gap, mostly by leakage from its sides
 _GAP_EVIDENCE = 9.0  # the log-likelihood ratio, over a window, that shows one
-_LEAST_KEPT = 0.2  # of a symbol; with less it is left as it is
+_MIN_KEPT = 0.2  # of a symbol; with less it is left as it is
 
 
 def excised(heard: Complex, expected: Complex, variance: Real, used: Mask) -> Complex:
@@ -41,7 +41,7 @@ def excised(heard: Complex, expected: Complex, variance: Real, used: Mask) -> Co
     weight[near_gap & (_smoothed(evidence, 3) > 0) & (_smoothed(level, 3) < 3 * in_gap)] = 0
 
     kept = weight.mean(axis=1, keepdims=True)
-    removed = np.where(kept > _LEAST_KEPT, 1 - weight / np.maximum(kept, _LEAST_KEPT), np.float32(0))
+    removed = np.where(kept > _MIN_KEPT, 1 - weight / np.maximum(kept, _MIN_KEPT), np.float32(0))
     return heard - fft.fft(residual * removed, norm="ortho") * used
 
 

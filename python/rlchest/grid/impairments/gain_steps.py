@@ -12,9 +12,9 @@ from rlchest.grid.planes import at
 from rlchest.runtime.jit import kernel
 from rlchest.runtime.scalars import power_of
 
-_LEAST_ELEMENTS = 40  # short symbols are taken together, up to so many
+_MIN_ELEMENTS = 40  # short symbols are taken together, up to so many
 _SIDE = 5  # symbols on each side of a step, that measure it; a rise for fewer is a pulse
-_LEAST_RATIO, _MOST_RATIO = 1.6, 100.0  # in power: the estimators follow less, and more is a frame cut short
+_MIN_RATIO, _MAX_RATIO = 1.6, 100.0  # in power: the estimators follow less, and more is a frame cut short
 _DEVIATIONS = 8.0  # flat fading then passes for a step in about one single-carrier frame of a hundred
 _LEVEL, _SUDDEN = 0.3, 0.7  # shares of a step: the most change on one side, and the least over its own symbol
 
@@ -80,7 +80,7 @@ def _data_power(heard: Complex, data: Mask) -> tuple[Real, Index]:
             power[runs, r] += total
         for f in range(subcarriers):
             count += counted[f]
-        if count >= _LEAST_ELEMENTS:
+        if count >= _MIN_ELEMENTS:
             ends[runs], runs, count, size = t + 1, runs + 1, 0, count
             for r in range(antennas):
                 power[runs - 1, r] = power[runs - 1, r] / size + 1e-30
@@ -93,7 +93,7 @@ def _may_step(power: Real) -> bool:
     most = 1.0
     for n in range(len(power) - 2):
         most = max(most, power[n] / power[n + 2], power[n + 2] / power[n])
-    return most > max(_LEAST_RATIO**_SUDDEN, np.exp(0.5 * _DEVIATIONS * relative_deviation(power, 1)))
+    return most > max(_MIN_RATIO**_SUDDEN, np.exp(0.5 * _DEVIATIONS * relative_deviation(power, 1)))
 
 
 def _steps(power: Real, elements: float) -> list[tuple[int, float, float]]:
@@ -103,7 +103,7 @@ def _steps(power: Real, elements: float) -> list[tuple[int, float, float]]:
     level, deviation = np.log(smooth), max(np.median(abs(np.diff(np.log(power)))), elements**-0.5)
     unhit, found = power < smooth * np.exp(4 * deviation + 0.05), list[tuple[int, float, float]]()
     for place in (1 + np.argsort(-abs(level[2:] - level[:-2]), kind="stable")).tolist():
-        if abs(level[place + 1] - level[place - 1]) < _SUDDEN * np.log(_LEAST_RATIO):
+        if abs(level[place + 1] - level[place - 1]) < _SUDDEN * np.log(_MIN_RATIO):
             break
         sides = slice(max(place - _SIDE, 0), place), slice(place + 1, place + 1 + _SIDE)
         before, after = (
@@ -111,7 +111,7 @@ def _steps(power: Real, elements: float) -> list[tuple[int, float, float]]:
         )
         jump, error = np.log(after / before), deviation * np.sqrt(sum(1 / len(power[side]) for side in sides))
         if (
-            max(np.log(_LEAST_RATIO), _DEVIATIONS * error) < abs(jump) < np.log(_MOST_RATIO)
+            max(np.log(_MIN_RATIO), _DEVIATIONS * error) < abs(jump) < np.log(_MAX_RATIO)
             and max(np.ptp(level[side]) for side in sides) < _LEVEL * abs(jump)
             and (level[place + 1] - level[place - 1]) / jump > _SUDDEN
             and all(abs(place - other) > _SIDE for other, *_ in found)

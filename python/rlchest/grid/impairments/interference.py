@@ -9,14 +9,14 @@ from rlchest.detection.posterior import Estimate
 from rlchest.estimation.envelope import background
 from rlchest.grid.fit.lmmse import residual_power, symbol_noise, through
 from rlchest.grid.frame import ERASED, GridFrame
-from rlchest.grid.impairments.excision import LEAST_SUBCARRIERS, excised
+from rlchest.grid.impairments.excision import MIN_SUBCARRIERS, excised
 from rlchest.grid.impairments.noise_levels import Residuals, data_residuals, inferred_noise
 from rlchest.grid.impairments.screen import shows_interference
 from rlchest.grid.planes import at, total
 from rlchest.grid.symbols import on_grid
 from rlchest.modulation.constellation import CONSTELLATIONS
 
-_MOST_OPENINGS = 6  # each has lowered the noise that is measured by about 10 dB
+_MAX_OPENINGS = 6  # each has lowered the noise that is measured by about 10 dB
 _SETTLED = 0.15  # the mean change of the noise's logarithm in one
 _STEADY_RATIO = 4  # an element this much worse than its symbol, as is one three symbols off, has a steady interferer
 
@@ -30,7 +30,7 @@ def suspects(frame: GridFrame, llr: Real) -> bool:
     return shows_interference(frame.grid, residual_power(frame.received, channel, mean) / expected, len(channel))
 
 
-def open_under_interference(frame: GridFrame, rounds: int = _MOST_OPENINGS) -> None:
+def open_under_interference(frame: GridFrame, rounds: int = _MAX_OPENINGS) -> None:
     """Hit pilots spoil the first estimate and its noise, which hides the weaker interference. So this takes rounds.
 
     They use the LMMSE estimate, whatever the estimator.
@@ -55,7 +55,7 @@ def infer_interference(frame: GridFrame) -> None:
     """Take out the pulses and give each element its own noise, from the estimate and what the decoder has said."""
     grid = frame.grid
     used, changed = (grid.data | grid.has_pilot) & frame.valid, np.zeros(grid.symbols, bool)
-    if frame.pulsed is not None and grid.subcarriers >= LEAST_SUBCARRIERS:
+    if frame.pulsed is not None and grid.subcarriers >= MIN_SUBCARRIERS:
         changed = _excise(frame, np.minimum(frame.noise, ERASED), used & frame.pulsed[:, None])
     frame.noise, loud = inferred_noise(partial(_residuals, frame), frame.noise, used, len(frame.received))
     frame.pulsed = loud | changed

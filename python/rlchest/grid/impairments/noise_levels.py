@@ -17,12 +17,12 @@ from rlchest.detection.scalar import demap
 from rlchest.estimation.reliability import clean_level, infer_reliability
 from rlchest.modulation.constellation import Constellation
 
-_LEAST_SAMPLES = 16  # of a symbol, over all antennas, for it to have a level of its own
-_DEVIATIONS, _LEAST_RISE = 3.0, 1.25  # by which a symbol's level must pass the clean one
+_MIN_SAMPLES = 16  # of a symbol, over all antennas, for it to have a level of its own
+_DEVIATIONS, _MIN_RISE = 3.0, 1.25  # by which a symbol's level must pass the clean one
 _CLEANEST = 0.2  # the share of the symbols that is taken to be clean, at least
-_LEAST_CLEAN, _MOST_NOISE = 1e-3, 1e12  # of the noise so far, and of the clean one; both keep to single precision
-_LEAST_AT_ENDS = 4.0  # the energy, over a clean element's, of the first and last of a stretch
-_LEAST_KEPT = 0.15  # so that a level rises by a bounded factor in one step
+_MIN_CLEAN, _MAX_NOISE = 1e-3, 1e12  # of the noise so far, and of the clean one; both keep to single precision
+_MIN_AT_ENDS = 4.0  # the energy, over a clean element's, of the first and last of a stretch
+_MIN_KEPT = 0.15  # so that a level rises by a bounded factor in one step
 
 
 class Residuals(NamedTuple):
@@ -54,7 +54,7 @@ def inferred_noise(measure: Callable[[Real], Residuals], noise: Real, used: Mask
 
     ``measure`` gives the residuals' planes for a plane of noise.
     """
-    wide, present = used.shape[1] * antennas >= _LEAST_SAMPLES, np.where(used, noise, np.float32(np.inf))
+    wide, present = used.shape[1] * antennas >= _MIN_SAMPLES, np.where(used, noise, np.float32(np.inf))
     # A stretch is looked for as if there were none. With its own noise a clean element would never show as such.
     by_symbol = np.where(used, present.min(axis=1, keepdims=True) if wide else 1, 1).astype(np.float32)
     residuals, present = measure(by_symbol), np.where(used, noise, 1)
@@ -73,9 +73,9 @@ def inferred_noise(measure: Callable[[Real], Residuals], noise: Real, used: Mask
         clean, levels = _symbol_levels(power, kept, error, weight, antennas)
     else:
         clean, levels = clean_level((energy / (1 + error + excess)).astype(np.float32).ravel()), np.ones((len(used), 1))
-    expected = max(clean, _LEAST_CLEAN) * (levels + error) + excess
+    expected = max(clean, _MIN_CLEAN) * (levels + error) + excess
     means = _stretch_means(own_energy / expected, _stretches(energy / expected, used, antennas))
-    return np.where(used, np.minimum(levels * means, _MOST_NOISE), noise).astype(np.float32), levels[:, 0] > 1
+    return np.where(used, np.minimum(levels * means, _MAX_NOISE), noise).astype(np.float32), levels[:, 0] > 1
 
 
 def _energy(residuals: Residuals, noise: Real) -> Real:
@@ -93,18 +93,18 @@ def _symbol_levels(power: Real, kept: Real, error: Real, weight: Real, antennas:
     Dividing by what is kept has EM's fixed point, and reaches it in a few steps even on a dense constellation.
     """
     count = weight.sum(axis=1) + 1e-9
-    samples = np.maximum((weight * kept).sum(axis=1), _LEAST_KEPT * count)
+    samples = np.maximum((weight * kept).sum(axis=1), _MIN_KEPT * count)
     level, error = (weight * power).sum(axis=1) / samples, (weight * error).sum(axis=1) / count
     # A large variance of the estimate's error is not known well enough to measure the noise by.
     ratio, deviation = level / (1 + np.minimum(error, 1)), (antennas * samples) ** -0.5
     judged = count > count.max() / 8
     judged &= error <= max(np.median(error[judged]), 1)
-    judged &= ratio >= min(_LEAST_CLEAN**2, ratio[judged].max())  # a symbol of zeros is missing, not clean
+    judged &= ratio >= min(_MIN_CLEAN**2, ratio[judged].max())  # a symbol of zeros is missing, not clean
     clean = np.quantile(ratio[judged], _CLEANEST, method="lower")
     for _ in range(2):
         alike = judged & (ratio <= clean * (1 + _DEVIATIONS * deviation))
-        clean = max(np.average(ratio[alike], weights=samples[alike]), _LEAST_CLEAN)
-    hit = level > clean * (1 + error) * np.maximum(1 + _DEVIATIONS * deviation, _LEAST_RISE)
+        clean = max(np.average(ratio[alike], weights=samples[alike]), _MIN_CLEAN)
+    hit = level > clean * (1 + error) * np.maximum(1 + _DEVIATIONS * deviation, _MIN_RISE)
     return float(clean), np.where(hit, level / clean - error, 1)[:, None]
 
 
@@ -113,7 +113,7 @@ def _stretches(energy: Real, used: Mask, antennas: int) -> Mask:
     by_tone = np.ascontiguousarray(np.where(used, energy, 1).T, np.float32).ravel()
     hit = infer_reliability(by_tone, antennas) < 1
     within = np.pad(hit[:-2] & hit[2:], 1)  # it adds a slot at each end, but a grid's elements do not run together
-    return (hit & (within | (by_tone > _LEAST_AT_ENDS))).reshape(energy.shape[::-1]).T & used
+    return (hit & (within | (by_tone > _MIN_AT_ENDS))).reshape(energy.shape[::-1]).T & used
 
 
 def _stretch_means(energy: Real, hit: Mask) -> Real:

@@ -1,6 +1,6 @@
 """Common phase: the turn that a whole OFDM symbol takes from its oscillators, on top of the smooth channel.
 
-It is a straight line through the frame plus a random walk, whose step is chosen by likelihood. Its ``turns``, which
+It is a straight line through the frame plus a random walk, whose step is chosen by likelihood. Its ``phasors``, which
 are ``exp(j phase)``, are shaped (streams, symbols), with one row if the streams share an oscillator.
 """
 
@@ -23,29 +23,31 @@ _OVERSAMPLING = 16  # of the search for the line's slope
 
 class PhaseTrack(NamedTuple):
     phase: Real
-    turns: Complex
+    phasors: Complex
     gain: float  # in log-likelihood, over a constant phase
     complexity_penalty: float  # what a phase as free as this one would gain by chance
 
 
 def track_phase(
     channel: Complex,
-    turns: Complex,
+    phasors: Complex,
     observations: Observations,
     noise_var: Real,
-    most_wander: float = 1.0,
+    max_wander: float = 1.0,
 ) -> PhaseTrack:
-    """The phase of the observations, given a ``channel`` that holds these ``turns``. Shape: noise_var (antennas,)."""
+    """The phase of the observations, given a ``channel`` that holds these ``phasors``. Shape: noise_var (antennas,)."""
     matched, coupling = _sums_by_symbol(np.ascontiguousarray(channel), *observations[:2], noise_var)
-    if len(turns) == 1:
+    if len(phasors) == 1:
         precision = np.maximum(coupling.real.sum(axis=(1, 2)), 1e-9)[None]
         gains = matched.sum(axis=1) / precision
     else:  # the streams may share their pilots, so their gains are solved for together
         ridge = 1e-6 * np.einsum("tss->t", coupling).real + 1e-9
-        covariance = np.linalg.inv(coupling + ridge[:, None, None] * np.eye(len(turns)))
+        covariance = np.linalg.inv(coupling + ridge[:, None, None] * np.eye(len(phasors)))
         gains, precision = np.einsum("tij,tj->it", covariance, matched), 1 / np.einsum("tss->st", covariance).real
-    wanders = _WANDERS[most_wander >= _WANDERS]
-    tracks = [_follow(*each, wanders) for each in zip(gains * turns, np.ascontiguousarray(precision), strict=True)]
+    wanders = _WANDERS[max_wander >= _WANDERS]
+    tracks = [
+        _smooth_phase(*each, wanders) for each in zip(gains * phasors, np.ascontiguousarray(precision), strict=True)
+    ]
     phases, found, improvements, penalties = zip(*tracks, strict=True)
     return PhaseTrack(np.array(phases), np.array(found, np.complex64), sum(improvements), sum(penalties))
 
@@ -57,15 +59,17 @@ def wander_limit(phase: Real | None) -> float:
     return max(_USUAL_WANDER, 10 * float(np.diff(phase).var(axis=1).max()))
 
 
-def with_phase(channel: Complex, turns: Complex | None) -> Complex:
-    return channel if turns is None else channel * turns[..., None]
+def with_phase(channel: Complex, phasors: Complex | None) -> Complex:
+    return channel if phasors is None else channel * phasors[..., None]
 
 
-def without_phase(observations: Observations, turns: Complex | None) -> Observations:
-    """The observations of the smooth channel alone. A fit does this itself, given `Observations.turns`."""
-    if turns is None:
+def without_phase(observations: Observations, phasors: Complex | None) -> Observations:
+    """The observations of the smooth channel alone. A fit does this itself, given `Observations.phasors`."""
+    if phasors is None:
         return observations
-    return Observations(turned_gram(observations.gram, turns[..., None]), with_phase(observations.cross, turns.conj()))
+    return Observations(
+        turned_gram(observations.gram, phasors[..., None]), with_phase(observations.cross, phasors.conj())
+    )
 
 
 @kernel
@@ -122,12 +126,12 @@ def _slopes(size: int) -> tuple[Real, Real]:
     return 2 * np.pi * cycles, (1 - 2e-3 * abs(cycles)).astype(np.float32)
 
 
-def _follow(gains: Complex, precision: Real, wanders: Real) -> PhaseTrack:
+def _smooth_phase(gains: Complex, precision: Real, wanders: Real) -> PhaseTrack:
     terms = _terms(gains, precision)
     slopes, weights = _slopes(_OVERSAMPLING << (len(terms) - 1).bit_length())
     spectrum = fft.fft(terms.astype(np.complex64), len(slopes))
     phase = slopes[((spectrum.real**2 + spectrum.imag**2) * weights).argmax()] * np.arange(len(terms))
     likelihood = add_wander(terms * np.exp(-1j * phase), 0.0, wanders, phase)
-    turns = np.exp(1j * phase)
-    fit = float(np.vdot(turns, terms).real)
-    return PhaseTrack(phase, turns, fit - abs(terms.sum()), fit - likelihood)
+    phasors = np.exp(1j * phase)
+    fit = float(np.vdot(phasors, terms).real)
+    return PhaseTrack(phase, phasors, fit - abs(terms.sum()), fit - likelihood)

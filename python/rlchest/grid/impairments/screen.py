@@ -12,15 +12,15 @@ from rlchest.grid.planes import at
 from rlchest.runtime.jit import kernel, leaf
 
 _DEVIATIONS = 5.0  # of a jump; noise alone then shows one in about a frame of a thousand
-_LEAST_SAMPLES = 16  # short symbols are taken together, up to so many
-_LEAST_ON_PILOTS = 0.1  # of the noise; a lower residual is the fit's own
-_LEAST_JUMP_ACROSS = 3.0  # between subcarriers, where a fade or a pilot moves the residual too
+_MIN_SAMPLES = 16  # short symbols are taken together, up to so many
+_MIN_ON_PILOTS = 0.1  # of the noise; a lower residual is the fit's own
+_MIN_JUMP_ACROSS = 3.0  # between subcarriers, where a fade or a pilot moves the residual too
 
 
 def pilots_show_interference(grid: Grid, heard: Complex, channel: Complex) -> bool:
     """On the pilots' elements, in noise of unit variance: (antennas, pilots) and (antennas, streams, pilots)."""
     power = residual_power(heard[:, None], channel[:, :, None], grid.pilot_values[:, None])
-    return _has_jump(power[0], grid.pilot_index, grid.data.shape, len(heard), _LEAST_ON_PILOTS)
+    return _has_jump(power[0], grid.pilot_index, grid.data.shape, len(heard), _MIN_ON_PILOTS)
 
 
 def shows_interference(grid: Grid, ratio: Real, antennas: int) -> bool:
@@ -31,7 +31,7 @@ def shows_interference(grid: Grid, ratio: Real, antennas: int) -> bool:
     """
     return any(
         _has_jump(at(ratio, places), places, ratio.shape, antennas, least)
-        for places, least in ((grid.used_index, 1.0), (grid.pilot_index, _LEAST_ON_PILOTS))
+        for places, least in ((grid.used_index, 1.0), (grid.pilot_index, _MIN_ON_PILOTS))
     )
 
 
@@ -50,7 +50,7 @@ def _has_jump(ratio: Real, places: Index, shape: tuple[int, int], antennas: int,
         for n in range(first, last):
             column = np.uintp(places[n] - row * shape[1])
             columns[column, 0], columns[column, 1] = columns[column, 0] + scale * ratio[n], columns[column, 1] + 1
-    return _jumps(rows, antennas, floor, 1.0) or _jumps(columns, antennas, 1.0, _LEAST_JUMP_ACROSS)
+    return _jumps(rows, antennas, floor, 1.0) or _jumps(columns, antennas, 1.0, _MIN_JUMP_ACROSS)
 
 
 @leaf
@@ -59,7 +59,7 @@ def _jumps(lines: Real, antennas: int, floor: float, least: float) -> bool:
     total, count, level, variance = 0.0, 0.0, 0.0, 0.0
     for n in range(len(lines)):
         total, count = total + lines[n, 0], count + lines[n, 1]
-        if count * antennas >= _LEAST_SAMPLES or (n == len(lines) - 1 and count > 0):
+        if count * antennas >= _MIN_SAMPLES or (n == len(lines) - 1 and count > 0):
             own, own_variance = max(total / count, floor), 1 / (count * antennas)
             jump = max(own / level, level / own) if level else 1.0
             if jump > least and np.log(jump) ** 2 > _DEVIATIONS**2 * (variance + own_variance):

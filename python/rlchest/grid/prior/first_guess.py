@@ -35,13 +35,13 @@ class HeardPilots:
         self.energy = energies(samples)
         self.correlations: tuple[list[_Correlation], ...] = [], []  # along time and frequency, at up to two lags
         # A bound on the noise, with a margin for chance: how far neighbouring pilots differ, on the steadier axis.
-        self.most_noise = math.inf
+        self.max_noise = math.inf
         for axis, found in enumerate(self.correlations):
             for lag, *pairs in _pilot_pairs(grid, axis):
                 total, squares, difference = _pair_sums(samples, *pairs)
                 size, power = len(samples) * len(pairs[0]), abs(total) ** 2
                 if not found:
-                    self.most_noise = min(self.most_noise, difference / size * (1.2 + 4 / math.sqrt(size)))
+                    self.max_noise = min(self.max_noise, difference / size * (1.2 + 4 / math.sqrt(size)))
                 variance = (squares - power / size) / 2 if size > 1 else power
                 found.append(_Correlation(2 * math.pi * lag, total, max(variance, 1e-12 * power)))
 

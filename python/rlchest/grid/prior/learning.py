@@ -18,9 +18,9 @@ from rlchest.grid.prior.beliefs import PROFILES, WORTHWHILE, Beliefs
 from rlchest.grid.prior.first_guess import HeardPilots, first_guesses
 from rlchest.grid.prior.step import differs, improved
 
-LEAST_NOISE = 3e-5  # of an antenna's signal, since the sums are float32
+MIN_NOISE = 3e-5  # of an antenna's signal, since the sums are float32
 _WIDE = 0.4  # times an axis's length; below it, all spectra have much the same eigenvectors
-_MOST_STEPS, _MOST_LEAPS = 10, 3  # on the pilots
+_MAX_STEPS, _MAX_LEAPS = 10, 3  # on the pilots
 
 
 class FromPilots(NamedTuple):
@@ -39,16 +39,16 @@ def learn_from_pilots(
 
     def tried(prior: Prior, estimate: bool = True) -> FromPilots:
         solution = solve_tiles(grid, prior, observations, central=True, estimate=estimate)
-        noise_var = np.maximum((energy - solution.explained) / count, LEAST_NOISE)
+        noise_var = np.maximum((energy - solution.explained) / count, MIN_NOISE)
         cost = count * sum(map(math.log, noise_var.tolist())) + len(energy) * solution.log_determinant
         return FromPilots(prior, prior.power, solution, noise_var, cost + beliefs.cost(prior))
 
     def settled(learned: FromPilots) -> FromPilots:
         best, setbacks = learned, 0
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MAX_STEPS):
             prior = improved(beliefs, learned.prior, learned.solution, learned.noise_var)
             prior = prior._replace(
-                power=np.minimum(np.maximum(prior.power, 1e-3 / pilot_power), 1 / (LEAST_NOISE * pilot_power))
+                power=np.minimum(np.maximum(prior.power, 1e-3 / pilot_power), 1 / (MIN_NOISE * pilot_power))
             )
             best = best._replace(power=prior.power) if best is learned else best
             if setbacks == 2 or not differs(prior, learned.prior):
@@ -60,8 +60,8 @@ def learn_from_pilots(
     starts = [start] if start else first_guesses(pilots, beliefs)
     learned = min((settled(tried(each)) for each in starts), key=lambda each: each.cost)
     # Echoes that lie well apart from the strongest pass for noise, and no step leads to them.
-    for _ in range(_MOST_LEAPS):
-        if sum(learned.noise_var.tolist()) / len(energy) <= max(pilots.most_noise, 3 * LEAST_NOISE):
+    for _ in range(_MAX_LEAPS):
+        if sum(learned.noise_var.tolist()) / len(energy) <= max(pilots.max_noise, 3 * MIN_NOISE):
             break
         wider = [settled(tried(prior)) for prior in _leaps(beliefs, learned.prior)]
         before, learned = learned, min([learned, *wider], key=lambda each: each.cost)

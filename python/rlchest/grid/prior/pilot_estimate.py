@@ -19,18 +19,18 @@ from rlchest.runtime.cache import cached_arrays
 _LONGEST_PREAMBLE = 4  # symbols over which the phase is taken to hold at first
 
 
-class Opening(NamedTuple):
+class PilotEstimate(NamedTuple):
     prior: Prior  # with powers in units of the noise
-    turns: Complex | None  # of the common phase, if it is tracked
-    most_wander: float  # that the data may add to it
+    phasors: Complex | None  # of the common phase, if it is tracked
+    max_wander: float  # that the data may add to it
     level: Real  # (antennas,): the pilots' root-mean-square amplitude
     residual: Complex  # (antennas, antennas): sum(e e^H) over the pilots
     degrees_of_freedom: float  # of that
 
 
-def open_frame(
+def estimate_from_pilots(
     grid: Grid, heard: Complex, weight: Real | None, beliefs: Beliefs, phase_tracking: str, start: Prior | None
-) -> Opening:
+) -> PilotEstimate:
     """From (antennas, pilots), with a ``weight`` for each pilot unless all are 1. The search begins at ``start``."""
     root = np.float32(1) if weight is None else np.sqrt(weight)
     count = heard.shape[1] if weight is None else max(int(np.count_nonzero(weight)), 1)
@@ -39,11 +39,11 @@ def open_frame(
     heard = heard * (1 / level).astype(np.float32)[:, None]
     observations = observe_pilots(grid, heard, weight)
     learn = partial(learn_from_pilots, grid, beliefs, HeardPilots(grid, heard * root, count))
-    learned, turns, track = learn(observations, start), None, None
+    learned, phasors, track = learn(observations, start), None, None
     if phase_tracking != "off":
-        turns = np.ones((grid.streams if phase_tracking == "per-stream" else 1, grid.symbols), np.complex64)
+        phasors = np.ones((grid.streams if phase_tracking == "per-stream" else 1, grid.symbols), np.complex64)
         first = observe_pilots(grid, heard, _first_pilots(grid) * root**2)
-        if tracked := _with_phase(grid, beliefs, learn, learned, observations, first, turns):
+        if tracked := _with_phase(grid, beliefs, learn, learned, observations, first, phasors):
             learned, track = tracked
 
     residual, degrees_of_freedom = np.ones((1, 1), complex), max(count - learned.solution.determined.sum(), 1)
@@ -53,9 +53,9 @@ def open_frame(
         residual = errors @ errors.conj().T + 1e-12 * np.eye(len(heard))
     # The residual gives the antennas' correlation, and the likelihood their variances.
     scale = level * np.sqrt(learned.noise_var * degrees_of_freedom / residual.diagonal().real)
-    return Opening(
+    return PilotEstimate(
         learned.prior._replace(power=learned.power),
-        track.turns if track else turns,
+        track.phasors if track else phasors,
         wander_limit(track.phase if track else None),
         level,
         residual * scale * scale[:, None],
@@ -70,7 +70,7 @@ def _with_phase(
     learned: FromPilots,
     observations: Observations,
     first: Observations,
-    turns: Complex,
+    phasors: Complex,
 ) -> tuple[FromPilots, PhaseTrack] | None:
     """A phase that is measured against the ``first`` pilots also takes in the channel's own changes.
 
@@ -79,14 +79,14 @@ def _with_phase(
     tracked = learned._replace(prior=learned.prior._replace(doppler=Spectrum(0.0, beliefs.doppler.rung(0))))
     solution = solve_tiles(grid, tracked.prior, first)
     for again in (False, True):
-        track = track_phase(channel_from(grid, solution, grid.every_symbol), turns, observations, tracked.noise_var)
+        track = track_phase(channel_from(grid, solution, grid.every_symbol), phasors, observations, tracked.noise_var)
         if track.gain < track.complexity_penalty:
             return None
         start = tracked.prior._replace(doppler=Spectrum(0.0, tracked.prior.doppler.spread))
-        tracked = learn(observations._replace(turns=track.turns), start)
+        tracked = learn(observations._replace(phasors=track.phasors), start)
         if again or tracked.cost > learned.cost:
             break
-        solution, turns = tracked.solution, track.turns
+        solution, phasors = tracked.solution, track.phasors
     return (tracked, track) if tracked.cost + track.complexity_penalty < learned.cost else None
 
 

@@ -21,7 +21,7 @@ from rlchest.links.link import Link, Reception, Truth
 from rlchest.links.settings import setting
 from rlchest.waveform.single_carrier.waveform import SingleCarrier
 
-_MOST_SYMBOLS = 1 << 20  # slots times antennas in a frame
+_MAX_SYMBOLS = 1 << 20  # slots times antennas in a frame
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,8 +48,8 @@ class FlatLink(Link):
                 f"{self.pilot_slots} pilot slots cannot measure {self.tx_antennas} antennas and the noise; "
                 f"set pilot_slots to at least {self.tx_antennas + 1}"
             )
-        if self.slots * max(self.tx_antennas, self.rx_antennas) > _MOST_SYMBOLS:
-            raise InputError(f"a frame may hold {_MOST_SYMBOLS} slots times antennas; lower blocks or block_slots")
+        if self.slots * max(self.tx_antennas, self.rx_antennas) > _MAX_SYMBOLS:
+            raise InputError(f"a frame may hold {_MAX_SYMBOLS} slots times antennas; lower blocks or block_slots")
         if self.estimator == "rl-subblock" and self.block_slots % self.subblock_slots:
             raise InputError(f"subblock_slots must divide block_slots, {self.block_slots}; change one of them")
         if self.code == "convolutional" and self.code_rate != "1/2":
@@ -81,8 +81,8 @@ class FlatLink(Link):
     @cached_property
     def pilots(self) -> Complex:
         """The first columns of the DFT matrix, so that ``G = pilot_slots I``: (pilot_slots, tx)."""
-        turns = np.outer(np.arange(self.pilot_slots), np.arange(self.tx_antennas)) / self.pilot_slots
-        return np.exp(-2j * np.pi * turns).astype(np.complex64)
+        phasors = np.outer(np.arange(self.pilot_slots), np.arange(self.tx_antennas)) / self.pilot_slots
+        return np.exp(-2j * np.pi * phasors).astype(np.complex64)
 
     @property
     def chosen_detector(self) -> str:
@@ -115,14 +115,10 @@ class FlatLink(Link):
         frames[:, self.pilot_slots :] = symbols.reshape(frames[:, self.pilot_slots :].shape)
         return frames
 
-    def receive_briefly(self, received: Complex) -> Reception:
-        self.require_real_estimator()
-        return self._receive(self._checked(received), None, briefly=True)
-
-    def _receive(self, received: Complex, truth: Truth | None, *, briefly: bool = False) -> Reception:
+    def _receive(self, received: Complex, truth: Truth | None, early_exit: bool) -> Reception:
         if self.own_estimator is not None:
             return receive_with(self.own_estimator, self.receiver_config, received)
         loop = FrameLoop(self.receiver_config, received, truth=truth)
-        loop.first_pass(briefly=briefly)
+        loop.first_pass(early_exit=early_exit)
         loop.revisit()
         return loop.reception()

@@ -6,15 +6,15 @@ import numpy as np
 
 from rlchest.arrays import Complex, Index, Mask, Real
 from rlchest.detection.posterior import Estimate, Posterior
-from rlchest.estimation.reliability import MOST_HIT_RELIABILITY, clean_level, infer_reliability
+from rlchest.estimation.reliability import MAX_HIT_RELIABILITY, clean_level, infer_reliability
 from rlchest.runtime.linalg import correlate
 
 Detect = Callable[[Complex, Estimate, Real | None], Posterior]
 
-_MOST_SLOTS = 32  # that share a noise covariance, since overlapping pulses come from different directions
+_MAX_SLOTS = 32  # that share a noise covariance, since overlapping pulses come from different directions
 _EM_STEPS = 3
 _CLEAR_SNR = 4.0  # at one antenna
-_LEAST_SLOTS, _MOST_LEVEL = 64, 8.0  # to measure a block's own clean level; more than that is one long pulse
+_MIN_SLOTS, _MAX_LEVEL = 64, 8.0  # to measure a block's own clean level; more than that is one long pulse
 
 
 class WeightedPosterior(Posterior):
@@ -43,7 +43,7 @@ def rough_reliability(received: Complex, estimate: Estimate, mean: Complex, bloc
     energies = np.einsum("psr,psr->ps", residual, residual).reshape(blocks, -1) / np.float32(rx)
     reliability = np.empty_like(energies)
     for n, energy in enumerate(energies):
-        level = min(max(clean_level(energy), 1.0), _MOST_LEVEL) if len(energy) >= _LEAST_SLOTS else 1.0
+        level = min(max(clean_level(energy), 1.0), _MAX_LEVEL) if len(energy) >= _MIN_SLOTS else 1.0
         reliability[n] = infer_reliability(energy / np.float32(level), rx)
     return reliability.reshape(received.shape[:2])
 
@@ -79,16 +79,16 @@ def detect_around(
 
 
 def _runs(reliability: Real) -> tuple[Index, Index, Mask]:
-    """Each hit run's piece; its slots, with the last repeated up to `_MOST_SLOTS`; and which of those are its own."""
+    """Each hit run's piece; its slots, with the last repeated up to `_MAX_SLOTS`; and which of those are its own."""
     pieces, first = np.nonzero(np.diff(reliability, prepend=-1))
     length = np.diff(pieces * reliability.shape[1] + first, append=reliability.size)
     hit = (reliability[pieces, first] > 0) & (reliability[pieces, first] < 1)
     pieces, first, length = pieces[hit], first[hit], length[hit]
-    parts = -(-length // _MOST_SLOTS)
+    parts = -(-length // _MAX_SLOTS)
     part = np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)
     pieces, first, length, parts = (np.repeat(each, parts) for each in (pieces, first, length, parts))
     first, last = (first + (part + end) * length // parts for end in (0, 1))
-    slots = first[:, None] + np.arange(_MOST_SLOTS)
+    slots = first[:, None] + np.arange(_MAX_SLOTS)
     return pieces, np.minimum(slots, last[:, None] - 1), slots < last[:, None]
 
 
@@ -109,7 +109,7 @@ def _detect_pulses(
         pulse = correlate(share * residual, residual) + (channel * variance[:, None]) @ channel.conj().swapaxes(1, 2)
     whitening = _whitening(estimate.noise)
     level = np.einsum("prs,prs->p", whitening @ pulse, whitening.conj()).real / received.shape[2]
-    return posterior, np.minimum(1 / np.maximum(level, 1), MOST_HIT_RELIABILITY)
+    return posterior, np.minimum(1 / np.maximum(level, 1), MAX_HIT_RELIABILITY)
 
 
 def _residual(received: Complex, channel: Complex, symbols: Complex) -> Complex:

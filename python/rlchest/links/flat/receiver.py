@@ -21,7 +21,7 @@ from rlchest.links.flat.stages import LocalStages, Request, Stages
 from rlchest.links.link import Reception, Truth
 
 FINEST_STEP = 16  # slots that share a channel: the detector's vector width
-_LEAST_KNOWN_SLOTS = 64
+_MIN_KNOWN_SLOTS = 64
 _NOISY_BLOCK = 2.0  # a verified block with this many times the pilots' noise is searched for pulses
 _EM_STEPS = 2  # before each new try at decoding; for equal work, more tries gain more than more steps
 _SYMBOLS_AT_ONCE = 1 << 17  # of blocks that do not wait for each other: enough to fill the lanes, within the cache
@@ -58,9 +58,9 @@ class FrameLoop:
         self._data = received[:, len(known) :].reshape(count, config.blocks, config.block_slots, rx)
         self._stages = stages or LocalStages(config, self._data, self.suspect, self._erased)
         # A few pilots cannot show a pulse by themselves.
-        suspect = self.suspect | (len(known) >= _LEAST_KNOWN_SLOTS)
+        suspect = self.suspect | (len(known) >= _MIN_KNOWN_SLOTS)
         pilots, self._known_reliability = _from_known(received[:, : len(known)], self._known, suspect, erased_known)
-        self._most_noise = _NOISY_BLOCK * _noise_power(pilots)
+        self._max_noise = _NOISY_BLOCK * _noise_power(pilots)
         self.memory = ChannelMemory(
             pilots,
             times=np.r_[-len(known) / 2, (np.arange(config.blocks) + 0.5) * config.block_slots],
@@ -79,13 +79,13 @@ class FrameLoop:
         """Whether the data changes the estimate. ``genie`` has no rule, since it is given the symbols."""
         return self._estimator.rule is not None or self.config.estimator == "genie"
 
-    def first_pass(self, *, briefly: bool = False) -> None:
+    def first_pass(self, *, early_exit: bool = False) -> None:
         """Decode every block once, with the estimate from the known symbols and the blocks before it.
 
-        ``briefly`` first tries all blocks with the known symbols' estimate, and learns only in frames where one fails.
+        ``early_exit`` first tries all blocks with the known symbols' estimate, and learns only in frames where one fails.
         """
         rule, frames = self._estimator.rule, np.arange(len(self._data))
-        if briefly or not self._learns:
+        if early_exit or not self._learns:
             self._decode_with_pilots()
             if not self._learns:
                 return
@@ -222,7 +222,7 @@ class FrameLoop:
         erased = None if self._erased is None else self._erased[frames, blocks]
         received, suspect = self._data[frames, blocks], self.suspect[frames]
         statistics, reliability = _from_known(received, symbols, suspect, erased)
-        if (noisy := ~suspect & (_noise_power(statistics) > self._most_noise[frames])).any():
+        if (noisy := ~suspect & (_noise_power(statistics) > self._max_noise[frames])).any():
             statistics, reliability = _from_known(received, symbols, suspect | noisy, erased)
         self.memory.record(frames, blocks, statistics)
         self._note_reliability(frames, blocks, reliability)

@@ -23,14 +23,14 @@ from rlchest.links.ofdm.receiver import OfdmReceiver
 from rlchest.links.ofdm.segments import Segmented
 from rlchest.links.oracle import Oracle
 from rlchest.links.settings import setting
-from rlchest.waveform.ofdm.grid import BLOCK_TONES, MOST_LAYERS, SUBFRAME_SYMBOLS, ResourceGrid
+from rlchest.waveform.ofdm.grid import BLOCK_TONES, MAX_LAYERS, SUBFRAME_SYMBOLS, ResourceGrid
 from rlchest.waveform.ofdm.waveform import Ofdm
 
 _POLYNOMIALS = {"turbo": (0o13, 0o15), "turbo-7-5": (0o7, 0o5)}
 _LONGEST_WORD = 2160  # bits before coding. Longer words gain little, and leave the decoder's lanes empty.
 _DETECTORS = ("auto", "mmse-pic", "mmse-sic", "map", "single-user")
-_MOST_MAP_BITS = 4  # in a slot; up to here the exact detector costs little more than MMSE-PIC
-_MOST_ENTRIES = 1 << 23  # slots times receive antennas times the larger of the two antenna counts
+_MAX_MAP_BITS = 4  # in a slot; up to here the exact detector costs little more than MMSE-PIC
+_MAX_ENTRIES = 1 << 23  # slots times receive antennas times the larger of the two antenna counts
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +40,7 @@ class OfdmLink(Link):
     family: ClassVar[str] = "ofdm"
     estimators: ClassVar[tuple[str, ...]] = ESTIMATORS
 
-    tx_antennas: int = setting(2, "transmit antennas, and layers", within=(1, MOST_LAYERS))
+    tx_antennas: int = setting(2, "transmit antennas, and layers", within=(1, MAX_LAYERS))
     rx_antennas: int = setting(2, "receive antennas", within=(1, 64))
     symbol_rate: float = setting(2.7e6, "tones times their spacing, in Hz", within=(1, 1e10))
     blocks: int = setting(4, "subframes in a frame, each with one block", within=(1, 32))
@@ -61,7 +61,7 @@ class OfdmLink(Link):
         if not self.multi_user and self._ignores_others:
             name = self.estimator if self.estimator == "em-single" else self.detector
             raise InputError(f"{name} treats other users as noise, and this link has none; choose another")
-        if self.slots * self.rx_antennas * max(self.tx_antennas, self.rx_antennas) > _MOST_ENTRIES:
+        if self.slots * self.rx_antennas * max(self.tx_antennas, self.rx_antennas) > _MAX_ENTRIES:
             raise InputError("the frame is too large for this many antennas; lower blocks or resource_blocks")
         if self.detector == "map":
             check_enumerable(self.constellation, self.tx_antennas)
@@ -98,7 +98,7 @@ class OfdmLink(Link):
 
     @property
     def chosen_detector(self) -> str:
-        suited = "map" if self.constellation.bits * self.tx_antennas <= _MOST_MAP_BITS else "mmse-pic"
+        suited = "map" if self.constellation.bits * self.tx_antennas <= _MAX_MAP_BITS else "mmse-pic"
         return suited if self.detector == "auto" else self.detector
 
     @property
@@ -159,9 +159,5 @@ class OfdmLink(Link):
         by_block = layers.reshape(-1, self.resource_blocks, BLOCK_TONES, self.users)
         return (by_block @ matrices.swapaxes(1, 2)).reshape(layers.shape)
 
-    def receive_briefly(self, received: Complex) -> Reception:
-        self.require_real_estimator()
-        return self.receiver.receive(self._checked(received), None, brief=True)
-
-    def _receive(self, received: Complex, truth: Truth | None) -> Reception:
-        return self.receiver.receive(received, truth and Oracle(self.estimator, truth))
+    def _receive(self, received: Complex, truth: Truth | None, early_exit: bool) -> Reception:
+        return self.receiver.receive(received, truth and Oracle(self.estimator, truth), early_exit=early_exit)

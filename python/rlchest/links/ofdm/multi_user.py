@@ -8,7 +8,7 @@ from rlchest.grid.fit.lmmse import ChannelEstimate, fit, observe, residual_power
 from rlchest.grid.frame import GridFrame, Rule
 from rlchest.grid.layout import Grid
 
-_LEAST_SCALE = 0.05
+_MIN_SCALE = 0.05
 
 
 class SingleUserFrame(GridFrame):
@@ -56,7 +56,7 @@ def with_measured_interference(update: Rule, frame: GridFrame) -> None:
     elements = grid.data.mean() * np.prod(grid.precoding_block)
     change = (measured - expected) * power_variance / (power_variance + expected**2 / elements)
     by_block = np.ones((grid.streams, *change.shape), np.float32)
-    by_block[1:] = np.maximum(1 + change / np.maximum(power.sum(axis=0), 1e-9), _LEAST_SCALE)
+    by_block[1:] = np.maximum(1 + change / np.maximum(power.sum(axis=0), 1e-9), _MIN_SCALE)
     scale, root = (_on_elements(grid, each) for each in (by_block, np.sqrt(by_block)))
     same = frame.left_out is frame.estimate
     frame.estimate = ChannelEstimate(frame.estimate.channel * root, frame.estimate.error * scale)

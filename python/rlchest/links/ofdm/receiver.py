@@ -12,7 +12,7 @@ from rlchest.grid.estimators.table import GridEstimator
 from rlchest.grid.frame import GridFrame, Settings
 from rlchest.grid.loop import Decoder, GridLoop
 from rlchest.grid.quick_pass import quick_pass
-from rlchest.grid.symbols import CERTAIN, unverified
+from rlchest.grid.symbols import VERIFIED_LLR, unverified
 from rlchest.links.link import Reception
 from rlchest.links.ofdm.multi_user import SingleUserFrame, with_measured_interference
 from rlchest.links.ofdm.segments import Segmented
@@ -23,7 +23,7 @@ _RUNS_AT_ONCE = 7  # for the quick pass, so that the few frames that fail it fil
 _SAMPLING = 7  # one LLR in so many shows a codeword's quality; a prime, so that every stream and bit has its turn
 # With fewer antennas than layers the loop adds little. The user's codewords that passed later held at least 1.0 times
 # the code's rate in information on the first pass, and 1.08 on the second (mu-ofdm-4, flat and EVA, 66 frames).
-_LEAST_INFORMATION = (0.86, 1.0)
+_MIN_INFORMATION = (0.86, 1.0)
 # Elsewhere the loop may gain much. But a codeword is stuck once a pass moves its information so little, and leaves it
 # this far short of the rate.
 _STALLED, _STALLED_INFORMATION = 0.05, 0.95
@@ -44,21 +44,21 @@ class OfdmReceiver:
     ignores_others: bool  # the other users are noise, and are not decoded
     passes: int
 
-    def runs(self, count: int, *, brief: bool = True) -> list[slice]:
-        """A batch of ``count`` frames, in runs that stay within the cache. Few of a ``brief`` one need the loop."""
+    def runs(self, count: int, *, early_exit: bool = True) -> list[slice]:
+        """A batch of ``count`` frames, in runs that stay within the cache. Few of a ``early_exit`` one need the loop."""
         step = max(_CODEWORDS_AT_ONCE // (self.users * self.blocks * self.code.count), 1)
-        step *= _RUNS_AT_ONCE if brief and self.has_quick_pass else 1
+        step *= _RUNS_AT_ONCE if early_exit and self.has_quick_pass else 1
         return [slice(first, first + step) for first in range(0, count, step)]
 
-    def receive(self, received: Complex, oracle: Oracle | None, *, brief: bool = False) -> Reception:
-        """`DecodedFrames` explains ``brief``."""
-        runs = self.runs(len(received), brief=brief)
+    def receive(self, received: Complex, oracle: Oracle | None, *, early_exit: bool = False) -> Reception:
+        """`DecodedFrames` explains ``early_exit``."""
+        runs = self.runs(len(received), early_exit=early_exit)
         return Reception.joined(
-            [DecodedFrames(self, received[run], brief, oracle, run.start).reception() for run in runs]
+            [DecodedFrames(self, received[run], early_exit, oracle, run.start).reception() for run in runs]
         )
 
     def decode(self, received: Complex) -> "DecodedFrames":
-        return DecodedFrames(self, np.ascontiguousarray(received, np.complex64), brief=True)
+        return DecodedFrames(self, np.ascontiguousarray(received, np.complex64), early_exit=True)
 
     def detect_with_priors(self, received: Complex, prior: Real, oracle: Oracle | None) -> Real:
         """The detector's LLRs by user, once it and the estimator have learned from these in place of a decoder's."""
@@ -122,23 +122,23 @@ class _Outcome(NamedTuple):
 class DecodedFrames:
     """Runs the loop, with every user's codewords in its decoder. A frame is done once the user's own have passed.
 
-    If it is ``brief``, each frame first gets a `quick_pass`, and the loop only if that fails. A frame that is done then
+    If it is ``early_exit``, each frame first gets a `quick_pass`, and the loop only if that fails. A frame that is done then
     keeps the estimate with which it was detected, and reports that for its first slot alone.
     """
 
     def __init__(
-        self, receiver: OfdmReceiver, received: Complex, brief: bool, oracle: Oracle | None = None, first: int = 0
+        self, receiver: OfdmReceiver, received: Complex, early_exit: bool, oracle: Oracle | None = None, first: int = 0
     ) -> None:
         self._receiver, self._code, self._own = receiver, receiver.code.word, receiver.blocks * receiver.code.count
-        self._received, self._brief, self._outcomes = received, brief, dict[int, _Outcome]()
+        self._received, self._brief, self._outcomes = received, early_exit, dict[int, _Outcome]()
         codewords = (len(received), receiver.users * self._own)
         self._bits, self._passed = np.zeros((*codewords, self._code.message_bits), np.uint8), np.zeros(codewords, bool)
         self._llr = np.empty((len(received), self._own, self._code.coded_bits), np.float32)
-        if brief and receiver.has_quick_pass:
+        if early_exit and receiver.has_quick_pass:
             self._try_quickly()
         self._frames: dict[int, GridFrame] = {}
         rest = np.flatnonzero(~self._passed[:, : self._own].all(axis=1))
-        for some in np.array_split(rest, len(receiver.runs(len(rest), brief=False))) if len(rest) else ():
+        for some in np.array_split(rest, len(receiver.runs(len(rest), early_exit=False))) if len(rest) else ():
             self._in_loop = some
             self._run_loop(receiver.open(received[some], oracle, first + some[0]))
 
@@ -202,7 +202,7 @@ class DecodedFrames:
             self._try(by_word, in_loop, due & (abs(by_word[..., ::_SAMPLING]).mean(axis=2) > _HOPELESS))
         rows, words = np.nonzero(self._passed[frames] & ~self._certain[in_loop] & learning)
         self._extrinsic[in_loop[rows], words] = (
-            self._code.encode(self._bits[frames[rows], words]) * (2 * CERTAIN) - CERTAIN
+            self._code.encode(self._bits[frames[rows], words]) * (2 * VERIFIED_LLR) - VERIFIED_LLR
         )
         self._certain[in_loop[rows], words] = True
         return self._receiver.in_grid_order(self._extrinsic[in_loop]), done
@@ -217,7 +217,7 @@ class DecodedFrames:
         information = 1 - np.mean(np.log1p(doubt) + size * doubt / (1 + doubt), axis=2) / math.log(2)
         information *= self._code.coded_bits / self._code.message_bits
         if self._receiver.users > self._received.shape[2]:
-            weak = information < _LEAST_INFORMATION[self._calls > 1]
+            weak = information < _MIN_INFORMATION[self._calls > 1]
         else:
             weak = (information < _STALLED_INFORMATION) & (abs(information - self._information[in_loop]) < _STALLED)
         self._information[in_loop] = information

@@ -11,7 +11,7 @@ from rlchest.coding.convolutional import ConvolutionalCode
 from rlchest.coding.turbo import TurboCode
 from rlchest.coding.uncoded import Uncoded
 from rlchest.errors import InputError
-from rlchest.links.link import MOST_ANTENNAS, Link, Reception, Truth
+from rlchest.links.link import MAX_ANTENNAS, Link, Reception, Truth
 from rlchest.links.settings import setting
 from rlchest.links.stbc.layout import Layout, best_spacing, widest_spacing
 from rlchest.links.stbc.receiver import ReceiverConfig, receive
@@ -19,7 +19,7 @@ from rlchest.modulation.constellation import CONSTELLATIONS
 from rlchest.modulation.space_time import SPACE_TIME_CODES
 from rlchest.waveform.single_carrier.waveform import SingleCarrier
 
-_MOST_SAMPLES = 1 << 20  # slots times receive antennas in a frame
+_MAX_SAMPLES = 1 << 20  # slots times receive antennas in a frame
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +30,7 @@ class StbcLink(Link):
     sweep_changes: ClassVar[Mapping[str, Any]] = {"code": "none"}
 
     tx_antennas: int = setting(2, "transmit antennas: 2 or 4", within=(2, 4))
-    rx_antennas: int = setting(1, "receive antennas", within=(1, MOST_ANTENNAS))
+    rx_antennas: int = setting(1, "receive antennas", within=(1, MAX_ANTENNAS))
     modulation: str = setting("8psk", "the constellation", among=CONSTELLATIONS)
     blocks: int = setting(4, "code blocks in a frame", within=(1, 256))
     estimator: str = setting("em", "receiver: the channel estimator")
@@ -55,8 +55,8 @@ class StbcLink(Link):
                 f"{self.doppler:g} must be sampled every {1 / (2 * self.doppler):.4g} slots; lower "
                 + (f"pilot_spacing to {fits}" if fits >= 2 * tx else f"doppler to {1 / (4 * layout.code.slots):g}")
             )
-        if self.slots * self.rx_antennas > _MOST_SAMPLES:
-            raise InputError(f"a frame may hold {_MOST_SAMPLES} slots times antennas; lower pilot_spacing")
+        if self.slots * self.rx_antennas > _MAX_SAMPLES:
+            raise InputError(f"a frame may hold {_MAX_SAMPLES} slots times antennas; lower pilot_spacing")
         if layout.data_symbols % self.blocks:
             raise InputError(f"blocks must divide a frame's {layout.data_symbols} symbols; use a power of two up to 64")
         try:
@@ -105,5 +105,5 @@ class StbcLink(Link):
         by_block = symbols.reshape(len(symbols), self.blocks, self.layout.data_symbols // self.blocks)
         return self.layout.frame(self.layout.interleave(by_block))
 
-    def _receive(self, received: Complex, truth: Truth | None) -> Reception:
+    def _receive(self, received: Complex, truth: Truth | None, early_exit: bool) -> Reception:
         return receive(self.receiver_config, received, truth)

@@ -6,7 +6,7 @@ from rlchest.arrays import Complex, Mask, Real
 from rlchest.detection.combiner import combine_codewords
 from rlchest.detection.scalar import demap
 from rlchest.estimation.envelope import background, may_hold_pulses, squared_powers
-from rlchest.estimation.reliability import LEAST_RESIDUAL, clean_level, infer_reliability
+from rlchest.estimation.reliability import MIN_RESIDUAL, clean_level, infer_reliability
 from rlchest.links.stbc.layout import Layout
 from rlchest.links.stbc.tracker import Tracker
 from rlchest.modulation.constellation import Constellation
@@ -36,7 +36,7 @@ def slot_reliability(layout: Layout, constellation: Constellation, received: Com
         tracker = Tracker(layout, received[frames], reliability[frames] < 1)
         symbols = demap(*combine_codewords(*tracker.by_wiener(), layout.code), constellation, None).mean
         energy, excess, signal = tracker.unexplained(received[frames], symbols)
-        rows = zip(energy * ~erased[frames], excess, LEAST_RESIDUAL * signal, strict=True)
+        rows = zip(energy * ~erased[frames], excess, MIN_RESIDUAL * signal, strict=True)
         found = np.array([_of_frame(*row, received.shape[2]) for row in rows]) * ~erased[frames]
         changed = ((found < 1) != (reliability[frames] < 1)).any(axis=1)
         reliability[frames] = found

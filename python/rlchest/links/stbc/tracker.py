@@ -8,7 +8,7 @@ import numpy as np
 from rlchest.arrays import Complex, Mask, Real
 from rlchest.estimation.psam.bands import jakes_bands
 from rlchest.estimation.psam.fft import interpolate
-from rlchest.estimation.psam.spectrum import Spectrum, SpectrumLearner
+from rlchest.estimation.psam.spectrum import FadingFit, FadingLearner
 from rlchest.estimation.psam.wiener import smooth
 from rlchest.estimation.whitening import levelled, noise_root
 from rlchest.links.stbc.layout import PERIODS, Layout
@@ -106,14 +106,14 @@ class Tracker:
             channel, _ = smooth(cross, gram, plan.bands, spectrum, self._rotation(spectrum), len(plan.times))
             received[frames, slots[places]] = np.einsum("nrt,nt->nr", channel[frames, runs[places]], sent[places])
 
-    def _rotation(self, spectrum: Spectrum) -> Complex:
+    def _rotation(self, spectrum: FadingFit) -> Complex:
         """The phasor of the residual carrier offset at each time: (frames, times)."""
         phase = np.outer(2 * np.pi * spectrum.centre, self._plan.times).astype(np.float32)
-        turns = np.empty(phase.shape, np.complex64)
-        turns.real, turns.imag = np.cos(phase), np.sin(phase)
-        return turns
+        phasors = np.empty(phase.shape, np.complex64)
+        phasors.real, phasors.imag = np.cos(phase), np.sin(phase)
+        return phasors
 
-    def _learn(self, received: Complex) -> tuple[Complex, Spectrum]:
+    def _learn(self, received: Complex) -> tuple[Complex, FadingFit]:
         frames, slots, rx = received.shape
         preamble_slots, plan = slots - self._layout.slots, self._plan
         sequences = received[:, :preamble_slots].reshape(frames, len(plan.sequences), PERIOD, rx)
@@ -154,7 +154,7 @@ class _Plan:
         self.between_runs = order[first], order[first + 1], (place - first).astype(np.float32)[:, None, None]
         self.bands = jakes_bands(self.times, self.gram)
         slots = len(self.sequences) * layout.antennas + (PERIODS + 1) * layout.code.slots
-        self.learner = SpectrumLearner(self.bands, self.times[: len(self.gram)], slots, layout.antennas)
+        self.learner = FadingLearner(self.bands, self.times[: len(self.gram)], slots, layout.antennas)
 
 
 _plan = lru_cache(8)(_Plan)

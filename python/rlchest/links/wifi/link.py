@@ -17,7 +17,7 @@ from rlchest.links.settings import setting
 from rlchest.wifi.fields import Layout, data_layout
 from rlchest.wifi.mac import FCS_BYTES, append_fcs
 from rlchest.wifi.payload import PayloadDecoder, encode_payload
-from rlchest.wifi.rates import BANDWIDTHS, FFT_SIZE, MOST_LEGACY_BYTES, RATES, Packet
+from rlchest.wifi.rates import BANDWIDTHS, FFT_SIZE, MAX_LEGACY_BYTES, RATES, Packet
 from rlchest.wifi.receiver import ESTIMATORS, grid_estimator, grid_settings, measured_snr_db, run_loop
 from rlchest.wifi.search.finder import check_rates
 from rlchest.wifi.transmitter import EXAMPLE_SEED
@@ -59,7 +59,7 @@ class WifiLink(Link):
     blocks: int = setting(1, "a packet is one block", within=(1, 1))
     estimator: str = setting("em", "receiver: the channel estimator")
     passes: int = setting(0, "receiver: the most detector-decoder passes; 0 follows the length", within=(0, 256))
-    length: int = setting(500, "bytes in a packet, with its FCS", within=(FCS_BYTES + 1, MOST_LEGACY_BYTES))
+    length: int = setting(500, "bytes in a packet, with its FCS", within=(FCS_BYTES + 1, MAX_LEGACY_BYTES))
     ht: bool = setting(False, "802.11n's HT-mixed format")
     short_guard: bool = setting(False, "ht: the short guard interval")
     level: float = setting(0.0, "channel: the packets' power in dB, over all antennas", within=(-400, 400))
@@ -136,7 +136,7 @@ class WifiLink(Link):
     def _is_frame_length(self, slots: int) -> bool:
         return slots == self.slots
 
-    def _receive(self, received: Complex, truth: Truth | None) -> Reception:
+    def _receive(self, received: Complex, truth: Truth | None, early_exit: bool) -> Reception:
         settings, oracle = grid_settings(self.packet), truth and Oracle(self.estimator, truth)
         estimator = GridEstimator() if oracle else grid_estimator(self.own_estimator or self.estimator)
         settings, results = replace(settings, noise_var=oracle.noise_var) if oracle else settings, []

@@ -132,18 +132,18 @@ def _jakes(rng: np.random.Generator, shape: Shape, doppler: float) -> Process:
 @kernel
 def sum_rays(shifts: Real, phases: Real, spacing: float, times: Real) -> Complex:
     channel = np.empty((len(times), len(shifts)), np.complex64)
-    rays, turns = np.empty(SINUSOIDS, np.complex128), np.empty(SINUSOIDS, np.complex128)
+    rays, phasors = np.empty(SINUSOIDS, np.complex128), np.empty(SINUSOIDS, np.complex128)
     for entry in range(len(shifts)):
         knot, before, after = math.floor(times[0] / spacing) - 2, 0j, 0j
         for ray in range(SINUSOIDS):
-            turns[ray] = np.exp(2j * np.pi * shifts[entry, ray] * spacing)
+            phasors[ray] = np.exp(2j * np.pi * shifts[entry, ray] * spacing)
             rays[ray] = np.exp(2j * np.pi * (shifts[entry, ray] * spacing * (knot + 2) + phases[entry, ray]))
         for n, time in enumerate(times):
             while knot + 1 <= time / spacing:
                 knot, before, after = knot + 1, after, 0j
                 for ray in range(SINUSOIDS):
                     after += rays[ray]
-                    rays[ray] *= turns[ray]
+                    rays[ray] *= phasors[ray]
             channel[n, entry] = (before + (after - before) * (time / spacing - knot)) * SINUSOIDS**-0.5
     return channel
 

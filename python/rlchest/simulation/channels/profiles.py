@@ -27,7 +27,7 @@ _ROADS = {
 }
 VEHICULAR_PROFILES = tuple(_ROADS)
 PROFILE_FORMS = f"{'|'.join(_PROFILES)}[:DOPPLER_HZ], {', '.join(_ROADS)}"
-_MOST_DOPPLER = 5000.0
+_MAX_DOPPLER = 5000.0
 
 
 class Multipath(NamedTuple):
@@ -88,8 +88,8 @@ def parse_multipath(text: str) -> Multipath | Road | None:
         doppler = float(given if colon else usual)
     except ValueError:
         doppler = math.nan
-    if not 0 <= doppler <= _MOST_DOPPLER:
-        raise InputError(f"cannot use fading {text!r}; write {name}:DOPPLER_HZ, from 0 to {_MOST_DOPPLER:g}")
+    if not 0 <= doppler <= _MAX_DOPPLER:
+        raise InputError(f"cannot use fading {text!r}; write {name}:DOPPLER_HZ, from 0 to {_MAX_DOPPLER:g}")
     return Multipath(*_paths(*_PROFILES[name][:2]), doppler)
 
 
@@ -110,8 +110,8 @@ def on_grid(fading: str, rng: np.random.Generator, frames: int, rx: int, tx: int
     symbols, period, frequencies, slots = axes
     if profile := parse_multipath(fading):
         gains = profile.start(rng, (frames, rx, tx), period)(symbols).swapaxes(0, 1)
-        turns = np.exp(-2j * np.pi * np.outer(frequencies, profile.delays)).astype(np.complex64)
-        channel = turns @ gains.reshape(frames, len(symbols), -1, turns.shape[1]).swapaxes(2, 3)
+        phasors = np.exp(-2j * np.pi * np.outer(frequencies, profile.delays)).astype(np.complex64)
+        channel = phasors @ gains.reshape(frames, len(symbols), -1, phasors.shape[1]).swapaxes(2, 3)
         return channel.reshape(frames, len(symbols), len(frequencies), rx, tx)
     model = parse_fading(fading)
     flat = model.start(rng, (frames, model.receive_antennas(rx), tx))(np.rint(symbols * slots))

@@ -114,8 +114,8 @@ class RadioChannel:
             samples *= np.exp(1j * phase[:-1]).astype(np.complex64)
             self._phase = phase[-1]
         if given.tone > _OFF:
-            turns = (self._made + np.arange(count)) * (given.tone_frequency / self.output_rate)
-            samples += self._level * _amplitude(given.tone) * self._tone_gains * np.exp(2j * np.pi * turns)
+            phasors = (self._made + np.arange(count)) * (given.tone_frequency / self.output_rate)
+            samples += self._level * _amplitude(given.tone) * self._tone_gains * np.exp(2j * np.pi * phasors)
         if self._pulses:
             samples += np.float32(self._level) * self._pulses.take(count)
         if self.snr < math.inf:

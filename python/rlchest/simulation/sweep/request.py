@@ -13,7 +13,7 @@ from rlchest.links.catalogue import PRESETS, load_link
 from rlchest.links.link import ORACLES, Link
 
 Variant = str | OwnEstimator | tuple[str | OwnEstimator, Mapping[str, Any]]
-_MOST_SNRS = 1000
+_MAX_SNRS = 1000
 _SNR_LIMIT = 100  # dB either way; float32 samples hold no more
 
 
@@ -73,8 +73,8 @@ def snr_list(given: str | float | Iterable[float]) -> list[float]:
             values = [float(value) for value in (given if isinstance(given, Iterable) else [given])]
     except (ValueError, TypeError, ArithmeticError):
         raise InputError(f"cannot read the SNRs {given!r}; {cure}") from None
-    if not 0 < len(values) <= _MOST_SNRS or not all(abs(value) <= _SNR_LIMIT for value in values):
-        raise InputError(f"a sweep takes 1 to {_MOST_SNRS} SNRs from -{_SNR_LIMIT} to {_SNR_LIMIT} dB; {cure}")
+    if not 0 < len(values) <= _MAX_SNRS or not all(abs(value) <= _SNR_LIMIT for value in values):
+        raise InputError(f"a sweep takes 1 to {_MAX_SNRS} SNRs from -{_SNR_LIMIT} to {_SNR_LIMIT} dB; {cure}")
     return sorted({round(value, 9) + 0.0 for value in values})
 
 
@@ -86,7 +86,7 @@ def _span(text: str) -> list[float]:
     steps = math.floor((stop - start) / step + 1e-9)
     if steps < 0:
         raise ValueError(text)
-    return [start + n * step for n in range(min(steps, _MOST_SNRS) + 1)]
+    return [start + n * step for n in range(min(steps, _MAX_SNRS) + 1)]
 
 
 def target_of(text: str | float) -> tuple[str, float]:

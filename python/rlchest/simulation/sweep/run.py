@@ -22,7 +22,7 @@ from rlchest.simulation.sweep.trials import Trial, chunk_frames, drawn_for, fing
 
 DEFAULT_ERRORS = 100  # failed frames; they put an error rate within about a quarter of its value
 DEFAULT_TARGET = "bler=0.1"
-_MOST_CHUNKS = 128
+_MAX_CHUNKS = 128
 
 
 @explains_wrong_types
@@ -99,7 +99,7 @@ def _with_link(trial: Trial, link: Link, for_workers: bool) -> Trial:
 def _limits(frames: int | None, errors: int | None, max_frames: int | None, size: int) -> tuple[int, int | None]:
     """The most frames at an SNR, and the failed frames that end it sooner."""
     if frames is None:
-        most = _MOST_CHUNKS * size if max_frames is None else whole("max_frames", max_frames)
+        most = _MAX_CHUNKS * size if max_frames is None else whole("max_frames", max_frames)
         return most, DEFAULT_ERRORS if errors is None else whole("errors", errors)
     if errors is not None or max_frames is not None:
         raise InputError("a fixed count of frames cannot also stop on errors; give the most frames instead")

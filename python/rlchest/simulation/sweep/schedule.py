@@ -25,7 +25,7 @@ class Tally:
     """
 
     firsts: Sequence[Trial]  # each estimator's first
-    most_frames: int
+    max_frames: int
     enough_errors: int | None  # failed frames, for every estimator
     frames: int = 0
     counted: list[list[Scores]] = field(default_factory=list)  # by chunk, then estimator
@@ -36,12 +36,12 @@ class Tally:
     def done(self) -> float:
         """From 0 to 1."""
         by_errors = np.min(self._errors) / self.enough_errors if self.enough_errors else 0
-        return min(max(self.frames / self.most_frames, float(by_errors)), 1)
+        return min(max(self.frames / self.max_frames, float(by_errors)), 1)
 
     def trials(self, chunk: int) -> list[Trial]:
         """Empty if the chunk is not needed."""
         size = self.firsts[0].chunk_frames
-        frames = min(size, self.most_frames - chunk * size)
+        frames = min(size, self.max_frames - chunk * size)
         return [first._replace(chunk=chunk, frames=frames) for first in self.firsts if frames > 0 and self.done < 1]
 
     def add(self, trial: Trial, scores: Scores) -> None:

@@ -138,15 +138,15 @@ def _measure(samples: Complex, start: float, offset: float, weights: Real, seque
     antennas, count = len(samples), sequences.shape[1]
     power, factor = np.empty((antennas, antennas), np.complex128), np.empty((antennas, antennas), np.complex128)
     match, slots = np.empty((antennas, count), np.complex128), np.empty((antennas + 1, 2 * LENGTH), np.complex64)
-    turn, step, turns = 1 + 0j, np.exp(-2j * np.pi * offset), slots[antennas]
+    turn, step, phasors = 1 + 0j, np.exp(-2j * np.pi * offset), slots[antennas]
     for n in range(LENGTH):
-        turns[n], turn = turn, turn * step
+        phasors[n], turn = turn, turn * step
     out[1] = 1e-300
     for i in range(antennas):
         row, scale = slots[i], np.float32(np.sqrt(weights[i]))
         matched_at(samples[i], start, MATCHED, row)
         for n in range(LENGTH):
-            row[n] = row[2 * n] * turns[n] * scale
+            row[n] = row[2 * n] * phasors[n] * scale
         for j in range(i + 1):
             power[i, j] = _inner(row[:LENGTH], slots[j, :LENGTH])
         explained, progress, half = 0.0, 0j, LENGTH // 2

@@ -9,8 +9,8 @@ from rlchest.arrays import Complex
 from rlchest.waveform.acquisition.pairing import Copy, Pairing
 from rlchest.waveform.acquisition.preamble import LEAD
 from rlchest.waveform.acquisition.raw_burst import RawBurst as RawBurst
-from rlchest.waveform.acquisition.scan import LEAST_STEP, Scanner
-from rlchest.waveform.acquisition.search import FEWEST_SAMPLES_NEEDED as FEWEST_SAMPLES_NEEDED
+from rlchest.waveform.acquisition.scan import MIN_STEP, Scanner
+from rlchest.waveform.acquisition.search import MIN_SAMPLES_NEEDED as MIN_SAMPLES_NEEDED
 from rlchest.waveform.acquisition.search import SIDELOBE_WINDOW
 from rlchest.waveform.acquisition.tuner import Arrival, Tuner
 from rlchest.waveform.interface import Waveform
@@ -38,7 +38,7 @@ class BurstFinder:
     ) -> None:
         self._needed, self._antennas, self._step = waveform.samples_needed, antennas, step
         self._home = Tuner(waveform, antennas, step, offset or 0.0, wide=offset is None)
-        self._scanner = Scanner(waveform, antennas, step, bandwidth) if offset is None and step > LEAST_STEP else None
+        self._scanner = Scanner(waveform, antennas, step, bandwidth) if offset is None and step > MIN_STEP else None
         self._pairing = Pairing(antennas, stored)
         self._found: list[Arrival] = []  # not yet compared with the others
         self._waiting: deque[Arrival] = deque()  # for their last samples

@@ -17,9 +17,9 @@ from rlchest.waveform.acquisition.raw_burst import AntennaDetection, RawBurst
 from rlchest.waveform.acquisition.tuner import Arrival
 from rlchest.waveform.interface import PreambleDetection
 
-MOST_DELAY = 1 << 15  # samples between two antennas' copies
+MAX_DELAY = 1 << 15  # samples between two antennas' copies
 _CHUNK = 2 * LENGTH  # samples over which two copies' phases keep in step
-_MOST_CHUNKS = 48
+_MAX_CHUNKS = 48
 _CHANCE = 1.6 / _CHUNK  # the mean squared correlation of unrelated chunks, which fill 0.63 of their band
 _TELLING = 12 * _CHANCE  # a preamble that is less correlated predicts nothing
 _KEPT = 0.2  # the least share of the preamble's correlation that the data keeps; clocks and fading take some
@@ -27,7 +27,7 @@ _HEARD = 0.15  # a share of an antenna's power that is no chance
 _SAME_DELAY = 64  # samples
 # Antennas differ in frequency if the turn from one half of the preamble to the next differs by so many standard
 # deviations. The least deviation, in radians, stands for slow fading.
-_DEVIATIONS, _LEAST_DEVIATION = 4.5, 0.02
+_DEVIATIONS, _MIN_DEVIATION = 4.5, 0.02
 _TURN = 2 * math.pi * LENGTH  # that turn, for a frequency of one cycle a sample
 
 
@@ -44,7 +44,7 @@ class Copy(NamedTuple):
         """Of its clearest antenna, without the carrier offset and each of unit energy. The first is the preamble."""
         antenna = max(self.arrival.antennas, key=self.arrival.shares.__getitem__)
         first = LEAD + round(self.arrival.start % 1)
-        count = min((self.samples.shape[1] - first) // _CHUNK, _MOST_CHUNKS)
+        count = min((self.samples.shape[1] - first) // _CHUNK, _MAX_CHUNKS)
         turn = np.exp(-2j * np.pi * self.detection(antenna).frequency * np.arange(_CHUNK))
         chunks = np.nan_to_num(self.samples[antenna, first : first + count * _CHUNK], posinf=0, neginf=0)
         chunks = chunks.reshape(count, _CHUNK).astype(complex)
@@ -55,7 +55,7 @@ class Copy(NamedTuple):
 class Pairing:
     """Turns copies into bursts, in order.
 
-    A burst that some antenna did not hear waits `MOST_DELAY` for that antenna's copy if the stream is ``stored``.
+    A burst that some antenna did not hear waits `MAX_DELAY` for that antenna's copy if the stream is ``stored``.
     Live, the antenna may just be dead and no more samples may come, so it waits only on evidence of a delay.
     """
 
@@ -79,7 +79,7 @@ class Pairing:
                     self._queue.popleft()
                     continue
                 self._waits = self._must_wait(first)
-            if self._waits and settled <= first.arrival.start + MOST_DELAY:
+            if self._waits and settled <= first.arrival.start + MAX_DELAY:
                 break
             self._queue.popleft()
             group = self._joined(first) if self._waits else [first]
@@ -100,7 +100,7 @@ class Pairing:
         return self._apart is None and arrival.tuner.holds_preamble(copy.samples[missing])
 
     def _is_late_copy(self, copy: Copy) -> bool:
-        while self._unpaired and self._unpaired[0].arrival.start < copy.arrival.start - MOST_DELAY:
+        while self._unpaired and self._unpaired[0].arrival.start < copy.arrival.start - MAX_DELAY:
             self._unpaired.popleft()
         for earlier in self._unpaired:
             if earlier.arrival.antennas.isdisjoint(copy.arrival.antennas) and self._likeness(earlier, copy):
@@ -116,7 +116,7 @@ class Pairing:
                 copy.arrival.antennas & first.arrival.antennas,
                 copy.arrival.antennas - first.arrival.antennas,
             )
-            if shared and rest and copy.arrival.start <= first.arrival.start + MOST_DELAY:
+            if shared and rest and copy.arrival.start <= first.arrival.start + MAX_DELAY:
                 one, other = (copy._replace(arrival=replace(copy.arrival, antennas=each)) for each in (shared, rest))
                 if (self._likeness(first, other) or 0) > (self._likeness(one, other) or 0):
                     self._queue[index] = one
@@ -126,7 +126,7 @@ class Pairing:
     def _joined(self, first: Copy) -> list[Copy]:
         if self._apart is not False:
             self._part_coincidences(first)
-        near = [each for each in self._queue if each.arrival.start <= first.arrival.start + MOST_DELAY]
+        near = [each for each in self._queue if each.arrival.start <= first.arrival.start + MAX_DELAY]
         rivals = [each for each in near if each.arrival.antennas & first.arrival.antennas]
         group, heard = [first], first.arrival.antennas
         while others := [each for each in near if heard.isdisjoint(each.arrival.antennas)]:
@@ -202,11 +202,11 @@ class Pairing:
 
 def _frequencies_differ(arrival: Arrival) -> bool:
     residuals = [arrival.residuals[antenna] for antenna in arrival.antennas] if arrival.shares else [0.0]
-    if _TURN * (max(residuals) - min(residuals)) < _DEVIATIONS * _LEAST_DEVIATION:
+    if _TURN * (max(residuals) - min(residuals)) < _DEVIATIONS * _MIN_DEVIATION:
         return False
     shares = [min(max(arrival.shares[antenna], 1e-3), 1.0) for antenna in arrival.antennas]
     best = shares.index(max(shares))
-    common = 2 * _LEAST_DEVIATION**2 + 2 / LENGTH * (1 / shares[best] - 2)
+    common = 2 * _MIN_DEVIATION**2 + 2 / LENGTH * (1 / shares[best] - 2)
     for residual, share in zip(residuals, shares, strict=True):
         if (_TURN * (residual - residuals[best])) ** 2 > _DEVIATIONS**2 * (common + 2 / LENGTH / share):
             return True

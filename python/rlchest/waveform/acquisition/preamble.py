@@ -25,5 +25,5 @@ SEQUENCES = len(_SEQUENCES)
 @cache
 def preamble(tx: int) -> Complex:
     """The symbols (128, tx). Antenna ``t`` sends sequence ``t mod 4``."""
-    turns = np.array([[int(digit) for digit in _SEQUENCES[t % SEQUENCES]] for t in range(tx)])
-    return np.kron(SIGNS[:, None], np.exp(0.5j * np.pi * (turns.T + 0.5))).astype(np.complex64)
+    phasors = np.array([[int(digit) for digit in _SEQUENCES[t % SEQUENCES]] for t in range(tx)])
+    return np.kron(SIGNS[:, None], np.exp(0.5j * np.pi * (phasors.T + 0.5))).astype(np.complex64)

@@ -10,16 +10,16 @@ from dataclasses import dataclass
 from rlchest.arrays import Complex
 from rlchest.waveform.acquisition.preamble import LEAD
 from rlchest.waveform.acquisition.search import SIDELOBE_WINDOW
-from rlchest.waveform.acquisition.spectrum import Spectrum
+from rlchest.waveform.acquisition.spectrum import BandScanner
 from rlchest.waveform.acquisition.tuner import SEARCHED_ANTENNAS, Arrival, Tuner
 from rlchest.waveform.dsp.history import History
 from rlchest.waveform.interface import Waveform
 
-LEAST_STEP = 1.1  # in a narrower band, one tuner reaches every signal that fits
+MIN_STEP = 1.1  # in a narrower band, one tuner reaches every signal that fits
 NEAR = 0.125  # cycles a sample from a tuner's centre, within which the resampler passes a signal whole
 _PROBE = 3072  # samples at the link's rate, over all antennas; it shows a signal 5 dB under the noise
-_LEAST_PROBE = 256
-_MOST_TUNERS = 6
+_MIN_PROBE = 256
+_MAX_TUNERS = 6
 _LIFE, _REST = 2.25, 64  # in bursts: a tuner's wait for a preamble, and the pause after one that waited in vain
 _RISE = 1.5  # in power, that ends such a pause
 
@@ -44,8 +44,8 @@ class Scanner:
         self._waveform, self._antennas, self._step = waveform, antennas, step
         self._antenna_step = -(-antennas // SEARCHED_ANTENNAS)
         probed = len(range(0, antennas, self._antenna_step))
-        probe = max(min(_PROBE // probed, waveform.samples_needed // 4), _LEAST_PROBE)
-        self._spectrum = Spectrum(bandwidth / step, int(probe * step))
+        probe = max(min(_PROBE // probed, waveform.samples_needed // 4), _MIN_PROBE)
+        self._spectrum = BandScanner(bandwidth / step, int(probe * step))
         # A whole probe falls early enough in every burst for the burst not to be delayed.
         period = max((waveform.samples_needed - probe - SIDELOBE_WINDOW - 4 * LEAD) // 2, probe)
         self._period, self._lookback = int(period * step), int((period + probe + LEAD) * step)
@@ -141,9 +141,9 @@ class Scanner:
     def _make_room(self, now: float) -> bool:
         """In a crowded band, the tuner that has waited longest in vain gives way."""
         idle = [each for each in self._watches if not each.heard and each.opened < now - _LIFE * self._burst]
-        if idle and len(self._watches) == _MOST_TUNERS:
+        if idle and len(self._watches) == _MAX_TUNERS:
             self._watches.remove(idle[0])
-        return len(self._watches) < _MOST_TUNERS
+        return len(self._watches) < _MAX_TUNERS
 
     def _centre(self, place: int) -> float:
         return ((place / self._spectrum.size + 0.5) % 1 - 0.5) * self._step

@@ -17,10 +17,10 @@ _BEYOND, _FURTHEST = 1.2, 1.45  # the floor further out
 # probe of 1e4 for each bandwidth in the band.
 _BOTH_SIDES, _ONE_SIDE, _ONE_ANTENNA = 4.0, 6.0, 5.0
 _FIRST_RANK, _SECOND_RANK = 1e6, 1e3
-_MOST_PLACES = 32
+_MAX_PLACES = 32
 
 
-class Spectrum:
+class BandScanner:
     """For probes of about so many ``samples`` on each antenna, and a signal ``width`` cycles a sample wide."""
 
     def __init__(self, width: float, samples: int) -> None:
@@ -35,7 +35,7 @@ class Spectrum:
         """The level of a signal centred on each even bin, and the bins that may hold one, the likeliest first."""
         with np.errstate(all="ignore"):
             spectra = fft.fft(probe.reshape(len(probe), -1, self.size) * self._taper, overwrite_x=True)
-        levels, places = np.empty((2, self.size)), np.empty(_MOST_PLACES, np.int64)
+        levels, places = np.empty((2, self.size)), np.empty(_MAX_PLACES, np.int64)
         together = spectra.reshape(-1, self.size), self._bins, self._deviation / math.sqrt(len(probe))
         found = places[: _find(*together, _BOTH_SIDES, _ONE_SIDE, levels[0], places)].tolist()
         # Antennas with their own oscillators have the signal at different places, which may overlap.

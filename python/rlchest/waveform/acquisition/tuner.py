@@ -13,9 +13,9 @@ from rlchest.waveform.dsp.cleaning import cleaned, may_hold_tones
 from rlchest.waveform.dsp.history import History
 from rlchest.waveform.dsp.resample import Resampler
 from rlchest.waveform.interface import Waveform
-from rlchest.waveform.single_carrier.waveform import MOST_OSCILLATORS, SingleCarrier
+from rlchest.waveform.single_carrier.waveform import MAX_OSCILLATORS, SingleCarrier
 
-SEARCHED_ANTENNAS = MOST_OSCILLATORS  # more would cost time and find nothing new
+SEARCHED_ANTENNAS = MAX_OSCILLATORS  # more would cost time and find nothing new
 _EARLIEST = 32  # samples by which a preamble may start before the window that finds it
 _LONGEST_WINDOW = 8192
 _LONGEST_GAP, _ON_TIME = 512, 12  # in samples: between bursts that count as back to back, and from the time expected
@@ -92,7 +92,7 @@ class Tuner:
         self._sequences = preamble(min(waveform.tx_antennas, SEQUENCES))
         self.clear_share = CLEAR_SHARES[self._sequences.shape[1]]
         # Noise, or another burst's data, gives an antenna this share about once in 1e7 preambles.
-        self._least_share = (14 + 2 * self._sequences.shape[1]) / LENGTH
+        self._min_share = (14 + 2 * self._sequences.shape[1]) / LENGTH
         # Silence before the stream lets a burst start at its very first sample.
         self.history = History(antennas, math.ceil(first / step), 3 * LEAD)
         self._next_window, self._agreed = self.history.end - LEAD, 0
@@ -174,7 +174,7 @@ class Tuner:
     def _arrival(self, start: float, measured: list[float], tones: bool) -> Arrival:
         frequency, strength, power = measured[:3]
         shares, residuals = (measured[3::2], measured[4::2]) if self._antenna_step == 1 else ([], [])
-        heard = [antenna for antenna, share in enumerate(shares) if share > self._least_share]
+        heard = [antenna for antenna, share in enumerate(shares) if share > self._min_share]
         antennas = frozenset(heard or range(self._antennas))
         return Arrival(self, start, frequency, strength, power, shares, residuals, tones, antennas)
 

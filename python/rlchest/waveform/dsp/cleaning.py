@@ -27,7 +27,7 @@ _OVERFLOW_POWER = 1e24  # a power that no radio reports, and that would overflow
 # A bin this many times the mean is fitted as a tone (the first), and the tone removed (the second). The signal's own
 # bins are twice the mean, so they pass the first in one burst of ten, and the second never.
 _TONE_SEARCH_RATIO, _DETECTION_RATIO = 20.0, 40.0
-_MOST_TONES = 3
+_MAX_TONES = 3
 _OVER_SLOW_TONE = 64.0  # the caution at which no tone of over 0.002 cycles a sample passes for a changing offset
 _PROBED_ANTENNAS = 4
 _RUN = 32  # samples over which a tone's phase comes from one table
@@ -51,7 +51,7 @@ def cleaned(samples: Complex, probe: int) -> Complex:
     A sample that is exactly 0 is taken as missing, and stays 0.
     """
     length, toneless = samples.shape[1], padded(samples)
-    for _ in range(_MOST_TONES):
+    for _ in range(_MAX_TONES):
         remove_offset(clean := toneless.copy(), True)
         spectrum = fft.fft(clean[:_PROBED_ANTENNAS, max(length - probe, 0) : length], probe)
         if not _remove_tallest_tone(without := clean.copy(), length, spectrum):

@@ -11,17 +11,17 @@ from rlchest.runtime.jit import kernel
 from rlchest.runtime.simd import FLOAT_LANES, deinterleave, load, splat, sum_of_lanes
 
 # The bursts fill 0.68 of their native rate, and a carrier offset adds to that.
-_LEAST_RATIO, _MOST_RATIO = 0.72, 1000
+_MIN_RATIO, _MAX_RATIO = 0.72, 1000
 _HALF_SPAN = 12  # of the windowed sinc, in samples at the lower rate
 _PHASES = 1024  # steps of time within such a sample; rounding to them errs by under -60 dB
 _RUN = 256  # samples over which the mixer's phase comes from one table
 
 
 def check_rate(sample_rate: float, native_rate: float) -> None:
-    if not _LEAST_RATIO <= sample_rate / native_rate <= _MOST_RATIO:
+    if not _MIN_RATIO <= sample_rate / native_rate <= _MAX_RATIO:
         raise InputError(
             f"a sample rate of {sample_rate:g} Hz does not suit this link, which needs "
-            f"{_LEAST_RATIO * native_rate:g} to {_MOST_RATIO * native_rate:g} Hz; correct the rate or the link"
+            f"{_MIN_RATIO * native_rate:g} to {_MAX_RATIO * native_rate:g} Hz; correct the rate or the link"
         )
 
 
@@ -69,14 +69,14 @@ class Resampler:
 
 
 @kernel
-def _mix(samples: Complex, first: int, origin: int, frequency: float, turns: Complex) -> None:
+def _mix(samples: Complex, first: int, origin: int, frequency: float, phasors: Complex) -> None:
     """From index ``first`` on. The phase goes by the place in the stream, ``origin + index``, and not by the push."""
     while first < samples.shape[1]:
-        within = (origin + first) % len(turns)
+        within = (origin + first) % len(phasors)
         base = np.exp(-2j * np.pi * (frequency * (origin + first - within) % 1))
-        count = min(len(turns) - within, samples.shape[1] - first)
+        count = min(len(phasors) - within, samples.shape[1] - first)
         for antenna in range(len(samples)):
-            row, some = samples[antenna, first:], turns[within:]
+            row, some = samples[antenna, first:], phasors[within:]
             for n in range(count):
                 row[n] = row[n] * (base * some[n])
         first += count

@@ -7,7 +7,7 @@ from rlchest.coding.sequences import random_bytes
 from rlchest.runtime.jit import kernel
 
 BLOCK_TONES, SUBFRAME_SYMBOLS = 12, 14  # the size of a resource block
-MOST_LAYERS = 16
+MAX_LAYERS = 16
 PILOT_SPACING = 5  # tones between a resource block's three pilots
 _GROUP_TONES = (1, 0, 1, 0)  # the first of the three
 _GROUP_SYMBOLS = ((5, 6, 12, 13), (5, 6, 12, 13), (2, 3, 9, 10), (2, 3, 9, 10))

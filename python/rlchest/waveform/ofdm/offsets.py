@@ -10,15 +10,15 @@ from rlchest.runtime.scalars import cycles_of, phasor, power_of
 
 # An antenna has its own carrier if that differs by so many standard errors, and by this share of the tones' spacing,
 # which is about what fading does. It has its own timing if that repeats this much more of the prefix.
-_ERRORS_APART, _LEAST_APART, _BETTER_TIMING = 4.0, 0.015, 1.25
-_MOST_TURN_ERROR = 0.02  # in cycles; an antenna with a poorer estimate follows the others
+_ERRORS_APART, _MIN_APART, _BETTER_TIMING = 4.0, 0.015, 1.25
+_MAX_TURN_ERROR = 0.02  # in cycles; an antenna with a poorer estimate follows the others
 _LOUDEST_TONE = 6.0  # times the median; a pilot tone above it is weighted down, since it may hold an interferer
 _CLOCK_STD = 40e-6
 
 
 class ByPrefixes(NamedTuple):
     shifts: Index  # (antennas,): samples from the first that was tried to the first prefix
-    turns: Real  # (antennas,): in cycles, over the FFT's length
+    phasors: Real  # (antennas,): in cycles, over the FFT's length
     turn: float  # that of all the antennas together
     apart: bool  # whether their carriers differ
 
@@ -63,14 +63,14 @@ def fit_prefixes(correlation: Complex, prefix: int, symbols: int, rough: float) 
             # Each place counts by its SNR, which the last symbol's echoes lower.
             sums[r] += value * (np.sqrt(power_of(value)) / (1.01 - power_of(value)))
         together += sums[r]
-    turn, turns, apart = cycles_of(together * phasor(-rough)), np.empty(antennas), False
+    turn, phasors, apart = cycles_of(together * phasor(-rough)), np.empty(antennas), False
     for r in range(antennas):
         error = 1 / (2 * np.pi * np.sqrt(2 * symbols * np.sqrt(power_of(sums[r])) + 1e-300))
-        turns[r] = cycles_of(sums[r] * np.conj(together)) if error < _MOST_TURN_ERROR else 0.0
-        apart |= abs(turns[r]) > max(_ERRORS_APART * error, _LEAST_APART)
+        phasors[r] = cycles_of(sums[r] * np.conj(together)) if error < _MAX_TURN_ERROR else 0.0
+        apart |= abs(phasors[r]) > max(_ERRORS_APART * error, _MIN_APART)
     for r in range(antennas):
-        turns[r] = turn + turns[r] * apart
-    return ByPrefixes(shifts[:antennas], turns, turn, apart)
+        phasors[r] = turn + phasors[r] * apart
+    return ByPrefixes(shifts[:antennas], phasors, turn, apart)
 
 
 @kernel

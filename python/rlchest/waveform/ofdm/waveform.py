@@ -8,8 +8,8 @@ from rlchest.arrays import Complex, Index, Real
 from rlchest.runtime import fft
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.scalars import phasor
-from rlchest.runtime.simd import FLOAT_LANES, LANE_NUMBERS, load, load_complex, phasors, store_column, times
-from rlchest.waveform.acquisition.finder import FEWEST_SAMPLES_NEEDED
+from rlchest.runtime.simd import FLOAT_LANES, LANE_NUMBERS, load, load_complex, store_column, times, unit_phasors
+from rlchest.waveform.acquisition.finder import MIN_SAMPLES_NEEDED
 from rlchest.waveform.acquisition.preamble import LENGTH, PERIOD, preamble
 from rlchest.waveform.dsp.blanking import blank_pulses
 from rlchest.waveform.dsp.cleaning import cleaned, padded, remove_offset
@@ -17,11 +17,11 @@ from rlchest.waveform.dsp.pulse import HALF_SPAN, PULSE
 from rlchest.waveform.interface import PreambleDetection, Synchronised
 from rlchest.waveform.ofdm.grid import ResourceGrid
 from rlchest.waveform.ofdm.offsets import coherence, fit_prefixes, levelled_tones, pilot_offsets, prefix_correlation
-from rlchest.waveform.single_carrier.timing import MOST_DRIFT
+from rlchest.waveform.single_carrier.timing import MAX_DRIFT
 
 _PREAMBLE_SAMPLES = 2 * (LENGTH + HALF_SPAN)  # samples of the preamble, with its first and last pulses' tails
 _GUARD_SAMPLES = 96  # after the last symbol: room for echoes, a fast clock and the filters on the way
-_MOST_OCCUPANCY = 0.71  # the share of the sample rate that the tones may fill
+_MAX_OCCUPANCY = 0.71  # the share of the sample rate that the tones may fill
 _HEADROOM, _CREST = 0.95, 4.0  # one sample in e^16 would pass this crest factor, and is clipped
 _WINDOW_ADVANCE = 0.3  # the share of the prefix kept for paths that come early
 _TIMING_MARGIN = PERIOD  # samples by which echoes may mislead the search for the preamble, either way
@@ -32,7 +32,7 @@ _PULSE_RATIO = 7.0  # over the background, for blanking; clean samples pass it i
 
 
 def _fft_size(tones: int) -> int:
-    return 1 << math.ceil(math.log2(tones / _MOST_OCCUPANCY))
+    return 1 << math.ceil(math.log2(tones / _MAX_OCCUPANCY))
 
 
 class Ofdm:
@@ -49,7 +49,7 @@ class Ofdm:
         self.symbol_time = self._period / self.sample_rate
         self.gain = _HEADROOM / _CREST / math.sqrt(power * grid.tones / self._size)
         length = _PREAMBLE_SAMPLES + grid.symbols * self._period
-        self.samples_needed = max(int(length * (1 + MOST_DRIFT)) - HALF_SPAN + _TIMING_MARGIN, FEWEST_SAMPLES_NEEDED)
+        self.samples_needed = max(int(length * (1 + MAX_DRIFT)) - HALF_SPAN + _TIMING_MARGIN, MIN_SAMPLES_NEEDED)
         self.burst_samples = HALF_SPAN + self.samples_needed + _GUARD_SAMPLES
         self._cycles = (np.arange(grid.tones) - (grid.tones - 1) / 2) / self._size  # of each tone, a sample
 
@@ -82,8 +82,8 @@ class Ofdm:
         grid, first = self._grid, detection.start - HALF_SPAN + _PREAMBLE_SAMPLES - _TIMING_MARGIN
         width, rough = self._prefix + 2 * _TIMING_MARGIN, detection.frequency
         correlation = prefix_correlation(samples, max(round(first), 0), width, self._size, self._period, grid.symbols)
-        shifts, turns, turn, apart = fit_prefixes(correlation, self._prefix, grid.symbols, rough * self._size)
-        firsts, frequencies, offset, drift = first + shifts, rough + turns / self._size, 0.0, 0.0
+        shifts, phasors, turn, apart = fit_prefixes(correlation, self._prefix, grid.symbols, rough * self._size)
+        firsts, frequencies, offset, drift = first + shifts, rough + phasors / self._size, 0.0, 0.0
 
         pilots = self._pilots(samples, firsts, frequencies)
         if (best := coherence(pilots)) < _COHERENCE_THRESHOLD:
@@ -99,7 +99,7 @@ class Ofdm:
             frequencies, offset, drift = (
                 frequencies + residuals,
                 offset + residual,
-                min(max(drift, -MOST_DRIFT), MOST_DRIFT),
+                min(max(drift, -MAX_DRIFT), MAX_DRIFT),
             )
         slots = self._demodulate(samples, firsts, frequencies, drift, np.arange(grid.symbols))
         return Synchronised(slots, (rough + turn / self._size + offset) * self.sample_rate, 1e6 * drift)
@@ -122,13 +122,13 @@ class Ofdm:
 
 
 @leaf
-def _fill_turns(first: float, step: float, turns: Complex) -> None:
+def _fill_phasors(first: float, step: float, phasors: Complex) -> None:
     """``exp(2 pi j (first + step n))``, by doubling the part that is done."""
-    turns[0], by, done = phasor(first), phasor(step), 1
-    while done < len(turns):
-        later, factor = turns[done:], np.complex64(by)
+    phasors[0], by, done = phasor(first), phasor(step), 1
+    while done < len(phasors):
+        later, factor = phasors[done:], np.complex64(by)
         for n in range(min(done, len(later))):
-            later[n] = turns[n] * factor
+            later[n] = phasors[n] * factor
         by, done = by * by, 2 * done
 
 
@@ -140,7 +140,7 @@ def _windows(
     windows, late = np.empty((len(samples), len(starts), size), np.complex64), np.empty((len(samples), len(starts)))
     within = np.empty(size, np.complex64)
     for r in range(len(samples)):
-        _fill_turns(0.0, -frequencies[r] - lowest, within)
+        _fill_phasors(0.0, -frequencies[r] - lowest, within)
         for t in range(len(starts)):
             first = min(max(round(firsts[r] + starts[t] - advance), 0), samples.shape[1] - size)
             late[r, t], turn = firsts[r] + starts[t] - first, np.complex64(phasor(-frequencies[r] * first))
@@ -157,10 +157,13 @@ def _place_tones(spectra: Real, late: Real, cycles: Real, symbols: Index, slots:
         out = slots[symbols[t] * len(cycles) : (symbols[t] + 1) * len(cycles)]
         for r in range(len(spectra)):
             step = late[r, t] / (spectra.shape[2] // 2)
-            turns, by = phasors(load(LANE_NUMBERS, 0) * step + late[r, t] * cycles[0]), phasor(step * FLOAT_LANES)
+            phasors, by = (
+                unit_phasors(load(LANE_NUMBERS, 0) * step + late[r, t] * cycles[0]),
+                phasor(step * FLOAT_LANES),
+            )
             for k in range(0, len(out), FLOAT_LANES):
-                store_column(out[k:], r, times(load_complex(spectra[r, t], k), turns))
-                turns = times(turns, (by.real, by.imag))
+                store_column(out[k:], r, times(load_complex(spectra[r, t], k), phasors))
+                phasors = times(phasors, (by.real, by.imag))
 
 
 def _turns(cycles: Complex | float) -> Complex:

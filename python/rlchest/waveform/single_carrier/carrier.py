@@ -17,12 +17,12 @@ from rlchest.runtime.simd import (
     LANE_NUMBERS,
     load,
     load_column,
-    phasors,
     splat,
     store,
     store_column,
     sum_of_lanes,
     times,
+    unit_phasors,
     zeroed,
 )
 from rlchest.waveform.dsp.phase_line import follow_line
@@ -32,7 +32,7 @@ _LONGEST_PULSE, _PULSE_RATIO = 15, 8.0  # in chunks, and in the terms' power ove
 # The line has faded if, summed over so many chunks, it stays under this share of its tallest. That one's power must be
 # so many times the noise's, which puts the share 2 standard deviations above 0 and 5 under a line that lasts.
 _STRETCH, _FADED, _CLEAR_LINE = 16, 0.25, 32.0
-_LEAST_STD = 1e-4  # of the preamble's frequency, in cycles a symbol, since phase noise and fading move it too
+_MIN_STD = 1e-4  # of the preamble's frequency, in cycles a symbol, since phase noise and fading move it too
 
 
 @kernel
@@ -71,7 +71,7 @@ def track_carrier(slots: Complex, known: Complex, symmetry: int, line: complex) 
         for other in range(tx):
             lines[t] += line * response[t, other] ** symmetry
     bound = np.sqrt(6 / (snr * start**3)) / (2 * np.pi)  # Cramer-Rao, in cycles a slot
-    slope_std = 2 * np.pi * symmetry * _CHUNK * np.hypot(bound, _LEAST_STD)
+    slope_std = 2 * np.pi * symmetry * _CHUNK * np.hypot(bound, _MIN_STD)
     terms, anchor_at = _line_terms(slots[start:], equaliser, lines, symmetry), -0.5 - 0.5 * start / _CHUNK
     anchor = 2 * snr * start / symmetry**2
     phase = follow_line(terms, anchor_at, anchor, slope_std, True)
@@ -110,9 +110,9 @@ def _lasting(terms: Complex, phase: Real) -> int:
 def _turn_back(slots: Complex, angle: float, step: float) -> None:
     for first in range(0, len(slots), FLOAT_LANES):
         cycles = -(angle + step * first) / (2 * np.pi)
-        turns = phasors(load(LANE_NUMBERS, 0) * (-step / (2 * np.pi)) + (cycles - np.rint(cycles)))
+        phasors = unit_phasors(load(LANE_NUMBERS, 0) * (-step / (2 * np.pi)) + (cycles - np.rint(cycles)))
         for r in range(slots.shape[1]):
-            store_column(slots[first:], r, times(load_column(slots[first:], r), turns))
+            store_column(slots[first:], r, times(load_column(slots[first:], r), phasors))
 
 
 @leaf

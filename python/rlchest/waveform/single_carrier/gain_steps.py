@@ -11,9 +11,9 @@ from rlchest.estimation.envelope import CELL, antenna_powers, pulse_weights, rel
 from rlchest.runtime.jit import kernel, leaf
 
 _WINDOW = 8  # cells; two windows on each side show whether the power is level
-_MOST_WINDOWS = 8  # on each side, that measure a step's size
-_MOST_STEPS = 6  # on one antenna in one burst
-_LEAST_RATIO, _MOST_RATIO = 1.2, 400.0  # in power: the estimators follow less, and more is a burst cut short
+_MAX_WINDOWS = 8  # on each side, that measure a step's size
+_MAX_STEPS = 6  # on one antenna in one burst
+_MIN_RATIO, _MAX_RATIO = 1.2, 400.0  # in power: the estimators follow less, and more is a burst cut short
 _DEVIATIONS = 5.5
 _SHAPE_CELLS, _KURTOSIS_RISE, _CORRELATION_CHANGE = 16, 0.2, 0.4  # chance moves the last by 0.12 at most SNRs
 _NEAR = 2 * CELL  # slots on each side, over which a step must have happened
@@ -25,7 +25,7 @@ def level_gain(slots: Complex, reference: int) -> None:
     by_window = antenna_powers(slots, _WINDOW)
     for antenna in range(slots.shape[1] if by_window.shape[1] > 2 else 0):
         row, other = slots[:, antenna], slots[:, antenna - 1]
-        for _ in range(_MOST_STEPS if _changes(by_window[antenna]) else 0):
+        for _ in range(_MAX_STEPS if _changes(by_window[antenna]) else 0):
             place, ratio = _clearest_step(row, other, antenna_powers(slots, 1)[antenna])
             if not place:
                 break
@@ -41,7 +41,7 @@ def _changes(power: Real) -> bool:
     least, most = power[0], power[0]
     for value in power:
         least, most = min(least, value), max(most, value)
-    return most > least * max(_LEAST_RATIO, np.exp(6.5 * relative_deviation(power, 1))) or most > 2.5 * least
+    return most > least * max(_MIN_RATIO, np.exp(6.5 * relative_deviation(power, 1))) or most > 2.5 * least
 
 
 @kernel
@@ -88,7 +88,7 @@ def _clearest_step(row: Complex, other: Complex, power: Real) -> tuple[int, floa
         first, last = max(cell - _WINDOW, 0), min(cell + _WINDOW, cells)
         jump = np.log(_level(sums, cell, last) / _level(sums, first, cell))
         score = abs(jump) / np.sqrt(1 / (cell - first) + 1 / (last - cell))
-        if score <= max(best, _DEVIATIONS * deviation) or not np.log(_LEAST_RATIO) < abs(jump) < np.log(_MOST_RATIO):
+        if score <= max(best, _DEVIATIONS * deviation) or not np.log(_MIN_RATIO) < abs(jump) < np.log(_MAX_RATIO):
             continue
         left, left_trend = _plateau(sums, cell - 1, -1, deviation)
         right, right_trend = _plateau(sums, cell + 1, 1, deviation)
@@ -131,7 +131,7 @@ def _shape(row: Complex, other: Complex, weight: Real, first: int, last: int) ->
 def _plateau(sums: Real, start: int, direction: int, deviation: float) -> tuple[float, float]:
     """The level from cell ``start`` on, as far as it holds; and the log-ratio of the second window to the first."""
     edge, level, trend = start, 0.0, 0.0
-    for window in range(_MOST_WINDOWS):
+    for window in range(_MAX_WINDOWS):
         further = min(max(edge + direction * _WINDOW, 0), len(sums) - 1)
         if window and abs(further - edge) < _WINDOW // 2:
             break

@@ -21,13 +21,13 @@ from rlchest.waveform.dsp.phase_line import follow_line
 
 # Data slots at which the antennas' phases are compared, over so many slots. They have drifted if they differ by so many
 # standard deviations and radians; fading that the estimators follow seldom comes to that.
-_CHECKS, _CHECKED_SLOTS, _DEVIATIONS, _LEAST_ANGLE = (64, 384), 128, 3.0, 0.15
+_CHECKS, _CHECKED_SLOTS, _DEVIATIONS, _MIN_ANGLE = (64, 384), 128, 3.0, 0.15
 _CHUNK = 32  # slots that give one term of an antenna's line
 _FIRST_CHUNKS = 2  # of data, in the first span
 _ROUNDS, _LATE = 3, 1024  # on a span of up to so many slots; a longer one is predicted well enough for one
 _SLOPE_STD = 2 * np.pi * _CHUNK * 5e-4  # in radians a chunk; about what the preamble leaves at -5 dB
 _PULSE_RATIO = 4.0  # a slot whose error has more times the usual power counts less
-_LEAST_NOISE = 1e-3  # of an antenna's power
+_MIN_NOISE = 1e-3  # of an antenna's power
 # The antennas are tested from this many slots on. They share an oscillator if their frequencies are this near, in
 # cycles a slot, which the estimators follow; and the channel is fading if the error has grown by this factor.
 _TRIAL_SLOTS, _SAME_FREQUENCY, _FADING = 700, 6e-5, 1.5
@@ -70,7 +70,7 @@ def antennas_drift(slots: Complex, known: Complex, points: Complex) -> bool:
         for r in range(rx):
             variance = (1 / snr[r] + 1 / snr[best]) * (0.5 / start + 0.5 / _CHECKED_SLOTS)
             angle = 2 * np.pi * cycles_of(sums[r] * np.conj(sums[best]))
-            if angle**2 > _DEVIATIONS**2 * variance + _LEAST_ANGLE**2:
+            if angle**2 > _DEVIATIONS**2 * variance + _MIN_ANGLE**2:
                 return True
     return False
 
@@ -193,7 +193,7 @@ def _fit(
     for r in range(rx):
         for t in range(tx):
             power[r] -= (channel[r, t] * np.conj(cross[r, t])).real
-        noise[r] = max(power[r] / total, _LEAST_NOISE)
+        noise[r] = max(power[r] / total, _MIN_NOISE)
         for chunk in range(len(phase)):
             terms[r, chunk] *= phasor(phase[chunk, r] / (2 * np.pi))
     return terms

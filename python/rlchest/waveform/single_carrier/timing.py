@@ -26,7 +26,7 @@ _CHUNK = 4 * RUN  # samples that share one delay, and give one term of the line
 _SYMBOLS = _CHUNK // 2
 _LONGEST_PULSE, _PULSE_RATIO = 15, 2.0  # in chunks, and in power over the background
 _CLOCK_STD = 40e-6
-MOST_DRIFT = 6 * _CLOCK_STD
+MAX_DRIFT = 6 * _CLOCK_STD
 # The preamble's timing error has the Cramer-Rao variance 1 / (_FISHER_INFORMATION * snr), in rad^2 of the line.
 # The constant is 2 LENGTH times the pulse's mean squared bandwidth. Interpolation error caps the SNR at 10 dB.
 _FISHER_INFORMATION, _BEST_SNR = 2 * LENGTH * 0.089, 10.0
@@ -44,10 +44,10 @@ _GARDNER_SCALE = _gardner_scale()
 
 
 @leaf
-def _split(samples: Complex, frequency: float, turns: Real, planes: Real) -> None:
+def _split(samples: Complex, frequency: float, phasors: Real, planes: Real) -> None:
     """Take out ``frequency``, and part the samples into (even or odd, real or imaginary, n).
 
-    A filter can then make one output a symbol, and none in between. ``turns`` is one chunk's, laid out the same way.
+    A filter can then make one output a symbol, and none in between. ``phasors`` is one chunk's, laid out the same way.
     """
     parts, base, by = samples.view(np.float32), 1 + 0j, np.exp(-2j * np.pi * frequency * _CHUNK)
     for n in range(0, len(samples) // RUN * FLOAT_LANES, FLOAT_LANES):
@@ -57,7 +57,7 @@ def _split(samples: Complex, frequency: float, turns: Real, planes: Real) -> Non
         base_real, base_imag = np.float32(base.real), np.float32(base.imag)
         for odd in range(2):
             a, b = (real[1], imag[1]) if odd else (real[0], imag[0])
-            c, d = load(turns, (odd, 0, within)), load(turns, (odd, 1, within))
+            c, d = load(phasors, (odd, 0, within)), load(phasors, (odd, 1, within))
             c, d = c * base_real - d * base_imag, c * base_imag + d * base_real
             store(planes, (odd, 0, n), a * c - b * d)
             store(planes, (odd, 1, n), a * d + b * c)
@@ -131,9 +131,9 @@ def sample_symbols(
     phase = follow_line(terms, anchor_at, anchor, np.pi * _CHUNK * _CLOCK_STD, False)
     drift = (phase[1] - phase[0]) / np.pi  # samples a chunk
 
-    symbols, turns = np.empty((count, antennas), np.complex64), np.exp(-1j * phase)
+    symbols, phasors = np.empty((count, antennas), np.complex64), np.exp(-1j * phase)
     for antenna in range(antennas):
-        late[antenna] += phase[0] / np.pi + (_skew(lines[antenna], turns) if antennas > 1 else 0.0)
+        late[antenna] += phase[0] / np.pi + (_skew(lines[antenna], phasors) if antennas > 1 else 0.0)
     taken = zeroed((antennas, 2, _SYMBOLS), np.float32)
     for first in range(0, count, _SYMBOLS):
         for antenna in range(antennas):
@@ -147,13 +147,13 @@ def sample_symbols(
 
 
 @leaf
-def _skew(line: Complex, turns: Complex) -> float:
+def _skew(line: Complex, phasors: Complex) -> float:
     """The samples by which one antenna is later than the rest, shrunk to 0 unless it is significant."""
     total, scatter = 0j, 0.0
     for k in range(len(line)):
-        total += line[k] * turns[k]
+        total += line[k] * phasors[k]
     for k in range(len(line)):
-        error = line[k] * turns[k] - total * (1 / len(line))
+        error = line[k] * phasors[k] - total * (1 / len(line))
         scatter += error.real**2 + error.imag**2
     angle, variance = float(np.angle(total)), 0.5 * scatter / max(abs(total) ** 2, 1e-300)
     if variance > 0.1 or angle**2 <= 4 * variance:

@@ -9,7 +9,7 @@ from rlchest.modulation.constellation import Constellation
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.scalars import power_of
 from rlchest.waveform.acquisition.preamble import LENGTH, SEQUENCES, preamble
-from rlchest.waveform.acquisition.search import FEWEST_SAMPLES_NEEDED
+from rlchest.waveform.acquisition.search import MIN_SAMPLES_NEEDED
 from rlchest.waveform.dsp.blanking import blank_pulses, clip_pulses
 from rlchest.waveform.dsp.cleaning import cleaned, padded, remove_offset
 from rlchest.waveform.dsp.phase_line import vertex
@@ -18,13 +18,13 @@ from rlchest.waveform.interface import PreambleDetection, Synchronised
 from rlchest.waveform.single_carrier.carrier import derotate, track_carrier
 from rlchest.waveform.single_carrier.gain_steps import level_gain
 from rlchest.waveform.single_carrier.own_carriers import antennas_drift, track_antennas
-from rlchest.waveform.single_carrier.timing import MOST_DRIFT, sample_symbols
+from rlchest.waveform.single_carrier.timing import MAX_DRIFT, sample_symbols
 
 _HEADROOM = 0.95
 _GUARD_SAMPLES = 64  # samples at the end of a burst that a receiver does not need, so its filters never wait for more
 _PROBE = 2048
-_LEAST_LAG, _LAG_NOISE = 0.2, 0.06  # in samples; and 3.5 standard deviations of that at an SNR of 1, squared
-MOST_OSCILLATORS = 8  # more antennas than this are taken to share one
+_MIN_LAG, _LAG_NOISE = 0.2, 0.06  # in samples; and 3.5 standard deviations of that at an SNR of 1, squared
+MAX_OSCILLATORS = 8  # more antennas than this are taken to share one
 
 
 class SingleCarrier:
@@ -45,7 +45,7 @@ class SingleCarrier:
         self.sample_rate, self.tx_antennas = 2 * symbol_rate, pilots.shape[1]
         self.slots = LENGTH + frame_slots
         self.known = np.vstack([preamble(self.tx_antennas), pilots])
-        self.samples_needed = max(int(2 * self.slots * (1 + MOST_DRIFT)) + HALF_SPAN + 4, FEWEST_SAMPLES_NEEDED)
+        self.samples_needed = max(int(2 * self.slots * (1 + MAX_DRIFT)) + HALF_SPAN + 4, MIN_SAMPLES_NEEDED)
         self.burst_samples = -(-(HALF_SPAN + self.samples_needed + _GUARD_SAMPLES) // RUN) * RUN
         self._constellation = constellation
         symmetry = constellation.symmetry if constellation else 0
@@ -63,7 +63,7 @@ class SingleCarrier:
     def synchronise(self, samples: Complex, detection: PreambleDetection) -> Synchronised:
         samples = _prepared(samples, detection)
         slots, clock_offset, residual = _synchronise(samples, *detection[:2], self.slots, self.known, *self._line)
-        several = 1 < len(samples) <= MOST_OSCILLATORS and self.tx_antennas <= SEQUENCES
+        several = 1 < len(samples) <= MAX_OSCILLATORS and self.tx_antennas <= SEQUENCES
         if several and self._constellation and antennas_drift(slots, self.known, self._constellation.points):
             untracked = self._untracked(samples, detection)[0]
             if tracked := track_antennas(untracked, self.known, self._constellation, on_trial=True):
@@ -140,7 +140,7 @@ def _at_preamble(samples: Complex, start: float, frequency: float, sequences: Co
         snr[antenna] = explained / max(power - explained, 1e-6 * power)
         if len(samples) > 1:
             lag = vertex(_explained(run, sequences) ** 0.5, explained**0.5, _explained(run[2:], sequences) ** 0.5)
-            lags[antenna] = lag if lag**2 > _LEAST_LAG**2 + _LAG_NOISE / (snr[antenna] + 1e-9) else 0.0
+            lags[antenna] = lag if lag**2 > _MIN_LAG**2 + _LAG_NOISE / (snr[antenna] + 1e-9) else 0.0
     return snr, lags
 
 

@@ -17,7 +17,7 @@ from rlchest.detection.table import DETECTORS
 from rlchest.errors import InputError
 from rlchest.grid.fit.lmmse import Prior, Spectrum
 from rlchest.grid.impairments.noise import noise_factor
-from rlchest.grid.prior.learning import LEAST_NOISE
+from rlchest.grid.prior.learning import MIN_NOISE
 from rlchest.modulation.constellation import Constellation
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.scalars import power_of
@@ -52,18 +52,18 @@ def first_pass(received: Complex, grid: TrainedGrid, constellation: Constellatio
     received = np.ascontiguousarray(received, np.complex64)
     known, level = _at_pilots(received, grid.places, grid.trained)
     channel, noise_var, determined, delay, profile = smoothed_training(known, grid)
-    turns, residual, opening = _follow(
+    phasors, residual, opening = track_common_phase(
         known, grid.places, grid.values, grid.earlier, grid.likeness, grid.trained, channel, noise_var, level, _WANDERS
     )
-    factor = noise_factor(residual, grid.residuals - determined, _least_noise(len(received)))
+    factor = noise_factor(residual, grid.residuals - determined, _min_noise(len(received)))
     noise = 1 + determined / grid.trained  # with the estimate's error
     if grid.streams == 1 and (axes := axes_of(constellation)):
-        llr, snr = _demap(received, level, turns, channel, factor, grid.runs, noise, *axes)
+        llr, snr = _demap(received, level, phasors, channel, factor, grid.runs, noise, *axes)
         return FirstPass(llr, opening, max(snr, 1e-3), delay, profile)
 
     whitening, (symbols, subcarriers) = np.linalg.inv(factor).astype(np.complex64), np.nonzero(grid.data)
     with np.errstate(all="ignore"):
-        elements = (whitening / level.astype(np.float32)) @ received[:, symbols, subcarriers] * turns[symbols]
+        elements = (whitening / level.astype(np.float32)) @ received[:, symbols, subcarriers] * phasors[symbols]
         elements[~(abs(elements) < _WILD**0.5)] = 0
     gains = np.tensordot(whitening, channel, 1).take(subcarriers, axis=2).transpose(2, 0, 1)
     estimate = Estimate(gains, np.full(len(gains), noise, np.float32))
@@ -73,8 +73,8 @@ def first_pass(received: Complex, grid: TrainedGrid, constellation: Constellatio
 
 
 @cache
-def _least_noise(antennas: int) -> Real:
-    return np.full(antennas, LEAST_NOISE)
+def _min_noise(antennas: int) -> Real:
+    return np.full(antennas, MIN_NOISE)
 
 
 @kernel
@@ -96,7 +96,7 @@ def _at_pilots(received: Complex, places: Index, trained: int) -> tuple[Complex,
 
 
 @kernel
-def _follow(
+def track_common_phase(
     known: Complex,
     places: Index,
     values: Complex,
@@ -122,17 +122,17 @@ def _follow(
         for p in range(len(places)):  # the log-likelihood is Re(term exp(-j phase))
             terms[places[p, 0]] += known[antenna, p] * complex(expected[p].real * weight, -expected[p].imag * weight)
     add_wander(terms, 0.0, wanders, phase)
-    turns = np.zeros(symbols, np.complex64)
+    phasors = np.zeros(symbols, np.complex64)
     for t in range(symbols):
         same = t > 0 and phase[t] == phase[t - 1]
-        turns[t] = turns[t - 1] if same else complex(math.cos(phase[t]), -math.sin(phase[t]))
+        phasors[t] = phasors[t - 1] if same else complex(math.cos(phase[t]), -math.sin(phase[t]))
 
     residual = np.zeros((antennas, antennas), np.complex128)
     opening = np.zeros((subcarriers, antennas, streams), np.complex64)
     for antenna in range(antennas):
         heard, error = known[antenna], errors[antenna]
         for p in range(len(places)):
-            heard[p] *= turns[places[p, 0]]
+            heard[p] *= phasors[places[p, 0]]
             error[p] = (
                 heard[p] - error[p] if p < trained else heard[p] * likeness[p, 0] - heard[earlier[p]] * likeness[p, 1]
             )
@@ -143,8 +143,8 @@ def _follow(
             residual[antenna, other], residual[other, antenna] = total, total.conjugate()
         for s in range(streams):
             for n in range(subcarriers):
-                opening[n, antenna, s] = channel[antenna, s, n] * turns[0].conjugate() * level[antenna]
-    return turns, residual, opening
+                opening[n, antenna, s] = channel[antenna, s, n] * phasors[0].conjugate() * level[antenna]
+    return phasors, residual, opening
 
 
 @leaf
@@ -169,7 +169,7 @@ def _combiner(channel: Complex, factor: Complex, level: Real, weights: Complex, 
 def _demap(
     received: Complex,
     level: Real,
-    turns: Complex,
+    phasors: Complex,
     channel: Complex,
     factor: Complex,
     runs: Index,
@@ -186,7 +186,7 @@ def _demap(
     _combiner(channel, factor, level, weights, tones)
     combined = np.zeros(symbols * subcarriers + FLOAT_LANES, np.complex64)
     for t in range(symbols):
-        out, turn = combined[t * subcarriers :], turns[min(t, len(turns) - 1)]
+        out, turn = combined[t * subcarriers :], phasors[min(t, len(phasors) - 1)]
         for antenna in range(antennas):
             row, weight = received[antenna, t], weights[antenna]
             for n in range(subcarriers):

@@ -13,7 +13,7 @@ from rlchest.arrays import Complex, Index, Real
 from rlchest.grid.fit.basis import Axis
 from rlchest.grid.fit.lmmse import Spectrum
 from rlchest.grid.prior.beliefs import PROFILES, Belief
-from rlchest.grid.prior.learning import LEAST_NOISE
+from rlchest.grid.prior.learning import MIN_NOISE
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.scalars import cycles_of, phasor, power_of
 from rlchest.runtime.simd import FLOAT_LANES, load, load_like, log2, maximum, splat, store
@@ -24,7 +24,7 @@ _SPECTRA = [("decaying", 2.0**n) for n in range(-10, -1)] + [("bounded", 2.0**n)
 _DELAY_BELIEF = Belief(0.006, math.log(3), 0.0)  # the grid receiver's
 _SNRS = np.geomspace(0.3, 1e5, FLOAT_LANES)  # of a subcarrier's least-squares estimate; one in each lane
 _AT_ONCE = 2 * FLOAT_LANES  # vectors whose sums stay in registers
-_MOST_ROUNDS, _CENTRED = 3, 0.15  # of moving the spectrum; it stays once a move is under this share of its spread
+_MAX_ROUNDS, _CENTRED = 3, 0.15  # of moving the spectrum; it stays once a move is under this share of its spread
 
 
 class Smoothed(NamedTuple):
@@ -152,7 +152,7 @@ def _smooth(
     products = np.zeros((antennas * streams, 2, vectors.shape[2]), np.float32)
     trials, lanes = np.zeros((len(costs), antennas, 2), np.float32), np.zeros((1, 2, FLOAT_LANES), np.float32)[0]
     best, settled = 0, 0.0
-    for attempt in range(_MOST_ROUNDS):
+    for attempt in range(_MAX_ROUNDS):
         moved = 0.0
         for s in range(streams):
             centre = _mean_turn(channel if attempt else matched, s, noise_var)
@@ -171,7 +171,7 @@ def _smooth(
                 for row in range(antenna * streams, (antenna + 1) * streams):
                     for k in range(bounds[spectrum], bounds[spectrum + 1]):
                         explained += load(gains, k) * (products[row, 0, k] ** 2 + products[row, 1, k] ** 2)
-                noise = maximum((energy[antenna] - explained * share) * (1 / count), LEAST_NOISE)
+                noise = maximum((energy[antenna] - explained * share) * (1 / count), MIN_NOISE)
                 store(lanes, 0, log2(noise) * (count * math.log(2)) + load(log_determinants, spectrum) * streams)
                 store(lanes, 1, noise)
                 lane = 0

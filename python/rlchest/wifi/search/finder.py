@@ -12,7 +12,7 @@ from rlchest.errors import InputError, warn_of_fault
 from rlchest.estimation.erasures import without_broken_values
 from rlchest.modulation.constellation import CONSTELLATIONS
 from rlchest.waveform.dsp.resample import Resampler
-from rlchest.wifi.demodulation import LEAD, MOST_CLOCK_OFFSET, packet_dc, to_tones, without_pulses
+from rlchest.wifi.demodulation import LEAD, MAX_CLOCK_OFFSET, packet_dc, to_tones, without_pulses
 from rlchest.wifi.extent import signal_length
 from rlchest.wifi.fields import header_layout
 from rlchest.wifi.first_pass.estimate import FirstPass, first_pass
@@ -23,7 +23,7 @@ from rlchest.wifi.search.short_training import LATENCY, Detection, PacketSearch
 from rlchest.wifi.search.tones import ToneRemover
 
 HEADER_SAMPLES = LEGACY_PREAMBLE_SAMPLES + 2 * SYMBOL_SAMPLES  # to the end of HT-SIG
-_LEAST_RATIO, _MOST_RATIO = 0.9, 1000  # of the sample rate to the bandwidth; HT's tones fill 0.89 of that
+_MIN_RATIO, _MAX_RATIO = 0.9, 1000  # of the sample rate to the bandwidth; HT's tones fill 0.89 of that
 _PIECE = 1 << 16  # samples searched at a time
 _ROTATED = 1.5  # the imaginary parts' energy over the real ones' that shows a rotated symbol, and the reverse
 
@@ -45,10 +45,10 @@ class RawPacket(NamedTuple):
 
 def check_rates(bandwidth: float, sample_rate: float) -> None:
     check_bandwidth(bandwidth)
-    if not _LEAST_RATIO <= sample_rate / bandwidth <= _MOST_RATIO:
+    if not _MIN_RATIO <= sample_rate / bandwidth <= _MAX_RATIO:
         raise InputError(
             f"a sample rate of {sample_rate:g} Hz cannot carry a channel of {bandwidth / 1e6:g} MHz, which needs "
-            f"{_LEAST_RATIO * bandwidth:g} to {_MOST_RATIO * bandwidth:g} Hz; correct the rate or the bandwidth"
+            f"{_MIN_RATIO * bandwidth:g} to {_MAX_RATIO * bandwidth:g} Hz; correct the rate or the bandwidth"
         )
 
 
@@ -143,7 +143,7 @@ class PacketFinder:
         packet = self._first
         if not isinstance(packet.header, Packet) or packet.opening is None:
             return packet
-        length = int(packet.header.samples * (1 + MOST_CLOCK_OFFSET)) + 1
+        length = int(packet.header.samples * (1 + MAX_CLOCK_OFFSET)) + 1
         if samples.shape[1] < length and not ended:
             return None
         self._shared, length = True, signal_length(samples[:, :length], packet.header, detection.offset, packet.opening)

@@ -17,13 +17,13 @@ from rlchest.wifi.fields import LEGACY_TONES, LONG_TRAINING
 
 _SIZE, _TONES = 64, 52
 _ROWS = _SIZE // FLOAT_LANES
-_MOST_TONES_OFF = 2  # with the fraction, 2.5 tones: 780 kHz at 20 MS/s
+_MAX_TONES_OFF = 2  # with the fraction, 2.5 tones: 780 kHz at 20 MS/s
 _WINDOWS = (2, 4, 8, 16)  # in samples: from one path between two samples to the whole guard interval
 _EARLIEST, _LATEST = -8, 44  # where the first symbol may start, in a stretch that is meant to start 16 before it
 _SPUR = 6.0  # a tone this many times the mean power is blanked; Rayleigh fading does that to one tone in 400
 # An HT-LTF has the same tones, but fills only 80 of the 128 samples. The channel then also shows in the first half
 # less the second, and in the middle less the ends: together at least 0.32 as strongly as in the sum.
-_MOST_MISMATCH = 0.18
+_MAX_MISMATCH = 0.18
 _COARSE_ERROR = 0.75  # in tones; an offset measured on the L-STF errs by 0.15 rms at -4 dB
 
 _angles = -2 * np.pi * np.outer(np.arange(_SIZE), np.arange(_SIZE)) / _SIZE
@@ -155,7 +155,7 @@ def match_long_training(
 
     freedom = _degrees_of_freedom(spectra, power)
     score, share, delay, shift, first, width, energy = 0.0, 0.0, 0.0, 0, 0, 0, 0.0
-    for tried in range(-_MOST_TONES_OFF, _MOST_TONES_OFF + 1):
+    for tried in range(-_MAX_TONES_OFF, _MAX_TONES_OFF + 1):
         if abs((fraction + tried - coarse + 2) % 4 - 2) > _COARSE_ERROR:
             continue
         _delay_profile(dft, signs, spectra, tried, scratch, cumulative)
@@ -187,6 +187,6 @@ def match_long_training(
         mismatch += inside - (cumulative[_SIZE] - inside) * width / (_SIZE - width)  # less the noise's part
         for n in range(_SIZE // 2):
             weights[n] = -1
-    if mismatch > _MOST_MISMATCH * energy:
+    if mismatch > _MAX_MISMATCH * energy:
         return 0.0, 0.0, 0.0, 0.0
     return score, share, delay, fraction + shift

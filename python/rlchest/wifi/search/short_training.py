@@ -27,17 +27,17 @@ _TINY = 1e-200  # keeps the averages from decaying into subnormal numbers, which
 # Set by simulation to pass 0.2% of the blocks of white noise, and 99.8% of packets at -3 dB.
 _SHORT_SEEN = 0.13  # the rms over three lags
 _BOTH_SEEN = 0.2  # the root of the sum of its square and that of lag 64 over both fields
-_LEAST_RATIO = 0.3  # of the L-LTF's to the L-STF's
+_MIN_RATIO = 0.3  # of the L-LTF's to the L-STF's
 _LONG_ALONE = 0.4  # above the 0.2 that the guard intervals of data give, by two standard deviations
 _STILL_SHORT = 0.5  # at lag 16, over what should be the L-LTF
 _OFF_PEAK = 0.1  # a clean L-LTF's correlation falls by 1/6 for each block of error
 
 # Log-likelihood ratios. Each further unit divides false detections by about e; none scored these in 1e8
 # samples of noise.
-_LEAST_SCORE, _LEAST_SCORE_ALONE = 16.0, 22.0
+_MIN_SCORE, _MIN_SCORE_ALONE = 16.0, 22.0
 # The HT-LTFs of a packet pass for L-LTFs 464 and 544 samples after its own, at strengths up to 0.8.
-_HT_TRAINING, _MOST_HT_STRENGTH = (444, 564), 0.85
-_LEAST_BALANCE = 0.5  # between the correlations at an L-STF's two ends
+_HT_TRAINING, _MAX_HT_STRENGTH = (444, 564), 0.85
+_MIN_BALANCE = 0.5  # between the correlations at an L-STF's two ends
 
 _SETTLED = 272  # samples after an L-LTF's start, by when every test that could see it has been made
 LATENCY = _SETTLED + _BLOCK  # a detection is reported once this many samples from its position have come
@@ -167,14 +167,14 @@ def _candidate(sums: Complex, last: int) -> Any:
     # Any five blocks of data hold exactly one guard interval, where six may hold two.
     alone = min(power_of(_mean(sums, last, _LAGS, 1)), power_of(_mean(sums, last - 1, _LAGS, 1))) > _LONG_ALONE**2
     both = short > _SHORT_SEEN**2 and short + power_of(long + before) / 4 > _BOTH_SEEN**2
-    if not (alone or (both and power_of(long) > _LEAST_RATIO**2 * short)):
+    if not (alone or (both and power_of(long) > _MIN_RATIO**2 * short)):
         return 0.0, 0.0, 0.0
     neighbour = max(power_of(_mean(sums, last - 1, _LAGS, 0)), power_of(_mean(sums, last + 1, _LAGS, 0)))
     if math.sqrt(neighbour) > abs(long) + _OFF_PEAK or power_of(_mean(sums, last, 1, 0)) > _STILL_SHORT**2:
         return 0.0, 0.0, 0.0
     if alone:  # another packet may lie over the L-STF, so it is not believed
-        return cycles_of(long), np.nan, _LEAST_SCORE if both else _LEAST_SCORE_ALONE
-    return cycles_of(long + before), _LAGS * cycles_of(_mean(sums, last - _FIELD, 1, 0)), _LEAST_SCORE
+        return cycles_of(long), np.nan, _MIN_SCORE if both else _MIN_SCORE_ALONE
+    return cycles_of(long + before), _LAGS * cycles_of(_mean(sums, last - _FIELD, 1, 0)), _MIN_SCORE
 
 
 @leaf
@@ -196,11 +196,11 @@ def _refined_offset(sums: Complex, position: int, tones: float) -> float:
 @leaf
 def _is_ht_training(sums: Complex, position: int, since_last: float, strength: float) -> bool:
     """Whether a detection is the last packet's HT-LTF: it is in that place, and has only half an L-STF before it."""
-    if not _HT_TRAINING[0] <= since_last <= _HT_TRAINING[1] or strength > _MOST_HT_STRENGTH:
+    if not _HT_TRAINING[0] <= since_last <= _HT_TRAINING[1] or strength > _MAX_HT_STRENGTH:
         return False
     last, ends = (position - _BLOCK // 2) // _BLOCK, 4  # the blocks compared at each end of the field
     early, late = _mean(sums, last - _FIELD + ends, 1, _FIELD - ends), _mean(sums, last, 1, _FIELD - ends)
-    return (early * late.conjugate()).real < _LEAST_BALANCE * max(power_of(early), power_of(late))
+    return (early * late.conjugate()).real < _MIN_BALANCE * max(power_of(early), power_of(late))
 
 
 @kernel

@@ -11,7 +11,7 @@ from rlchest.runtime.scalars import power_of
 from rlchest.waveform.dsp.cleaning import cleaned
 
 _PROBE = 512  # samples; a tone must show in two such running, which a packet's training fields cannot
-_LEAST_RATIO = 40  # of a bin to the mean bin: a tone 11 dB under all the rest
+_MIN_RATIO = 40  # of a bin to the mean bin: a tone 11 dB under all the rest
 _PASSED = 1 << 17  # samples from one look to the next while there is no tone, which then costs 5% of the search
 _FITTED = 1 << 13  # samples over which a tone is taken as steady: 0.4 ms at 20 MS/s
 _PROBED_ANTENNAS = 4
@@ -54,8 +54,8 @@ def _shows_tone(spectra: Complex) -> bool:
     for antenna in range(len(spectra)):
         first, second, limit_1, limit_2 = spectra[antenna, 0], spectra[antenna, 1], 0.0, 0.0
         for n in range(1, _PROBE):
-            limit_1 += power_of(first[n]) * (_LEAST_RATIO / _PROBE)
-            limit_2 += power_of(second[n]) * (_LEAST_RATIO / _PROBE)
+            limit_1 += power_of(first[n]) * (_MIN_RATIO / _PROBE)
+            limit_2 += power_of(second[n]) * (_MIN_RATIO / _PROBE)
         if not limit_1 + limit_2 < np.inf:  # a huge value hides the answer until it has been cleaned away
             return True
         for n in range(1, _PROBE):
