@@ -12,7 +12,7 @@ class Decoded(NamedTuple):
 
 
 class Code(Protocol):
-    """A block's whole protection: CRC, channel code, rate matching and bit interleaving."""
+    """All of a block's coding: CRC, channel code, rate matching and bit interleaving."""
 
     message_bits: int
     coded_bits: int

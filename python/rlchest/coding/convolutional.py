@@ -22,7 +22,7 @@ _LONGEST_CODEWORD = 256  # coded bits
 class ConvolutionalCode:
     """A `Code` of ``coded_bits`` bits: one CRC over equal codewords, which fill the decoder's lanes.
 
-    Room that the codewords leave repeats their first bits, and one fixed shuffle spreads them all over the block.
+    Leftover positions repeat the codewords' first bits, and a fixed interleaver spreads all bits over the block.
     """
 
     def __init__(self, coded_bits: int) -> None:
@@ -37,7 +37,7 @@ class ConvolutionalCode:
 
     @cached_property
     def _shuffle(self) -> Index:
-        """Left until it is needed, since every link that is loaded makes its code, and these are long."""
+        """The bit interleaver. It is built on first use, since it is long and every loaded link constructs its code."""
         return permutation("rlchest bits", self.coded_bits)
 
     @cached_property
@@ -77,7 +77,7 @@ def _encode(taps: Index, codewords: Bits, streams: Bits) -> None:
 
 @kernel
 def _decode(orders: Any, states: int, llr: Real) -> Real:
-    """The extrinsic values of (codewords, systematic then parity LLRs)."""
+    """The extrinsic LLRs of (codewords, systematic then parity LLRs)."""
     steps, rows, lanes = llr.shape[1] // 2, np.arange(llr.shape[1]), register_lanes()
     channel, gained = zeroed((2 * steps, lanes), np.int16), zeroed((2 * steps, lanes), np.int16)
     alphas, extrinsic = zeroed((steps, states, lanes), np.int16), np.empty(llr.shape, np.float32)

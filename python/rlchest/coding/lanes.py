@@ -1,4 +1,4 @@
-"""Moves codewords between the usual layout, one a row, and the decoders': int16, one a lane."""
+"""Converts between one codeword per row and the decoders' layout: int16, one codeword per SIMD lane."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ _LARGEST_LLR = np.float32(1e6)  # an infinite LLR counts as this, and NaN as 0
 
 @leaf
 def _transpose(tiles: Index) -> int:
-    """Transpose the square ``tiles[0]`` by perfect shuffles from one tile to the other. Returns which then holds it."""
+    """Transpose the square ``tiles[0]`` by perfect shuffles between the two tiles. Returns the result's tile index."""
     half, side, moved = register_lanes() // 2, 0, 1
     while moved <= half:
         for row in range(half):

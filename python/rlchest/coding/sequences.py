@@ -1,4 +1,4 @@
-"""Pseudo-random sequences that both ends of a link, in any language and release, derive alike from a label."""
+"""Pseudo-random sequences derived from a label, identical at both ends of a link in any language and release."""
 
 import hashlib
 

@@ -1,4 +1,4 @@
-"""Bit slices: word ``n`` holds bit ``n`` of 16 codewords, so that an encoder's every step serves them all."""
+"""Bit slices: word ``n`` holds bit ``n`` of 16 codewords, so that one encoder step advances all 16."""
 
 import numpy as np
 

@@ -76,9 +76,9 @@ def _branches(systematic: Any, parity: Any) -> Any:
 def bcjr(
     orders: Any, systematic: Index, parity: Index, alphas: Index, extrinsic: Index, parity_extrinsic: Index
 ) -> None:
-    """Max-log BCJR from state 0 to state 0, one codeword a lane.
+    """Max-log BCJR from state 0 to state 0, one codeword per SIMD lane.
 
-    ``systematic`` includes any prior. Outputs are a-posteriori LLRs less the matching input.
+    ``systematic`` includes any prior. Outputs are a-posteriori LLRs minus the matching input.
 
     Shapes: int16 (steps, lanes), but the workspace ``alphas`` is (steps, states, lanes), and ``parity_extrinsic``
     has no steps if it is not wanted.

@@ -1,4 +1,4 @@
-"""The LTE turbo code (3GPP TS 36.212, 5.1.3.2), fitted to a block's room, and its scaled max-log decoder."""
+"""The LTE turbo code (3GPP TS 36.212, 5.1.3.2), rate-matched to a block, and its scaled max-log decoder."""
 
 from typing import Any
 
@@ -24,7 +24,7 @@ class TurboCode:
     """A `Code` of ``coded_bits`` bits: the largest LTE block size, CRC included, of at most that ``rate``.
 
     The systematic and tail bits are all sent. Parity bits fill the rest, evenly spread and shared by the two
-    encoders; any room after that repeats bits. A fixed shuffle then spreads each kind over antennas and over
+    encoders; any positions left repeat bits. A fixed interleaver then spreads each kind over antennas and over
     a constellation's strong and weak bits.
     """
 
@@ -57,8 +57,8 @@ class TurboCode:
         place = np.arange(np.prod(self._shape)).reshape(self._shape)
         always = np.concatenate([place[0, _SYSTEMATIC, : self.size], place[..., self.size :].ravel()])
         count = min(self.coded_bits - len(always), 2 * self.size)
-        turn = np.arange(count)
-        parity = place[turn % 2, _PARITY, turn * self.size // count]
+        index = np.arange(count)
+        parity = place[index % 2, _PARITY, index * self.size // count]
         return np.resize(np.concatenate([always, parity]), self.coded_bits)
 
     def streams(self, blocks: Bits) -> Bits:
@@ -95,7 +95,7 @@ class TurboCode:
 
 @kernel
 def _encode(taps: Index, interleaver: Index, places: Index, blocks: Bits, streams: Index, coded: Bits) -> None:
-    """``coded`` gets these ``places`` of the flattened `TurboCode.streams`. ``streams`` is room for their slices."""
+    """``coded`` gets these ``places`` of the flattened `TurboCode.streams`. ``streams`` is bit-slice workspace."""
     chosen = np.empty(len(places), np.uint16)
     for first in range(0, len(blocks), SLICE_BITS):
         to_slices(blocks, first, streams[0, _SYSTEMATIC])
@@ -110,7 +110,7 @@ def _encode(taps: Index, interleaver: Index, places: Index, blocks: Bits, stream
 
 @leaf
 def _as_prior(extrinsic: Any) -> Any:
-    """Three quarters, which undoes max-log's overconfidence, clipped so that state metrics stay in range."""
+    """Scale extrinsic LLRs by 3/4 to offset max-log's overconfidence, and clip them to keep state metrics in range."""
     return maximum(minimum(extrinsic - ((extrinsic + 2) >> 2), _PRIOR_LIMIT), -_PRIOR_LIMIT)
 
 

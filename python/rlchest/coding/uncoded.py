@@ -10,7 +10,7 @@ from rlchest.errors import InputError
 
 
 class Uncoded:
-    """A `Code` that corrects nothing. Its bits are shuffled as the others' are, so the message meets every slot."""
+    """A `Code` that corrects nothing. Its bits are interleaved like the other codes', over all of the block's slots."""
 
     def __init__(self, coded_bits: int) -> None:
         if coded_bits <= CRC_BITS:

@@ -73,7 +73,7 @@ class ViterbiPass(NamedTuple):
     checkpoints: Index  # (segments, 64), the forward metrics at each segment's start
 
     def extrinsic(self) -> Real:
-        """Max-log BCJR: each sent bit's a-posteriori LLR less its own, within `MAX_LLR`, in the order of the LLRs."""
+        """Max-log BCJR: each sent bit's a-posteriori LLR minus its input LLR, within `MAX_LLR`, in input order."""
         every = np.empty(len(self.levels), np.float32)
         _bcjr(self.levels, self.step, self.known, _SIGNS, self.checkpoints, every)
         return every.reshape(-1, 2 * self.puncturing.inputs).take(self.puncturing.sent, axis=1).ravel()
@@ -139,7 +139,7 @@ def _allowed(even: Any, odd: Any, known: int) -> Any:
 def _forward(low: Any, high: Any, gamma: Any, known: int) -> Any:
     """One add-compare-select step from the metrics of states 0 to 31 and 32 to 63.
 
-    Returns the next ones and, for inputs 0 and 1, a bit for each butterfly that says whether its upper state won.
+    Returns the next ones and, for inputs 0 and 1, a bit per butterfly that is set if its upper state survives.
     """
     low_0, high_0 = add_saturated(low, gamma), subtract_saturated(high, gamma)
     low_1, high_1 = subtract_saturated(low, gamma), add_saturated(high, gamma)
@@ -178,7 +178,7 @@ def _viterbi(levels: Index, known: Bits, signs: Index, checkpoints: Index, bits:
 
 @leaf
 def _difference(sign: Any, same: Any, inverted: Any) -> int:
-    """The best path on which a generator sends 1, less the best on which it sends 0."""
+    """The metric of the best path on which a generator outputs 1, minus that of the best on which it outputs 0."""
     one, zero = if_greater(sign, 0, same, inverted), if_greater(sign, 0, inverted, same)
     return max_of_lanes(one) - max_of_lanes(zero)
 
