@@ -1,1 +1,1 @@
-"""Constellations."""
+"""Constellations and space-time block codes."""

@@ -30,7 +30,7 @@ class Constellation:
     """``points[label]`` is sent for the bits of ``label``, most significant first."""
 
     points: Complex
-    symmetry: int = 1  # a turn by 1 / symmetry maps the points onto themselves
+    symmetry: int = 1  # a phase rotation by 2 pi / symmetry maps the points onto themselves
 
     @property
     def bits(self) -> int:
