@@ -1,4 +1,4 @@
-"""What the received power alone shows of pulses. It needs no channel, so it serves before there is one."""
+"""Detects pulsed interference from the received power alone, so it can run before channel estimation."""
 
 import numpy as np
 
@@ -9,13 +9,13 @@ from rlchest.runtime.simd import FLOAT_LANES, deinterleave, load, splat, store, 
 CELL = FLOAT_LANES // 2  # slots
 _LONGEST_PULSE = 33  # cells; the screen takes anything longer for fading
 # A pair of cells is suspect this many standard deviations over its background, which itself lies about 2 under the
-# mean. Noise and data then pass in under one frame of a hundred.
+# mean. Noise and data then raise a false alarm in under 1% of frames.
 _DEVIATIONS, _MIN_RATIO = 6.5, 2.0
 
 
 @kernel
 def background(power: Real, width: int) -> Real:
-    """``power`` without its peaks of under ``width`` entries (odd), and with its steps: a morphological opening."""
+    """Morphological opening of ``power``: it removes peaks narrower than ``width`` (odd) and preserves steps."""
     count, half = len(power), width // 2
     padded, level = np.empty(count + 2 * half, np.float32), np.empty(count, np.float32)
     if count == 0:
@@ -51,7 +51,7 @@ def pulse_weights(power: Real, width: int, ratio: float) -> Real:
 
 @kernel
 def antenna_powers(slots: Complex, cells: int) -> Real:
-    """The energy of each run of so many cells. Shapes: (slots, rx) -> (rx, runs)."""
+    """The energy of each run of ``cells`` cells. Shapes: (slots, rx) -> (rx, runs)."""
     runs, rx = len(slots) // (cells * CELL), slots.shape[1]
     parts, power = slots.view(np.float32), np.full((rx, runs), 1e-30, np.float32)
     squares = np.empty((CELL, 2 * rx), np.float32)  # a cell is a whole number of vectors

@@ -13,7 +13,7 @@ def without_broken_values(samples: Complex) -> Complex:
     with np.errstate(over="ignore", invalid="ignore"):
         samples = np.ascontiguousarray(samples, np.complex64)
         parts = samples.view(np.float32)
-        parts.flags.writeable = False  # as a recording's are, so that one kernel serves
+        parts.flags.writeable = False  # as a recording's are, so that one compiled signature serves both
         return np.where(abs(samples) < _MAX_VALUE, samples, np.complex64(0)) if _count_broken(parts) else samples
 
 

@@ -25,7 +25,7 @@ def noise_to_channel(known: SufficientStatistics) -> tuple[Real, Complex]:
     """The ridge, and the inverse noise covariance, from known symbols: (frames,), (frames, rx, rx).
 
     The papers' ridge is the noise variance, for channel entries of unit variance. A radio has no such scale,
-    so it is the ratio of the two here.
+    so here it is the ratio of noise power to channel power.
     """
     return _noise_to_channel(known.gram, known.cross, known.residual, known.degrees_of_freedom)
 

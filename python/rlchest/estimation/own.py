@@ -1,4 +1,4 @@
-"""A user's own channel estimator: what it is given, and the check of what it returns (docs/own-estimator.md)."""
+"""The input of a user's own channel estimator, and the check of its output (docs/reference/own-estimator.md)."""
 
 import traceback
 from collections.abc import Callable
@@ -74,5 +74,5 @@ def own_estimate(estimator: OwnEstimator, observation: Observation) -> tuple[Com
 
 
 def raised_by_own_estimator(error: Exception) -> bool:
-    """Such an error is the user's to see, so it ends the run."""
+    """Whether the error came from a user's estimator. The user must see such an error, so it ends the run."""
     return any(frame.f_code is own_estimate.__code__ for frame, _ in traceback.walk_tb(error.__traceback__))

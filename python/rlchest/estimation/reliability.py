@@ -12,13 +12,13 @@ from rlchest.estimation.lmmse import lmmse_channel
 from rlchest.estimation.sufficient import pilot_sums
 from rlchest.runtime.jit import kernel, leaf
 
-# Log-probabilities in a slot. A pulse starts every 400 slots and lasts 20; results change little within a factor of 3.
+# Transition log-probabilities. A pulse starts every 400 slots and lasts 20; a factor of 3 matters little.
 _START, _END = np.log(1 / 400), np.log(1 / 20)
 _LEVELS = 3  # of noise in a hit slot, each 4 times the last
-_MAX_DIMENSIONS = 4  # a pulse from one direction fills one, so more antennas must not make the test stricter
+_MAX_DIMENSIONS = 4  # a pulse from one direction has rank 1, so more antennas must not make the test stricter
 MAX_HIT_RELIABILITY = np.float32(0.7)
 _FRINGE = 1 / 40  # of a pulse's mean energy
-MIN_RESIDUAL = 3e-4  # of the signal; under that it is the filters' and the tracker's own, and far from Gaussian
+MIN_RESIDUAL = 3e-4  # of the signal; a smaller residual is filter and tracking error, which is far from Gaussian
 _FITS = 3  # a strong pulse spoils the first fit, which hides the weak ones
 
 
@@ -30,7 +30,7 @@ def infer_reliability(energy: Real, antennas: int) -> Real:
     for k in range(_LEVELS):
         level = (1 + 3 / np.sqrt(dimensions)) * (1 << 2 * k)
         slope[k], offset[k] = dimensions * (1 - 1 / level), -dimensions * np.log(level) - 0.5
-    lead, ahead = np.empty(count), _START - _END  # of the best path into "hit" over the best into "clean"
+    lead, ahead = np.empty(count), _START - _END  # path metric of "hit" minus that of "clean"
     for n in range(count):
         ratio = -np.inf
         for k in range(_LEVELS):
@@ -51,7 +51,7 @@ def infer_reliability(energy: Real, antennas: int) -> Real:
 
 @leaf
 def _rate_pulse(energy: Real, first: int, end: int, reliability: Real) -> None:
-    """The filters give a strong pulse a fringe on each side, whose slots are far better than those of its core."""
+    """Filtering gives a strong pulse a tail on each side, with far less noise than its core, so rate them apart."""
     fringe, core_first, core_end = _FRINGE * _mean(energy, first, end), first, end
     while energy[core_first] < fringe:
         core_first += 1
@@ -95,7 +95,7 @@ def hit_share(reliability: Real) -> Real:
 
 
 def weighted(values: Complex, reliability: Real | None) -> Complex:
-    """(..., width) times the root of each slot's reliability, which gives all slots the clean noise variance."""
+    """(..., width) times the square root of each slot's reliability, so all slots have the clean noise variance."""
     if reliability is None:
         return values
     slots = np.ascontiguousarray(values, np.complex64).reshape(reliability.size, -1)
@@ -124,13 +124,13 @@ def _residual_power(received: Complex, symbols: Complex, channel: Complex, anten
 
 @kernel
 def known_reliability(received: Complex, symbols: Complex) -> Real:
-    """Of slots whose symbols are known, from a fit that gives hit slots their weight: (slots, rx), (slots, tx)."""
+    """The reliability of known slots, by iteratively reweighted least squares. Shapes: (slots, rx), (slots, tx)."""
     (slots, rx), tx = received.shape, symbols.shape[1]
     reliability, power = np.ones(slots, np.float32), np.empty(slots, np.float32)
     factor, unknown = np.empty((tx, tx), np.complex128), np.empty((0, tx, tx), np.complex128)
     for _ in range(_FITS if slots > 2 * tx else 0):
-        heard, sent = weighted_slots(received, reliability), weighted_slots(symbols, reliability)
-        gram, channel, noise = pilot_sums(heard.reshape(1, slots, rx), sent.reshape(1, slots, tx), unknown)
+        samples, sent = weighted_slots(received, reliability), weighted_slots(symbols, reliability)
+        gram, channel, noise = pilot_sums(samples.reshape(1, slots, rx), sent.reshape(1, slots, tx), unknown)
         lmmse_channel(gram[0], channel[0], 0.0, factor, channel[0])
         energy, hit = np.zeros(slots, np.float32), 0
         for antenna in range(rx):

@@ -1,4 +1,4 @@
-"""The sums through which pilots, and data used as pilots, inform every estimator."""
+"""The sufficient statistics that every estimator takes from pilots, and from data used as pilots."""
 
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ class SufficientStatistics(NamedTuple):
 
     gram: Complex  # (n, tx, tx): G = sum(x x^H)
     cross: Complex  # (n, rx, tx): C = sum(y x^H)
-    residual: Complex  # (n, rx, rx): sum(e e^H), where e is what these slots' own best fit leaves
+    residual: Complex  # (n, rx, rx): sum(e e^H), where e is the residual of these slots' own least-squares fit
     degrees_of_freedom: Real  # (n,): the degrees of freedom in ``residual``
     used: Real  # (n,): the slots that served as pilots
 

@@ -1,4 +1,4 @@
-"""Learns how fast each frame's channel changes, by trying several rates of forgetting side by side."""
+"""Learns how fast each frame's channel changes, by running several exponential forgetting rates in parallel."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from rlchest.runtime.linalg import multiply
 
 # Statistics from d slots away have weight exp(-rate d). The error is flat near the best rate, so coarse steps do.
 RATES = np.array([0, 1 / 1200, 1 / 450, 1 / 200, 1 / 100, 1 / 40])
-# How much better, in log-likelihood, forgetting must have predicted than a still channel before it is used.
+# The log-likelihood margin by which forgetting must out-predict a static channel before it is used.
 _STATIC_LOG_PRIOR = 4.0
 
 
@@ -24,7 +24,7 @@ class RateLearner:
         self._score = np.zeros((frames, len(RATES)))
 
     def learn(self, frames: Index, gram: Complex, cross: Complex, rows: range) -> Index:
-        """Take in these rows of the statistics, afresh if they start at 0. Returns each frame's best rate.
+        """Accumulate these rows of the statistics, resetting if they start at 0. Returns each frame's best rate.
 
         Shapes: gram (all frames, rows, tx, tx), cross (all frames, rows, rx, tx) -> (frames,).
         """

@@ -1,4 +1,4 @@
-"""The one state behind every flat-channel estimator: each block's statistics, and the estimate that they give."""
+"""The state shared by every flat-channel estimator: each block's statistics, and the estimate that they give."""
 
 from typing import Any
 
@@ -17,8 +17,8 @@ from rlchest.runtime.linalg import copy_loaded, invert, trace
 class ChannelMemory:
     """The statistics of a batch of frames. Row 0 is the known symbols', and row ``b + 1`` is block ``b``'s.
 
-    ``times`` gives the middle of each row in slots. With ``tracking`` a row counts less the further it is from
-    the block in question, at a rate learned for each frame.
+    ``times`` gives the middle of each row in slots. With ``tracking`` a row's weight decays with its distance from
+    the block being estimated, at a rate learned for each frame.
     """
 
     def __init__(

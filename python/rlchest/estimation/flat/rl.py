@@ -1,7 +1,7 @@
 """``rl``: use a decision as a pilot when that is expected to lower the channel's error.
 
 This is the closed-form policy of Jeon et al., "Data-Aided Channel Estimator for MIMO Systems via Reinforcement
-Learning" (theorem 1, with the sign of eq. 27 mended). It follows the most probable transition, so its matrix D
+Learning" (theorem 1, with the sign of eq. 27 corrected). It follows the most probable transition, so its matrix D
 is ``noise_var I`` throughout.
 """
 

@@ -24,7 +24,7 @@ class Detected(NamedTuple):
 
     @property
     def variance_with_pulses(self) -> Real:
-        """The symbols' variance for the policies' reward, with the noise that a hit slot has beyond a clean one's."""
+        """The symbols' variance for the policies' reward, plus the excess noise of slots hit by a pulse."""
         variance = self.posterior.variance
         if self.reliability is None:
             return variance

@@ -11,7 +11,7 @@ import numpy as np
 
 from rlchest.arrays import Index, Real
 
-# In cycles a pilot period, up to the Nyquist limit. The first few are for channels that barely move in a frame.
+# In cycles per pilot period, up to the Nyquist limit. The first few are for channels that barely move in a frame.
 DOPPLERS = np.r_[0, 0.002, 0.004, 0.007, 0.01, 0.013, np.geomspace(0.016, 0.5, 31)]
 _NEGLIGIBLE = 1e-7  # a function with this share of the channel's power is left out
 
@@ -30,8 +30,8 @@ def jakes_bands(times: Real, gram: Real) -> Bands:
     known, bands = len(gram), []
     for doppler in DOPPLERS:
         basis = _principal(_rays(doppler, times))
-        _, turn = np.linalg.eigh(basis[:, :known] * gram @ basis[:, :known].T)
-        bands.append((turn.T @ basis).astype(np.float32))
+        _, rotation = np.linalg.eigh(basis[:, :known] * gram @ basis[:, :known].T)
+        bands.append((rotation.T @ basis).astype(np.float32))
     basis = np.vstack(bands)
     starts, squares = np.cumsum([0, *map(len, bands)]), basis.astype(float) ** 2
     return Bands(starts, basis, squares[:, :known] @ gram, squares[:, known:].mean(axis=1))

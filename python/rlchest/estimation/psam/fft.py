@@ -12,10 +12,10 @@ _TAPER = np.r_[_RISE, np.ones(_KEPT), _RISE[::-1]].astype(np.float32)
 
 
 def interpolate(pilots: Complex, factor: int) -> Complex:
-    """``factor`` values a period, from the first pilot up to the last. Shapes: (..., n + 1) -> (..., n * factor).
+    """``factor`` values per period, from the first pilot up to the last. Shapes: (..., n + 1) -> (..., n * factor).
 
-    A transform takes its window as periodic, which ruins both ends, so only the middle half of each is kept, and
-    the rest fades to 0 to leave no jump. The first and last windows reach past the pilots. There these are reflected
+    A transform takes its window as periodic, which distorts both ends, so only the middle half of each is kept, and
+    the rest is tapered to 0 for continuity. Where the first and last windows reach past the pilots, those are reflected
     through the end point, which keeps the channel's value and slope.
     """
     periods = pilots.shape[-1] - 1

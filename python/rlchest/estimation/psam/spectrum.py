@@ -1,6 +1,6 @@
 """Learns the fading's Doppler rate, the centre of its spectrum, and the noise, from a frame's known symbols.
 
-All three are maximum-likelihood values. The centre is the carrier offset that the synchroniser has left.
+All three are maximum-likelihood values. The centre is the residual carrier frequency offset (CFO).
 """
 
 from typing import Any, NamedTuple
@@ -13,15 +13,15 @@ from rlchest.runtime.jit import kernel, leaf
 
 _RIDGES = 10 ** (np.arange(20, -60, -2.5) / 10)  # the ratios of noise to channel power that are tried
 _RESIDUAL_FLOOR = 1e-5  # of the received power, below which float32 sums hold only rounding
-_STEPS = (1 / 128, 1 / 256, 1 / 1024)  # of the centre, in cycles a pilot period: from half a frame's resolution down
+_STEPS = (1 / 128, 1 / 256, 1 / 1024)  # of the CFO search, in cycles per pilot period: from half a frame's resolution
 _OFFSET_THRESHOLD = 3.0  # the log-likelihood by which another centre must beat 0
 
 
 class FadingFit(NamedTuple):
     band: Index  # (frames,): into `DOPPLERS`
-    centre: Real  # (frames,): in cycles a pilot period
+    centre: Real  # (frames,): the residual CFO, in cycles per pilot period
     ridge: Real  # (frames, rx): each antenna's noise power over its channel's
-    residual: Complex  # (frames, rx, rx): sum(e e^H) over the known slots, where e is what the fit leaves
+    residual: Complex  # (frames, rx, rx): sum(e e^H) over the known slots, where e is the fit's residual
     degrees_of_freedom: Real  # (frames,): the degrees of freedom in ``residual``
 
 
@@ -47,8 +47,8 @@ class FadingLearner:
 
 
 @leaf
-def turned_planes(cross: Complex, phasors: Complex, planes: Real) -> None:
-    """``cross * conj(turns)`` as real and imaginary rows. Shapes: (n, rx, tx), (n,) -> (rx, 2 tx, n)."""
+def derotated_planes(cross: Complex, phasors: Complex, planes: Real) -> None:
+    """``cross * conj(phasors)`` as real and imaginary rows. Shapes: (n, rx, tx), (n,) -> (rx, 2 tx, n)."""
     for r in range(cross.shape[1]):
         for t in range(cross.shape[2]):
             for n in range(len(cross)):
@@ -68,18 +68,18 @@ def inner(a: Real, b: Real) -> float:
 @leaf
 def _centre_on(centre: float, cross: Complex, times: Real, work: Any) -> None:
     planes, phasors = work[:2]
-    turn, step, gap = np.exp(2j * np.pi * centre * times[0]), 1 + 0j, 0.0
+    phasor, step, gap = np.exp(2j * np.pi * centre * times[0]), 1 + 0j, 0.0
     for n in range(len(times)):
         if n and abs(times[n] - times[n - 1] - gap) > 1e-9:
             gap = times[n] - times[n - 1]
             step = np.exp(2j * np.pi * centre * gap)
-        phasors[n] = turn = turn * step
-    turned_planes(cross, phasors, planes)
+        phasors[n] = phasor = phasor * step
+    derotated_planes(cross, phasors, planes)
 
 
 @leaf
 def _cost(band: int, power: Complex, model: Any, work: Any) -> float:
-    """``-ln p`` of the centred planes under this band, with each antenna's best ridge, which is kept."""
+    """``-ln p`` of the derotated planes under this band. Each antenna's best ridge is stored in ``work``."""
     starts, basis, gains, complexity_penalty, slots = model
     planes, _, explained, ridge = work
     cost = 0.0
@@ -103,7 +103,7 @@ def _cost(band: int, power: Complex, model: Any, work: Any) -> float:
 
 @leaf
 def _descend(band: int, power: Complex, model: Any, work: Any) -> tuple[float, int]:
-    """The cost and number of the best band downhill from ``band``."""
+    """The cost and index of the band at the local minimum reached from ``band``."""
     least, best = _cost(band, power, model, work), band
     for way in (-1, 1):
         for trial in range(band + way, len(model[0]) - 1 if way > 0 else -1, way):
@@ -129,7 +129,7 @@ def _scan(power: Complex, model: Any, work: Any) -> tuple[float, int]:
 
 @leaf
 def _centroid(cross: Complex, power: Complex, times: Real) -> float:
-    """The mean turn from one pilot to the next, in cycles."""
+    """The mean phase rotation from one pilot to the next, in cycles."""
     total = 0j
     for n in range(1, len(times)):
         if abs(times[n] - times[n - 1] - 1) < 1e-9:
@@ -141,7 +141,7 @@ def _centroid(cross: Complex, power: Complex, times: Real) -> float:
 
 @leaf
 def _search(cross: Complex, power: Complex, times: Real, model: Any, work: Any) -> tuple[int, float]:
-    """The best band and centre: either at 0, or downhill from the better of 0 and the spectrum's centroid."""
+    """The best band and centre: either at 0, or by local search from the better of 0 and the spectrum's centroid."""
     _centre_on(0.0, cross, times, work)
     cost_at_zero, band_at_zero = _scan(power, model, work)
     centre = _centroid(cross, power, times)

@@ -6,7 +6,7 @@ import numpy as np
 
 from rlchest.arrays import Complex, Index, Real
 from rlchest.estimation.psam.bands import Bands
-from rlchest.estimation.psam.spectrum import FadingFit, inner, turned_planes
+from rlchest.estimation.psam.spectrum import FadingFit, derotated_planes, inner
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.linalg import cholesky, copy_loaded, divide
 
@@ -19,9 +19,8 @@ def smooth(
     Each of the first ``n`` times gives ``cross = sum(y x^H)`` and ``sum(x x^H) = gram I``. With the band's basis as
     the rows of ``B``, each antenna pair's channel is ``cross B^T (B diag(gram) B^T + ridge I)^-1 B``. That is
     ``r^T (R + noise_var / gram)^-1`` applied to the least-squares estimates, with ``R`` and ``r`` from J0.
-    ``phasors`` is the rotation that the spectrum's centre gives each time.
-
-    Shapes: cross (frames, n, rx, tx), gram (frames, n), turns (frames, times) -> (frames, wanted, rx, tx), (frames,).
+    ``phasors``, shaped (frames, times), is the phase rotation of the residual CFO.
+    Shapes: cross (frames, n, rx, tx), gram (frames, n) -> (frames, wanted, rx, tx), (frames,).
     """
     channel, error = np.empty((len(cross), wanted, *cross.shape[2:]), np.complex64), np.zeros(len(cross))
     gram = np.array(gram, np.float32, order="C")
@@ -41,7 +40,7 @@ def _information(basis: Real, gram: Real, weighted: Real, out: Complex) -> None:
 
 @leaf
 def _expand(weights: Complex, basis: Real, phasors: Complex, sums: Real, out: Complex) -> None:
-    """``out = turns * (weights @ basis)`` over the last times."""
+    """``out = phasors * (weights @ basis)`` over the last times."""
     first, real, imag = np.uint64(len(phasors) - len(out)), sums[0], sums[1]
     for n in range(len(out)):
         real[n] = imag[n] = 0
@@ -50,8 +49,8 @@ def _expand(weights: Complex, basis: Real, phasors: Complex, sums: Real, out: Co
         for n in range(len(out)):
             real[n] += weight.real * shape[n]
             imag[n] += weight.imag * shape[n]
-    for n, turn in enumerate(phasors[first:]):
-        out[n] = np.complex64(complex(real[n], imag[n])) * turn
+    for n, phasor in enumerate(phasors[first:]):
+        out[n] = np.complex64(complex(real[n], imag[n])) * phasor
 
 
 @kernel
@@ -67,7 +66,7 @@ def _smooth(
         basis, size = all_bases[first:last], last - first
         information, factor = np.zeros((size, size), np.complex128), np.empty((size, size), np.complex128)
         weights = np.empty((tx, size), np.complex128)
-        turned_planes(cross[frame], phasors[frame], planes)
+        derotated_planes(cross[frame], phasors[frame], planes)
         _information(basis, gram[frame], weighted, information)
         for r in range(rx):
             copy_loaded(information, ridge[frame, r], factor)
