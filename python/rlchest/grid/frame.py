@@ -37,7 +37,7 @@ from rlchest.grid.symbols import SoftSymbols
 from rlchest.grid.trust import grown, pilots_only
 from rlchest.modulation.constellation import Constellation
 
-_TRIAL_PASSES = (2, 4, 8)  # after which other priors are tried
+_TRIAL_PASSES = (2, 4, 8)  # after which other priors are compared by likelihood
 _ENOUGH_PILOTS = 200  # they measure the noise to 7%
 ERASED = np.float32(1e30)  # the noise with which a detector ignores an element
 _FINAL_WIDENING = 1.5  # when nothing more will be detected, only a far too narrow prior is worth a second fit
@@ -71,13 +71,13 @@ def unbiased_mmse(received: Complex, estimate: Estimate) -> Complex:
 
 
 class Snapshot(NamedTuple):
-    """An estimate, kept while the frame goes on."""
+    """A channel estimate, saved while the frame is processed further."""
 
     channel: Complex
     whitening: Whitening
 
     def __call__(self, streams: int) -> Complex:
-        """That of the first so many streams, as the antennas hear it."""
+        """The channel of the first ``streams`` streams, with the whitening undone."""
         return self.whitening.undo(self.channel[:, :streams])
 
 
@@ -85,16 +85,16 @@ class GridFrame:
     """Takes (symbols, subcarriers, antennas), and starts with the pilots' LMMSE estimate.
 
     ``start`` is a prior that is likely to suit, such as that of the frame's header. It shortens the search.
-    An estimator reads the attributes, and answers by `refit` or `adopt`.
+    An estimator reads the attributes, and sets its result with `refit` or `adopt`.
     """
 
     valid: Mask  # False where an element is erased
     received: Complex  # whitened, and rid of pulses and of the amplifiers' distortion
     prior: Prior
-    noise: Real  # each element's variance, where the usual one is 1
-    phasors: Complex | None  # of the common phase, if it is tracked
+    noise: Real  # each element's variance, relative to a clean element's
+    phasors: Complex | None  # of the common phase error, if it is tracked
     estimate: ChannelEstimate
-    left_out: ChannelEstimate  # what the data is detected with: the same, less each element's own detected symbols
+    left_out: ChannelEstimate  # the leave-one-out estimate, with which the data is detected
     fitted: Real | None  # the `Observations.gram` behind `estimate`, unless that was made elsewhere
     passes = 0  # of the detector, that the estimator has been shown
     used = 0.0  # the share of the data that served as pilots
@@ -104,21 +104,21 @@ class GridFrame:
     def __init__(self, settings: Settings, received: Complex, start: Prior | None = None) -> None:
         self.settings, self.grid, self._start = settings, settings.grid, start
         self._beliefs = beliefs_for(self.grid, settings.doppler_spread, settings.delay_spread)
-        heard, self.valid, scale = planes_of(received)
+        planes, self.valid, scale = planes_of(received)
         if not self.valid.ravel()[self.grid.pilot_index].any():  # without a pilot the data says nothing either
-            heard, self.valid = np.zeros_like(heard), np.zeros_like(self.valid)
+            planes, self.valid = np.zeros_like(planes), np.zeros_like(self.valid)
         self.noise = np.ones(self.valid.shape, np.float32)
         self.noise[~self.valid] = np.inf
         self.symbols = SoftSymbols(self.grid, settings.constellation, None, None)
         self.trust = pilots_only(self.grid, self.symbols.verified & self.valid)
-        if (gain := stepped_gain(self.grid, heard, self.valid)) is not None:
-            self._given = heard / gain[..., None]
-            self._open(self._given, scale, gain)
+        if (gain := stepped_gain(self.grid, planes, self.valid)) is not None:
+            self._given = planes / gain[..., None]
+            self._start_from_pilots(self._given, scale, gain)
             fitted = mixed(self.whitening.factor, through(self.estimate.channel, self.grid.pilot_planes))
             if not is_interference(self.grid, gain, self._given, (self._given - fitted) * self.valid):
                 return
-        self._given = heard
-        self._open(heard, scale, None)
+        self._given = planes
+        self._start_from_pilots(planes, scale, None)
 
     @property
     def interfered(self) -> bool:
@@ -132,20 +132,20 @@ class GridFrame:
         return self.grid.share_of_data((self.pulsed[:, None] | (self.noise > 1)) & self.valid)
 
     def begin(self, rule: "Rule") -> None:
-        """Replace the pilots' estimate by this rule's. Whoever calls `open_again` must apply it again."""
+        """Replace the pilots' estimate by this rule's. A caller of `restart_from_pilots` must apply it again."""
         self.first_rule = rule
         rule(self)
 
-    def open_again(self) -> None:
+    def restart_from_pilots(self) -> None:
         """Start from the pilots' LMMSE estimate once more, with the present `noise`."""
-        self._open(mixed(self.whitening.factor, self._heard), *self.whitening[1:])
+        self._start_from_pilots(mixed(self.whitening.factor, self._with_distortion), *self.whitening[1:])
 
     def as_given(self) -> Complex:
-        """What was received, whitened, with nothing taken out."""
+        """The received frame, whitened, with neither pulses nor distortion removed."""
         return mixed(inverted(self.whitening.factor), self._given)
 
     def take_out_pulses(self, cleaned: Complex) -> None:
-        self._heard = self.received = cleaned
+        self._with_distortion = self.received = cleaned
 
     def pilot_observations(self) -> Observations:
         return observe_pilots(self.grid, at(self.received, self.grid.pilot_index), self._pilot_weight())
@@ -168,7 +168,7 @@ class GridFrame:
         return self._detected.llr.reshape(-1)
 
     def feed_back(self, extrinsic: Real | None) -> None:
-        """After `detect`, take the decoder's LLRs, which are `VERIFIED_LLR` for verified bits; None without a decoder."""
+        """After `detect`, take the decoder's LLRs (`VERIFIED_LLR` for verified bits), or None without a decoder."""
         grid, constellation, detected = self.grid, self.settings.constellation, self._detected
         if extrinsic is None:
             self.symbols = SoftSymbols(grid, constellation, None, lambda: detected)
@@ -188,15 +188,15 @@ class GridFrame:
         """Learn the amplifiers' distortion and the noise again, with the help of the data."""
         if self.settings.amplifier:
             weight = self.trust.reliable / np.sqrt(self.noise)
-            added = distortion(self._heard, self.estimate.channel, self.symbols.posterior.mean, weight)
-            self.received = self._heard - through(self.estimate.channel, added)
+            added = distortion(self._with_distortion, self.estimate.channel, self.symbols.posterior.mean, weight)
+            self.received = self._with_distortion - through(self.estimate.channel, added)
         if self.settings.noise_var is None:
             self._whiten_again(*self._residual())
 
     def refit(self, observations: Observations, *, detected: bool = True) -> None:
-        """Learn the common phase, the prior and the channel from these.
+        """Estimate the common phase error, the prior and the channel from these observations.
 
-        If they hold ``detected`` symbols, each element is next detected without its own.
+        If they hold ``detected`` symbols, the next detection uses the leave-one-out estimate.
         """
         grid, prior, final = self.grid, self.prior, self.symbols.all_verified
         ones = np.ones(len(self.received))
@@ -228,7 +228,7 @@ class GridFrame:
         return Snapshot(self.estimate.channel, self.whitening)
 
     def snr_db(self, streams: int) -> float:
-        """What one of the first so many streams brings to one antenna on an element, over the noise."""
+        """The mean SNR per stream, antenna and element, over the first ``streams`` streams."""
         channel, error = self.estimate.channel[:, :streams], self.estimate.error[:streams]
         power = float(np.vdot(channel, channel).real) / channel.size + float(error.sum()) / error.size
         return 10 * math.log10(max(power, 1e-10))
@@ -237,8 +237,8 @@ class GridFrame:
         """The data after an unbiased MMSE equaliser: (data elements, streams)."""
         return unbiased_mmse(*self.data_elements())
 
-    def _open(self, heard: Complex, scale: float, gain: Real | None) -> None:
-        settings, pilots = self.settings, (at(heard, self.grid.pilot_index), self._pilot_weight())
+    def _start_from_pilots(self, planes: Complex, scale: float, gain: Real | None) -> None:
+        settings, pilots = self.settings, (at(planes, self.grid.pilot_index), self._pilot_weight())
         from_pilots = estimate_from_pilots(self.grid, *pilots, self._beliefs, settings.phase_tracking, self._start)
         self.phasors, self._max_wander = from_pilots.phasors, from_pilots.max_wander
         self._noise_floor = MIN_NOISE * from_pilots.level**2
@@ -248,8 +248,8 @@ class GridFrame:
             factor = np.diag(np.sqrt(np.maximum(settings.noise_var / scale / scale, self._noise_floor) + 0j))
         inverse = inverted(factor)
         self.whitening = Whitening(factor, scale, gain)
-        self._heard = self.received = mixed(inverse, heard)
-        # The opening's powers are in units of the noise that it measured.
+        self._with_distortion = self.received = mixed(inverse, planes)
+        # The pilot estimate's powers are in units of the noise that it measured.
         measured = np.vdot(inverse, inverse @ from_pilots.residual).real / (
             from_pilots.degrees_of_freedom * len(inverse)
         )
@@ -266,7 +266,7 @@ class GridFrame:
         self.fitted = observations.gram
 
     def _residual(self) -> tuple[Complex, float]:
-        """Of the pilots; if those are few, also the expected one of the detected data."""
+        """The pilots' residual sums; if pilots are few, also the expected residual of the detected data."""
         grid, channel, fit = self.grid, self.estimate.channel, (self.received, self.estimate, self.fitted, self.noise)
         if len(grid.pilot_index) >= _ENOUGH_PILOTS or not self.settings.joint_posterior:
             return residual_sums(*fit, grid.pilot_planes, grid.pilot_index[self.valid.ravel()[grid.pilot_index]])
@@ -284,11 +284,10 @@ class GridFrame:
         if abs(change.conj().T @ change - identity).max() < _NOISE_TOLERANCE:
             return
         estimates = self.estimate, self.left_out
-        arrays = self._heard, self.received, *(each.channel for each in estimates)
-        changed = {
-            key: mixed(change, array) for key, array in {id(array): array for array in arrays}.items()
-        }  # each once
-        self._heard, self.received, *channels = (changed[id(array)] for array in arrays)
+        arrays = self._with_distortion, self.received, *(each.channel for each in estimates)
+        # Some of these are the same array, which is transformed only once.
+        changed = {key: mixed(change, array) for key, array in {id(array): array for array in arrays}.items()}
+        self._with_distortion, self.received, *channels = (changed[id(array)] for array in arrays)
         self.estimate, self.left_out = map(ChannelEstimate, channels, (each.error for each in estimates))
         self.whitening = self.whitening._replace(factor=new)
         self.prior = self.prior._replace(power=self.prior.power * np.vdot(change, change).real / len(change))

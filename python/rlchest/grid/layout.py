@@ -47,9 +47,9 @@ class Grid:
         return draw_layout(self.pilots, self.data, ax)
 
     def with_stream_delays(self, delays: Real) -> "Grid":
-        """A copy whose streams are known to be late by these cycles a subcarrier, as cyclic shifts make them.
+        """A copy whose streams have known delays, such as cyclic shifts, in cycles per subcarrier.
 
-        The delays stay part of the channel, but no longer widen its delay spread.
+        The delays stay part of the channel, but do not widen its delay spread.
         """
         grid = Grid(self.pilots, self.data, precoding_block=self.precoding_block)
         ramps = np.exp(-2j * np.pi * np.outer(delays, np.arange(self.subcarriers)))
@@ -102,7 +102,7 @@ class Grid:
 
     @cached_property
     def pilot_distance(self) -> Index:
-        """For each symbol, how many symbols away every stream has had a pilot."""
+        """For each symbol, the distance in symbols to a stream's nearest pilot, maximised over the streams."""
         time, distance = np.arange(self.symbols), np.zeros(self.symbols, int)
         for has_pilot in self.pilot_planes.any(axis=2):
             before = np.maximum.accumulate(np.where(has_pilot, time, -self.symbols))

@@ -7,16 +7,16 @@ import numpy as np
 from rlchest.arrays import Index, Mask, Real
 from rlchest.grid.estimators.table import GridEstimator
 from rlchest.grid.frame import GridFrame, Rule, Snapshot
-from rlchest.grid.impairments.interference import infer_interference, load_kernels, open_under_interference, suspects
+from rlchest.grid.impairments.interference import infer_interference, load_kernels, restart_under_interference, suspects
 from rlchest.grid.symbols import VERIFIED_LLR
 from rlchest.runtime.jit import kernel
 
 # From some frames' LLRs (frames, bits) and those frames' numbers, to the extrinsic LLRs and which frames are done.
-# Bits that have passed a check are at least `VERIFIED_LLR` in size, whether their frame is done or not.
+# Bits that have passed a check are at least `VERIFIED_LLR` in magnitude, whether their frame is done or not.
 Decoder = Callable[[Real, Index], tuple[Real, Mask]]
 
 UNCODED_PASSES = 24  # the most; they end when the LLRs settle
-_SETTLED = 0.004  # the LLRs' mean change in a pass, over their mean size
+_SETTLED = 0.004  # the LLRs' mean change in a pass, over their mean magnitude
 _SCREENED_PASSES = (3, 8)  # after which the cheap test for interference is repeated
 
 
@@ -52,7 +52,7 @@ class GridLoop:
         learns = bool(self._update) and passes > 1
         llr = frame.detect(moments=learns)
         if interfered := suspects(frame, llr):
-            open_under_interference(frame)
+            restart_under_interference(frame)
         if start:
             frame.begin(start)
         if start or interfered:
@@ -85,7 +85,7 @@ class GridLoop:
                 return
 
     def _detect_again(self, n: int) -> bool:
-        """Returns whether the LLRs are worth another try at decoding."""
+        """Returns whether the LLRs have changed enough for another decoding attempt."""
         frame = self._frames[n]
         self._learn(frame, self._unused.pop(n))
         llr = self._detect(frame, moments=False)
@@ -102,12 +102,12 @@ class GridLoop:
             frame.remeasure()
             self._update(frame)
         elif frame.interfered:
-            open_under_interference(frame, 1)
+            restart_under_interference(frame, 1)
 
 
 @kernel
 def _unchanged(before: Real, after: Real, most: float) -> bool:
-    """LLRs count as at ``most`` so large."""
+    """Whether the LLRs, clipped to a magnitude of ``most``, have converged."""
     change = size = np.float32(0)
     for n in range(len(after)):
         old, new = min(max(before[n], -most), most), min(max(after[n], -most), most)

@@ -1,4 +1,4 @@
-"""Planes, which are shaped (..., symbols, subcarriers): from a frame as it was given, and to lists of elements."""
+"""Converts a received frame to planes, shaped (..., symbols, subcarriers), and planes to lists of elements."""
 
 from functools import reduce
 
@@ -13,7 +13,7 @@ from rlchest.runtime.simd import FLOAT_LANES, interleave, load_column, store
 def planes_of(received: Complex) -> tuple[Complex, Mask, float]:
     """(symbols, subcarriers, antennas) with the antennas first, which elements are valid, and the scale taken out.
 
-    An element that is not finite is erased. So is an OFDM symbol of zeros, which would pass for one without noise.
+    An element that is not finite is erased. So is an OFDM symbol of zeros, which would look noise-free.
     """
     shape = received.shape[:2]
     slots, erased = np.ascontiguousarray(received).reshape(1, shape[0] * shape[1], -1), None
@@ -59,7 +59,7 @@ def _gather(rows: Complex, places: Index) -> Complex:
 
 @kernel
 def energies(rows: Complex) -> Real:
-    """Of each row of complex64, in double precision."""
+    """The energy of each row of complex64, in double precision."""
     parts, sums = rows.view(np.float32), np.empty(len(rows))
     for r in range(len(rows)):
         total = np.float64(0)

@@ -29,12 +29,12 @@ _PILOT_RANGE = 1e7  # over or under the data; sums of their fourth powers must s
 
 
 class GridResult:
-    """What `receive_grid` made of a batch of frames. All but the first three are computed when they are first read.
+    """The `receive_grid` result for a batch of frames. All but the first three are computed when they are first read.
 
     Attributes:
         llr: (frames, bits), for the data's elements in C order, then streams, then bits. Positive means 1. They are the
             detector's, and with a decoder the last that it was given.
-        ok: (frames,), whether the decoder has said so.
+        ok: (frames,), whether the decoder has reported success.
         passes: (frames,), of the decoder, or without one of the detector.
     """
 
@@ -103,14 +103,14 @@ def receive_grid(
         estimator: ``ls``, ``lmmse``, ``hard``, ``rl``, ``em``, ``rl-em``, ``em-select``, or a function of an
             `Observation`.
         decoder: ``llr -> extrinsic`` or ``llr -> (extrinsic, ok)``, with LLRs shaped (frames, bits) and ``ok``
-            (frames,). It always gets every frame, but one that has been ``ok`` no longer changes.
+            (frames,). It always gets every frame, but a frame's LLRs are frozen once it is ``ok``.
         passes: the most calls to the decoder (default 8), or without one to the detector (default 24).
         detector: ``map``, ``max-log``, ``mmse-pic``, ``mmse-sic`` or ``ep``. ``auto`` is ``map`` up to 12 bits an
             element, and ``mmse-pic`` above.
         phase_tracking: follow phase noise and a carrier offset, ``common`` to all streams or ``per-stream``.
         amplifier: learn and cancel the compression of each stream's amplifier.
-        noise_var, doppler_spread, delay_spread: if they are known. The spreads are standard deviations in cycles an
-            element: hertz times a symbol's duration, and seconds times the subcarrier spacing.
+        noise_var, doppler_spread, delay_spread: if they are known. The spreads are standard deviations in cycles per
+            element: hertz times the symbol duration, and seconds times the subcarrier spacing.
     """
     if not isinstance(grid, Grid):
         raise InputError(f"grid must be a Grid(pilots, data), not {type(grid).__name__}")
@@ -129,9 +129,9 @@ def receive_grid(
         _checked_detector(detector, constellation, grid.streams),
         choose("phase_tracking", phase_tracking, PHASE_TRACKING),
         bool(amplifier),
-        _told("noise_var", noise_var, math.inf),
-        _told("doppler_spread", doppler_spread, 0.5),
-        _told("delay_spread", delay_spread, 0.5),
+        _checked_optional("noise_var", noise_var, math.inf),
+        _checked_optional("doppler_spread", doppler_spread, 0.5),
+        _checked_optional("delay_spread", delay_spread, 0.5),
     )
     if callable(estimator):
         rules = from_own(estimator, amplitude)
@@ -187,7 +187,7 @@ def _checked_detector(name: str, constellation: Constellation, streams: int) -> 
     return "map" if suited_detector(constellation, streams) == "map" else "mmse-pic"
 
 
-def _told(name: str, value: Any, most: float) -> float | None:
+def _checked_optional(name: str, value: Any, most: float) -> float | None:
     if value is None:
         return None
     number = numeric(name, value, "iuf")

@@ -13,11 +13,11 @@ from rlchest.grid.planes import flat
 from rlchest.modulation.constellation import Constellation
 from rlchest.runtime.jit import kernel
 
-VERIFIED_LLR = np.float32(30)  # the size of a verified bit's LLR
+VERIFIED_LLR = np.float32(30)  # the magnitude of a verified bit's LLR
 
 
 def unverified(extrinsic: Real) -> Real:
-    """LLRs that no check has confirmed, kept short of `VERIFIED_LLR`."""
+    """LLRs that no check has confirmed, clipped to just below `VERIFIED_LLR`."""
     return np.minimum(np.maximum(extrinsic, 1 - VERIFIED_LLR), VERIFIED_LLR - 1)
 
 
@@ -49,7 +49,7 @@ class SoftSymbols:
 
     @cached_property
     def extrinsic(self) -> Moments:
-        """From the decoder alone, so free of each element's own noise."""
+        """From the decoder alone, so independent of each element's own noise."""
         bits = len(self._grid.data_index), self._grid.streams * self._constellation.bits
         return on_grid(self._grid, *self._constellation.moments(np.zeros(bits) if self.llr is None else self.llr))
 
@@ -69,7 +69,7 @@ class SoftSymbols:
     def add_covariance(self, channel: Complex, weight: Real, share: float, sums: Complex) -> None:
         """Add ``weight H Cov(x)`` a posteriori to ``sums``, which has the shape of ``channel``.
 
-        The diagonal of ``Cov(x)`` counts by ``share``. Only the MAP detector gives any more than that.
+        The diagonal of ``Cov(x)`` is scaled by ``share``. Only the MAP detector gives off-diagonal terms.
         """
         planes = flat(channel), flat(weight, np.float32), flat(sums)
         _add_own_variance(*planes, flat(self.posterior.variance, np.float32), np.float32(share))

@@ -9,19 +9,19 @@ from rlchest.grid.layout import Grid
 
 _FIRST_HORIZON = 6  # symbols from a pilot, or as many as have pilots
 # Detected symbols are relied on where the estimate's error is below the noise, or below this share of the channel's
-# power times the squared distance between points: on QPSK, a phase error of 9 degrees. Twice that lost frames.
+# power times the squared distance between points: on QPSK, a phase error of 9 degrees. Twice that loses frames.
 _RELIABLE = 0.025
-# Nor where interference, unless it is mild, passes this share of the same for one stream: on QPSK, 7 dB under it.
-# Decisions on little but noise are biased, and many of them would outweigh the pilots.
+# They are not relied on where interference, unless mild, exceeds this share of the same for one stream: on QPSK,
+# at an SINR under 7 dB. Decisions on mostly noise are biased, and many of them would outweigh the pilots.
 _DECIDABLE, _MILD = 0.1, 2.0
-_RELAXATION = 1.5  # that limit is raised by this after each pass that has added under a fiftieth
+_RELAXATION = 1.5  # the error limit grows by this factor after a pass that adds under 2% to the reliable elements
 
 
 class Trust(NamedTuple):
     """Each mask includes the one before it, and none holds an erased element."""
 
     verified: Mask  # known for certain
-    reliable: Mask  # the estimate cannot be a whole decision region off, which its own decisions would confirm
+    reliable: Mask  # the estimate cannot be off by a whole decision region, an error that decisions would reinforce
     in_reach: Mask  # near enough to the pilots; further out, an unknown Doppler spread leaves the error unknown too
     all_reliable: bool  # of the data
     all_in_reach: bool
@@ -44,7 +44,7 @@ def grown(
     power: float,
     distance: float,
 ) -> Trust:
-    """From the estimate's ``error`` and ``power``, each over all streams, and the points' least ``distance``.
+    """The next region, from the estimate's ``error`` and ``power`` over all streams, and the minimum ``distance``.
 
     ``noise`` is each element's own, under interference.
     """

@@ -14,7 +14,7 @@ def every_decision(frame: GridFrame) -> None:
 
 
 def by_policy(frame: GridFrame) -> None:
-    """The flat links' policy, whose state at an element is the error of the estimate there, and its noise."""
+    """The flat links' RL policy. Its state at an element is the estimation error variance there, and the noise."""
     decisions, chosen = frame.symbols.decisions(), frame.trust.verified.copy()
     if (judged := frame.trust.reliable & ~chosen).any():
         # The policy is written for channels of unit power.
@@ -34,7 +34,7 @@ def _use(frame: GridFrame, symbols: Complex, chosen: Mask) -> None:
 
 @kernel
 def _gains(decision: Complex, mean: Complex, variance: Real, error: Real, noise_var: Real) -> Real:
-    """Shapes: (elements, streams) -> (elements,). ``error`` is over each one's noise, so it is the policy's Q."""
+    """Shapes: (elements, streams) -> (elements,). ``error`` is relative to the noise, so it is the policy's Q."""
     count, streams = decision.shape
     gains = np.empty(count)
     q, work = np.zeros((streams, streams), np.complex128), np.empty((2, streams), np.complex128)

@@ -11,18 +11,18 @@ from rlchest.runtime.jit import kernel
 # EM's M-step adds all of a symbol's variance to G, and is slow; a Newton step would add none, and can diverge. They
 # have the same fixed point. Half was as fast as none on sparse pilots, and did not diverge.
 _DAMPING = np.float32(0.5)
-# A decoder that leaves less than this variance on some run of elements needs no help from the detector. On 802.11
-# between cars that help cost 4 packets in 100.
+# If the decoder's symbol variance is below this on some run of elements, the detector's posterior is not used: on
+# vehicular 802.11 channels it would lose 4% of packets.
 _DECODED_VARIANCE, _RUN = 0.4, 128
-_MARGIN = 1.5  # standard errors by which a residual may pass what is expected of it
+_MARGIN = 1.5  # standard errors by which a residual may exceed its expected value
 
 
 def expectation_maximisation(frame: GridFrame) -> None:
     """Each expected symbol is a pilot.
 
-    The decoder's extrinsic symbols are free of their own elements' noise. With their variance counted as noise, they
-    give the linear MMSE estimate. While the decoder knows little, or without one, the symbols are a posteriori wherever
-    the detector can be relied on, and the step there is EM's.
+    The decoder's extrinsic symbols are independent of their elements' noise. With their variance counted as noise,
+    they give the LMMSE estimate. While the decoder's LLRs are weak, or without a decoder, the posterior symbols are
+    used wherever the detector is reliable, and the step there is EM's.
     """
     estimate, symbols, trust = frame.left_out, frame.symbols, frame.trust
     if symbols.llr is None:  # the data has no extrinsic mean, so only the pilots count
@@ -31,7 +31,7 @@ def expectation_maximisation(frame: GridFrame) -> None:
         mean, variance = symbols.extrinsic
         weight = trust.in_reach / (frame.noise + total(symbol_noise(estimate, variance)))
         if not symbols.all_verified:
-            _distrust_misfits(frame, mean, weight)
+            _downweight_large_residuals(frame, mean, weight)
     frame.used = frame.grid.share_of_data(trust.reliable if symbols.llr is None else trust.in_reach)
     if not _needs_detector(frame):
         return frame.refit(observe(frame.received, mean, weight), detected=False)
@@ -56,10 +56,10 @@ def _needs_detector(frame: GridFrame) -> bool:
     return bool(min(sums.tolist()) > _DECODED_VARIANCE * run * frame.grid.streams)
 
 
-def _distrust_misfits(frame: GridFrame, mean: Complex, weight: Real) -> None:
-    """Divide ``weight`` by how many times more than expected each OFDM symbol's data leaves unexplained.
+def _downweight_large_residuals(frame: GridFrame, mean: Complex, weight: Real) -> None:
+    """Divide ``weight`` by the ratio of each OFDM symbol's data residual to its expected value, if that is over 1.
 
-    A decoder that is fed a wrong estimate can be sure of a wrong codeword. This is what shows it.
+    A decoder that is fed a wrong estimate can converge on a wrong codeword, which shows as a large residual.
     """
     (channel, error), counted = frame.left_out, frame.trust.in_reach & ~frame.trust.verified
     _lower_by_excess(residual_power(frame.received, channel, mean), total(error), counted, len(channel), weight)

@@ -1,7 +1,7 @@
 """``ls``: least squares on the nearest pilots, with no statistics of the channel.
 
-A subcarrier's own pilots come first, the nearer in time the more. Its neighbours' count only for what those leave
-open: a subcarrier without pilots, or streams that are told apart by a code across subcarriers.
+A subcarrier's own pilots dominate, weighted by their distance in time. Its neighbours' matter only where those are
+not enough: on a subcarrier without pilots, or for streams that are separated by a code across subcarriers.
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ from rlchest.grid.impairments.phase import with_phase, without_phase
 
 # Weights fall exponentially: by this many nepers from one pilot to the next.
 _IN_TIME, _IN_FREQUENCY = 2.0, 5.0
-_SHUNNING = 3  # a hit pilot counts by this further power of its reliability, so that clean ones further off come first
+_RELIABILITY_EXPONENT = 3  # extra power of a pilot's reliability, so that distant clean pilots outweigh hit ones
 _MAX_NEPERS = 300  # over an axis, so that no weight underflows
 
 
@@ -24,7 +24,7 @@ def least_squares(frame: GridFrame) -> None:
     symbols, subcarriers = grid.precoding_block
     planes = np.concatenate([has_pilot[None], *unpacked(gram), *cross]).astype(complex)
     if frame.interfered:
-        planes[1:] *= frame.noise.astype(float) ** -_SHUNNING
+        planes[1:] *= frame.noise.astype(float) ** -_RELIABILITY_EXPONENT
     planes = planes.reshape(len(planes), -1, symbols, grid.subcarriers // subcarriers, subcarriers)
 
     planes = _smoothed(planes, 2, _IN_TIME * np.count_nonzero(has_pilot) / (carriers * grid.symbols))

@@ -20,8 +20,8 @@ from rlchest.runtime.jit import kernel
 RESOURCE_BLOCK = (14, 12)  # symbols and subcarriers, within which elements are selected
 VIRTUAL_PILOTS = 32  # the paper's count, for each stream and resource block
 
-# Takes the functions of one stream's channel over a resource block, (elements, functions), and three arrays of (blocks,
-# elements): the pilots' energy, each data element's worth as a pilot, and the noise and interference on it. Returns
+# Takes the basis of one stream's channel over a resource block, (elements, functions), and three arrays of (blocks,
+# elements): the pilots' energy, each data element's SINR as a pilot, and the noise and interference on it. Returns
 # which ``count`` elements of each block to use.
 Selector = Callable[[Complex, Real, Real, Real, int], Mask]
 
@@ -32,7 +32,7 @@ def with_virtual_pilots(frame: GridFrame, select: Selector, count: int = VIRTUAL
     usable = grid.data & (frame.trust.in_reach if coded else frame.trust.reliable)
     channel, error = (each.copy() for each in frame.estimate)
     energy, residual = abs(mean) ** 2, frame.received - through(channel, mean)
-    # What each stream leaves on a data element once it is cancelled (eq. 25).
+    # Each stream's residual interference on a data element after cancellation (eq. 25).
     own_noise = symbol_noise(frame.estimate, variance)
     left = (own_noise + energy * error) * grid.data
     noise, used = frame.noise + left.sum(axis=0), []
@@ -53,9 +53,9 @@ def with_virtual_pilots(frame: GridFrame, select: Selector, count: int = VIRTUAL
 
         observations = observe(residual, mean[own], pilot_weight + weight * chosen)
         observations.gram[0] += variance[own] * weight * (chosen & (not coded))
-        turn = _turn(frame, s)
-        new = fit(plain, prior, observations._replace(cross=observations.cross * turn.conj()))
-        new = new._replace(channel=new.channel * turn)
+        phasors = _stream_phasors(frame, s)
+        new = fit(plain, prior, observations._replace(cross=observations.cross * phasors.conj()))
+        new = new._replace(channel=new.channel * phasors)
         channel[:, own], error[own] = new
         residual -= channel[:, s] * mean[s]
         noise = others + (symbol_noise(new, variance[own])[0] + energy[s] * error[s]) * grid.data
@@ -64,7 +64,7 @@ def with_virtual_pilots(frame: GridFrame, select: Selector, count: int = VIRTUAL
 
 
 def by_paper_score(functions: Complex, pilots: Real, worth: Real, noise: Real, count: int) -> Mask:
-    """The least of eq. 48, for symbols of unit energy. In effect that is the least interference."""
+    """Minimise eq. 48, for symbols of unit energy. In effect that selects the elements with the least interference."""
     covariance = functions @ functions.conj().T
     power = covariance.diagonal().real.mean()
     correlation = (pilots > 0) @ abs(covariance / power) ** 2
@@ -82,14 +82,14 @@ def greedily(functions: Complex, pilots: Real, worth: Real, _: Real, count: int)
     return _greedy(basis, energy, *(np.ascontiguousarray(each, np.float32) for each in (pilots, worth)), count)
 
 
-def _turn(frame: GridFrame, stream: int) -> Complex:
-    """What a stream's common phase and known delay multiply its smooth channel by."""
+def _stream_phasors(frame: GridFrame, stream: int) -> Complex:
+    """The phasors of a stream's common phase error and known delay, which multiply its smooth channel."""
     ramp = np.ones(1, np.complex64) if frame.grid.stream_ramps is None else frame.grid.stream_ramps[stream]
     return ramp if frame.phasors is None else ramp * frame.phasors[stream % len(frame.phasors), :, None]
 
 
 def _functions(block: tuple[int, int], prior: Prior) -> Complex:
-    """Orthogonal ones. The spectra's centres only turn each element, which changes no selection."""
+    """An orthogonal basis. The spectra's centres only rotate each element's phase, which changes no selection."""
     snr = 2.0 ** np.ceil(np.log2(prior.power[0]))
     basis = basis_of(block, block, 1, prior.doppler.spread, prior.delay.spread, prior.profile, snr, tiled=False)
     functions = basis.time.vectors[:, None, basis.functions[0]] * basis.frequency.vectors[:, basis.functions[1]]
@@ -121,15 +121,15 @@ def _greedy(basis: Complex, energy: Real, pilots: Real, worth: Real, count: int)
     total, own = np.empty(elements, np.float32), np.empty(elements, np.float32)
     for block in range(len(worth)):
         product, known = basis.copy(), np.flatnonzero(pilots[block])  # (U S)^T
-        for turn in range(len(known) + count):
+        for step in range(len(known) + count):
             total.fill(0)
             own.fill(0)
             for k in range(functions):
                 for n in range(elements):
                     total[n] += energy[k] * (product[k, n].real ** 2 + product[k, n].imag ** 2)
                     own[n] += (product[k, n] * np.conj(basis[k, n])).real
-            if turn < len(known):
-                best, d = known[turn], pilots[block, known[turn]]
+            if step < len(known):
+                best, d = known[step], pilots[block, known[step]]
             else:
                 best, top = -1, np.float32(0)
                 for n in range(elements):

@@ -16,28 +16,28 @@ from rlchest.grid.impairments.phase import with_phase
 from rlchest.runtime.jit import kernel
 
 _ALPHA, _BETA = 2, 2  # the new estimate has the weight 1 / alpha, and is the mean over beta subcarriers on each side
-_MAX_NOISE = 4  # it weights no element, so one that is hit harder is left out
+_MAX_NOISE = 4  # STA does not weight elements, so those with more noise than this are left out
 
 
 def spectral_temporal_averaging(frame: GridFrame) -> None:
-    """For one stream after a preamble. It works on top of the common phase and the mean delay, as the others do."""
+    """For one stream after a preamble. As in the other estimators, common phase and mean delay are removed first."""
     grid = frame.grid
     if grid.streams > 1:
         raise InputError(f"sta follows one stream, not {grid.streams}; choose another estimator")
     least_squares(frame)
-    turn = np.exp(2j * np.pi * frame.prior.delay.centre * np.arange(grid.subcarriers)).astype(np.complex64)
-    turn = with_phase(np.tile(turn, (1, grid.symbols, 1)), frame.phasors)
-    channel, first = frame.estimate.channel[:, 0] * turn.conj(), int(grid.data.any(axis=1).argmax())
+    phasors = np.exp(2j * np.pi * frame.prior.delay.centre * np.arange(grid.subcarriers)).astype(np.complex64)
+    phasors = with_phase(np.tile(phasors, (1, grid.symbols, 1)), frame.phasors)
+    channel, first = frame.estimate.channel[:, 0] * phasors.conj(), int(grid.data.any(axis=1).argmax())
     usable = frame.noise < _MAX_NOISE
     arrays = grid.pilot_planes[0] * usable, grid.data & usable, frame.settings.constellation.points
-    _track(frame.received * turn.conj(), *arrays, first, channel)
-    frame.adopt(ChannelEstimate((channel * turn)[:, None], frame.estimate.error))
+    _track(frame.received * phasors.conj(), *arrays, first, channel)
+    frame.adopt(ChannelEstimate((channel * phasors)[:, None], frame.estimate.error))
     frame.used = 1.0
 
 
 @kernel
 def _track(received: Complex, pilots: Complex, data: Mask, points: Complex, first: int, channel: Complex) -> None:
-    """Overwrite ``channel`` (antennas, symbols, subcarriers) after symbol ``first`` with what each is decided with."""
+    """Overwrite ``channel`` (antennas, symbols, subcarriers) after symbol ``first`` with the tracked estimate."""
     antennas, symbols, subcarriers = received.shape
     inverse = np.empty(subcarriers, np.complex64)  # of each decided symbol; 0 where there is none
     for t in range(first, symbols - 1):

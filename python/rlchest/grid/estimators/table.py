@@ -12,7 +12,7 @@ from rlchest.grid.estimators.least_squares import least_squares
 from rlchest.grid.estimators.select import greedily, with_virtual_pilots
 from rlchest.grid.frame import GridFrame, Rule
 
-_MAX_SHOWN_NOISE = 4  # an own estimator weights no element, so one that is hit harder is shown to it as unused
+_MAX_SHOWN_NOISE = 4  # a user's estimator gets no weights, so noisier elements are shown to it as unused
 
 
 class GridEstimator(NamedTuple):

@@ -2,7 +2,7 @@
 
 Each function is a product of one along time and one along frequency, from the eigenvectors of that axis's
 correlation. A grid that would need too many is cut into overlapping tiles, and each element takes its estimate from
-the tile in which it is most central. Spreads are in cycles an element: Doppler times the symbol's duration, and delay
+the tile in which it is most central. Spreads are in cycles per element: Doppler times the symbol duration, and delay
 times the subcarrier spacing.
 """
 
@@ -21,7 +21,7 @@ _UNKNOWNS = 80  # a tile is sized for about this many, over all streams; solving
 _MAX_UNKNOWNS = 400
 _MIN_IN_TIME, _MIN_IN_FREQUENCY, _MAX_IN_AXIS = 9, 6, 32  # functions that a tile is sized for
 _STRIDE = 0.6  # of a tile's length, from one tile to the next
-FAINTEST = 0.2  # a function's energy over a tile, in noise variances; all data as pilots would find a sixth of that
+MIN_ENERGY = 0.2  # least tile energy of a kept function, in noise variances; all data as pilots resolves 1/6 of it
 
 # The shapes of spectra, over a variable of about unit deviation. Along frequency, a later path is more negative.
 SHAPES: dict[str, Callable[[Real], Real]] = {
@@ -31,7 +31,7 @@ SHAPES: dict[str, Callable[[Real], Real]] = {
     "rising": lambda x: SHAPES["decaying"](-x),  # the same, for a mirrored spectrum
 }
 _SUPPORT = 10  # of that variable, either way
-LADDER = 2 ** np.arange(-10, 4.1, 0.5)  # spreads times a tile's length
+SPREAD_LEVELS = 2 ** np.arange(-10, 4.1, 0.5)  # quantised spreads times a tile's length, in half-octave steps
 _TABLE_LENGTH = 48
 
 
@@ -43,10 +43,10 @@ def _sampled(shape: str, cycles: float) -> tuple[Real, Real]:
 
 
 @cache
-def eigenvalues_by_rung(shape: str) -> Real:
-    """Each eigenvector's share of a tile's energy, for every rung of `LADDER`. It hardly depends on the length."""
+def eigenvalues_by_level(shape: str) -> Real:
+    """Each eigenvector's share of a tile's energy, for each of `SPREAD_LEVELS`. It hardly depends on the length."""
     lags, table = np.arange(_TABLE_LENGTH) / _TABLE_LENGTH, []
-    for cycles in LADDER:
+    for cycles in SPREAD_LEVELS:
         x, density = _sampled(shape, cycles)
         correlation = np.exp(2j * np.pi * cycles * np.outer(lags, x)) @ density
         table.append(
@@ -56,10 +56,10 @@ def eigenvalues_by_rung(shape: str) -> Real:
 
 
 class Eigenvectors:
-    """Those of the correlation over ``length`` elements, each scaled by the root of its eigenvalue."""
+    """The correlation's eigenvectors over ``length`` elements, each scaled by the square root of its eigenvalue."""
 
     def __init__(self, length: int, spread: float, shape: str) -> None:
-        # The correlation is a sum over sinusoids that sample the spectrum, so its eigenvectors are their singular ones.
+        # The correlation is a sum of sinusoids that sample the spectrum, so their SVD gives its eigenvectors.
         x, density = _sampled(shape, spread * length)
         angles = 2 * np.pi * spread * np.outer(np.arange(length) - (length - 1) / 2, x)
         sinusoids = np.cos(angles) + (1 if shape == "bounded" else 1j) * np.sin(angles)  # real, if it is symmetric
@@ -107,14 +107,14 @@ class Axis:
         self.edges = np.array([starts, borders[:-1], borders[1:]]).T.copy()  # as `tiles.analyse` takes them
         self.eigenvectors = _eigenvectors(length, spread, shape)
         self.values, self.vectors = self.eigenvectors.values, self.eigenvectors.vectors
-        self.rung = min(max(round(2 * math.log2(spread * length / LADDER[0])), 0), len(LADDER) - 1)
+        self.level = min(max(round(2 * math.log2(spread * length / SPREAD_LEVELS[0])), 0), len(SPREAD_LEVELS) - 1)
 
 
 axis_of = cached_arrays(Axis)
 
 
 class Basis:
-    """The functions that stand out of the noise at this ``snr``, for a grid's shape and the two spreads."""
+    """The basis functions that are above the noise at this ``snr``, for a grid's shape and the two spreads."""
 
     def __init__(
         self,
@@ -136,19 +136,19 @@ class Basis:
         self.edges = self.time.edges, self.frequency.edges
 
         energy = self.time.values[:, None] * self.frequency.values
-        chosen = energy > FAINTEST / snr
+        chosen = energy > MIN_ENERGY / snr
         if np.count_nonzero(chosen) > (most := _MAX_UNKNOWNS // streams):
             chosen.ravel()[np.argsort(-energy, axis=None, kind="stable")[most:]] = False
         chosen[0, 0] = True
-        # One more function along each axis, too faint to harm the estimate, shows when a spread is too narrow.
+        # One more function along each axis, too weak to harm the estimate, shows when a spread is too narrow.
         self.counts = tuple(min(np.count_nonzero(edge) + 1, len(edge)) for edge in (chosen[:, 0], chosen[0]))
         chosen[self.counts[0] - 1, 0] = chosen[0, self.counts[1] - 1] = True
         self.functions, own = np.array(np.nonzero(chosen)), energy[chosen]  # (time or frequency, count)
-        self.energy = np.maximum(own, min(FAINTEST / snr, own[0]) / 16)
+        self.energy = np.maximum(own, min(MIN_ENERGY / snr, own[0]) / 16)
         self.gains = np.sqrt(self.energy / np.maximum(own, 1e-24)).astype(np.float32)
 
     def matrices(self, *, products: bool, back: bool) -> tuple[Real, Real]:
-        """The vectors along time and frequency or their ``products``, for `tiles.analyse` or its way ``back``."""
+        """The vectors along time and frequency or their ``products``, for `tiles.analyse` or its reverse (``back``)."""
         return (
             _along_time(self.time.eigenvectors, self.counts[0])[products],
             _along_frequency(self.frequency.eigenvectors, self.counts[1], products, back),

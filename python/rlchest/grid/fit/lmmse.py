@@ -15,12 +15,12 @@ from rlchest.grid.planes import flat
 from rlchest.runtime.cache import cached_arrays
 from rlchest.runtime.jit import kernel
 
-_PILOT_MARGIN = 4  # pilots alone show fewer functions than all the data; this many times their energy sizes the basis
-_UNTURNED = np.ones((1, 1), np.complex64)
+_PILOT_MARGIN = 4  # pilots resolve fewer functions than all the data; this many times their energy sizes the basis
+_NO_ROTATION = np.ones((1, 1), np.complex64)
 
 
 class Spectrum(NamedTuple):
-    """Of the channel along one axis, in cycles an element. Along frequency, a delay is a negative centre."""
+    """The Doppler or delay spectrum, in cycles per element. Along frequency, a delay is a negative centre."""
 
     centre: float
     spread: float  # the standard deviation
@@ -29,7 +29,7 @@ class Spectrum(NamedTuple):
 class Prior(NamedTuple):
     doppler: Spectrum
     delay: Spectrum
-    power: Real  # (streams,): of each one's channel to an antenna
+    power: Real  # (streams,): of each stream's channel to one antenna
     profile: str = "decaying"  # the delay spectrum's shape, among `basis.SHAPES`
 
 
@@ -39,12 +39,12 @@ class ChannelEstimate(NamedTuple):
 
 
 class Observations(NamedTuple):
-    """What each element says about its channel: the terms of the sums ``G`` and ``C``."""
+    """Each element's terms of the sufficient statistics ``G`` and ``C``."""
 
     gram: Real  # (streams, streams, ...): weight x x^H, as real parts on and below the diagonal and imaginary above
     cross: Complex  # (antennas, streams, ...): weight y x^H
-    pilots_only: bool = False  # ``gram`` is that of the grid's own pilots, so its sums are kept
-    phasors: Complex | None = None  # (streams or 1, symbols): a known common phase, on top of the smooth channel
+    pilots_only: bool = False  # ``gram`` is that of the grid's own pilots, so its sums are cached
+    phasors: Complex | None = None  # (streams or 1, symbols): a known common phase error, on top of the smooth channel
 
 
 def observe(received: Complex, symbols: Complex, weight: Real) -> Observations:
@@ -71,13 +71,13 @@ def unpacked(gram: Real) -> Complex:
     return lower * gram + upper * transposed + 1j * (upper * gram - upper.swapaxes(0, 1) * transposed)
 
 
-def turned_gram(gram: Real, phasors: Complex) -> Real:
+def rotated_gram(gram: Real, phasors: Complex) -> Real:
     """`Observations.gram` as it is when each stream's symbols are multiplied by its ``phasors``, of magnitude 1."""
-    turned = gram.copy()
+    rotated = gram.copy()
     for i, j in combinations(range(len(phasors)), 2):
         entry = (gram[j, i] + 1j * gram[i, j]) * (phasors[i] * phasors[j].conj())
-        turned[j, i], turned[i, j] = entry.real, entry.imag
-    return turned
+        rotated[j, i], rotated[i, j] = entry.real, entry.imag
+    return rotated
 
 
 def fit(grid: Grid, prior: Prior, observations: Observations) -> ChannelEstimate:
@@ -89,7 +89,7 @@ def estimate_from(grid: Grid, prior: Prior, solution: Solution) -> ChannelEstima
     matrices = basis.matrices(products=True, back=True)
     error = synthesise(solution.error_covariance.view(np.float32), rows, basis.edges, *matrices, REAL)
     error += prior.power.astype(np.float32)[:, None, None]
-    return ChannelEstimate(channel_from(grid, solution, rows), np.abs(error, out=error))  # rounding may pass 0
+    return ChannelEstimate(channel_from(grid, solution, rows), np.abs(error, out=error))  # rounding can go below 0
 
 
 def channel_from(grid: Grid, solution: Solution, rows: Mask) -> Complex:
@@ -105,7 +105,7 @@ def solve_tiles(
     """A likelihood must count each element once, so it takes only the ``central`` ones of each tile."""
     gram, cross, pilots_only, by_symbol = observations
     if by_symbol is not None and len(by_symbol) > 1:
-        gram, pilots_only = turned_gram(gram, by_symbol[..., None]), False
+        gram, pilots_only = rotated_gram(gram, by_symbol[..., None]), False
     visibility = _PILOT_MARGIN * grid.pilot_energy if pilots_only else 1.0
     # In whole octaves, so that bases are shared.
     snr = 2.0 ** math.ceil(math.log2(max(visibility * max(prior.power.tolist()), 1e-6)))
@@ -113,11 +113,11 @@ def solve_tiles(
     basis = basis_of(grid.data.shape, grid.precoding_block, len(prior.power), *spectra, snr)
     rows = grid.symbol_has_pilot if pilots_only else grid.every_symbol
     gram = _pilot_gram_sums(grid, basis, central) if pilots_only else _gram_sums(grid, basis, gram, rows, central)
-    # The basis is for spectra about 0, so their centres are taken out. The gram's sums do not depend on those.
+    # The basis assumes spectra centred on 0, so derotate by their centres. The Gram sums do not depend on those.
     phasors = (
-        _turned(_UNTURNED if by_symbol is None else by_symbol, grid.symbols, prior.doppler.centre),
-        _turned(
-            _UNTURNED if grid.stream_ramps is None else grid.stream_ramps[:, 0], grid.subcarriers, prior.delay.centre
+        _with_phase_ramp(_NO_ROTATION if by_symbol is None else by_symbol, grid.symbols, prior.doppler.centre),
+        _with_phase_ramp(
+            _NO_ROTATION if grid.stream_ramps is None else grid.stream_ramps[:, 0], grid.subcarriers, prior.delay.centre
         ),
     )
     parts = cross.reshape(-1, *grid.data.shape).view(np.float32)
@@ -153,7 +153,7 @@ def residual_power(received: Complex, channel: Complex, symbols: Complex) -> Rea
 
 
 def _gram_sums(grid: Grid, basis: Basis, gram: Real, rows: Mask, central: bool) -> Real:
-    gram = gram if grid.stream_ramps is None else turned_gram(gram, grid.stream_ramps)
+    gram = gram if grid.stream_ramps is None else rotated_gram(gram, grid.stream_ramps)
     matrices = basis.matrices(products=True, back=False)
     return analyse(gram.reshape(-1, *gram.shape[2:]), rows, basis.edges, *matrices, REAL, central)
 
@@ -170,14 +170,14 @@ def _pilot_gram_sums(grid: Grid, basis: Basis, central: bool) -> Real:
 
 
 @kernel
-def _turned(phasors: Complex, size: int, cycles: float) -> Complex:
+def _with_phase_ramp(phasors: Complex, size: int, cycles: float) -> Complex:
     """``phasors``, shaped (rows, size or 1), times ``exp(2 pi j cycles n)``."""
-    turned, step = np.empty((len(phasors), size), np.complex64), np.exp(2j * np.pi * cycles)
+    rotated, step = np.empty((len(phasors), size), np.complex64), np.exp(2j * np.pi * cycles)
     for row in range(len(phasors)):
-        turn = 1 + 0j
+        phasor = 1 + 0j
         for n in range(size):
-            turned[row, n], turn = phasors[row, min(n, phasors.shape[1] - 1)] * turn, turn * step
-    return turned
+            rotated[row, n], phasor = phasors[row, min(n, phasors.shape[1] - 1)] * phasor, phasor * step
+    return rotated
 
 
 @kernel

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rlchest.arrays import Complex, Index, Real
-from rlchest.grid.fit.basis import FAINTEST, Basis
-from rlchest.grid.fit.tiles import Turns
+from rlchest.grid.fit.basis import MIN_ENERGY, Basis
+from rlchest.grid.fit.tiles import Phasors
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.simd import FLOAT_LANES, load, splat, store, zeroed
 
@@ -21,9 +21,9 @@ class Solution(NamedTuple):
     """Coefficients and covariance are laid out for `tiles.synthesise`. What follows is summed over the tiles."""
 
     basis: Basis
-    phasors: Turns  # that were taken out of the channel
+    phasors: Phasors  # the phase rotation that was removed from the channel
     coefficients: Complex  # a plane for each antenna and stream
-    error_covariance: Complex  # less the prior's: a plane for each stream, over the products of the vectors
+    error_covariance: Complex  # minus the prior's: a plane for each stream, over the products of the vectors
     log_determinant: float  # of G + I
     explained: Real  # (antennas,): C (G + I)^-1 C^H
     found: Real  # (antennas, streams, functions): |c|^2
@@ -32,13 +32,13 @@ class Solution(NamedTuple):
 
 
 def solve(
-    basis: Basis, phasors: Turns, power: Real, visibility: float, gram: Real, cross: Real, estimate: bool
+    basis: Basis, phasors: Phasors, power: Real, visibility: float, gram: Real, cross: Real, estimate: bool
 ) -> Solution:
     """From the sums of `tiles.analyse`. Without ``estimate`` it gives only what the likelihood needs.
 
-    A weak stream gets only the functions that stand out of the noise, at this ``visibility``.
+    A weak stream gets only the functions that are above the noise at this ``visibility``.
     """
-    prior = basis.functions, basis.energy, basis.gains, power, FAINTEST / visibility
+    prior = basis.functions, basis.energy, basis.gains, power, MIN_ENERGY / visibility
     return Solution(basis, phasors, *_solve(gram.view(np.complex64), cross.view(np.complex64), *prior, estimate))
 
 
@@ -74,14 +74,14 @@ def _factorise(system: Real, identity_at: int, invert: bool) -> float:
 
 
 @leaf
-def _list_unknowns(functions: Index, energy: Real, gains: Real, power: Real, faintest: float, out: Any) -> int:
-    """Write each one's stream, function, and vectors along time and frequency, and its prior deviation."""
+def _list_unknowns(functions: Index, energy: Real, gains: Real, power: Real, min_energy: float, out: Any) -> int:
+    """Write each unknown's stream, function, vectors along time and frequency, and prior standard deviation."""
     (table, amplitude), count, strongest = out, 0, 0.0
     for each in power:
         strongest = max(strongest, each)
     for s in range(len(power)):
         for k in range(len(energy)):
-            if power[s] > strongest / 4 or k == 0 or power[s] * energy[k] > faintest:
+            if power[s] > strongest / 4 or k == 0 or power[s] * energy[k] > min_energy:
                 table[0, count], table[1, count] = s, k
                 table[2, count], table[3, count] = functions[0, k], functions[1, k]
                 amplitude[count] = np.sqrt(power[s]) * gains[k]
@@ -154,13 +154,13 @@ def _solve(
     energy: Real,
     gains: Real,
     power: Real,
-    faintest: float,
+    min_energy: float,
     estimate: bool,
 ) -> Any:
     streams, count = len(power), len(energy)
     table, amplitude = np.empty((4, streams * count), np.int32), np.empty(streams * count, np.float32)
     antennas = cross.shape[1] // streams
-    unknowns = _list_unknowns(functions, energy, gains, power, faintest, (table, amplitude))
+    unknowns = _list_unknowns(functions, energy, gains, power, min_energy, (table, amplitude))
     places = np.empty((unknowns, unknowns), np.int32)
     _pair_places(table, gram.shape[4], places)
     identity_at = -(-(unknowns + antennas) // FLOAT_LANES) * FLOAT_LANES

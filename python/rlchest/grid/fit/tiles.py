@@ -1,7 +1,7 @@
-"""Between planes of (symbols, subcarriers) and each tile's sums against products of two sets of vectors.
+"""Projects planes of (symbols, subcarriers) onto each tile's separable basis, and back.
 
-Both ways are two real matrix products, along time and along frequency. A complex plane counts as a real one of twice
-the width. The matrix along frequency has whole vectors in a row, so the sums end in some zeros.
+Each way is two real matrix products, along time and along frequency. A complex plane counts as a real one of twice
+the width. The frequency matrix's rows are padded to whole SIMD vectors, so the sums end in some zeros.
 
 ``edges`` has a row for each tile: its first element, and the start and end of its central ones.
 """
@@ -13,12 +13,12 @@ from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.simd import FLOAT_LANES, load, splat, store
 
 # What the planes of each stream are multiplied by, along time and along frequency: (streams or 1, length).
-Turns = tuple[Complex, Complex]
-REAL: Turns = (np.zeros((0, 0), np.complex64),) * 2  # for real planes, which are not turned
+Phasors = tuple[Complex, Complex]
+REAL: Phasors = (np.zeros((0, 0), np.complex64),) * 2  # for real planes, which are not rotated
 
 
 def in_lanes(matrix: Complex) -> Real:
-    """As float32, with zeros up to a whole number of vectors in each row."""
+    """As float32, with zeros up to a whole number of SIMD vectors in each row."""
     parts = np.ascontiguousarray(matrix, np.complex64 if matrix.dtype.kind == "c" else np.float32).view(np.float32)
     padded = np.zeros((len(parts), -(-parts.shape[1] // FLOAT_LANES) * FLOAT_LANES), np.float32)
     padded[:, : parts.shape[1]] = parts
@@ -47,18 +47,18 @@ def _multiply(a: Real, b: Real, out: Real) -> None:
 
 
 @leaf
-def _copy_turned(parts: Real, turn: complex, out: Real, count: int) -> None:
-    if turn == 1:
+def _copy_rotated(parts: Real, by: complex, out: Real, count: int) -> None:
+    if by == 1:
         for n in range(count):
             out[n] = parts[n]
     else:
         for n in range(count // 2):
             real, imag = parts[2 * n], parts[2 * n + 1]
-            out[2 * n], out[2 * n + 1] = real * turn.real - imag * turn.imag, real * turn.imag + imag * turn.real
+            out[2 * n], out[2 * n + 1] = real * by.real - imag * by.imag, real * by.imag + imag * by.real
 
 
 @leaf
-def _turn_each(rows: Real, phasors: Complex, sign: float) -> None:
+def _rotate_rows(rows: Real, phasors: Complex, sign: float) -> None:
     for row in rows:
         for n in range(len(phasors)):
             real, imag, cos, sin = row[2 * n], row[2 * n + 1], phasors[n].real, sign * phasors[n].imag
@@ -72,10 +72,10 @@ def analyse(
     edges: tuple[Index, Index],
     in_time: Real,
     in_frequency: Real,
-    phasors: Turns,
+    phasors: Phasors,
     central: bool,
 ) -> Real:
-    """Take the ``phasors`` out, and sum these ``rows`` of each tile, or only its ``central`` elements.
+    """Derotate by the ``phasors``, and project these ``rows`` of each tile, or only its ``central`` elements.
 
     Shapes: (planes, symbols, width), (length, a), (length in the width, b)
     -> (tiles in frequency, planes, tiles in time, a, b).
@@ -90,14 +90,14 @@ def analyse(
             start, used = spans[span, 0], 0
             for t in range(spans[span, 1] if central else start, spans[span, 2] if central else start + length):
                 if rows[t]:
-                    turn = np.conj(by_symbol[p % len(by_symbol), t]) if step == 2 else np.complex64(1)
-                    _copy_turned(planes[p, t], turn, taken[used], width)
+                    phasor = np.conj(by_symbol[p % len(by_symbol), t]) if step == 2 else np.complex64(1)
+                    _copy_rotated(planes[p, t], phasor, taken[used], width)
                     for a in range(count):
                         weights[a, used] = in_time[t - start, a]
                     used += 1
             _multiply(weights[:, :used], taken, by_time)
             if step == 2:
-                _turn_each(by_time, by_tone[p % len(by_tone)], np.float32(-1))
+                _rotate_rows(by_time, by_tone[p % len(by_tone)], np.float32(-1))
             for band in range(len(bands)):
                 start = step * bands[band, 0]
                 first = step * bands[band, 1] if central else start
@@ -108,9 +108,9 @@ def analyse(
 
 @kernel
 def synthesise(
-    sums: Real, rows: Mask, edges: tuple[Index, Index], in_time: Real, in_frequency: Real, phasors: Turns
+    sums: Real, rows: Mask, edges: tuple[Index, Index], in_time: Real, in_frequency: Real, phasors: Phasors
 ) -> Real:
-    """The reverse of `analyse`, with ``in_frequency`` transposed. Other rows than these are left as they come."""
+    """The reverse of `analyse`, with ``in_frequency`` transposed. Rows outside ``rows`` are undefined."""
     (spans, bands), (by_symbol, by_tone), count = edges, phasors, in_time.shape[1]
     step = 2 if len(by_symbol) else 1
     width = step * bands[-1, 2]
@@ -123,16 +123,16 @@ def synthesise(
                 _multiply(sums[band, p, span, :, : len(in_frequency)], in_frequency, tile)
                 start, first, last = step * bands[band, 0], step * bands[band, 1], step * bands[band, 2]
                 for a in range(count):
-                    _copy_turned(tile[a, first - start :], np.complex64(1), by_time[a, first:], last - first)
+                    _copy_rotated(tile[a, first - start :], np.complex64(1), by_time[a, first:], last - first)
             if step == 2:
-                _turn_each(by_time, by_tone[p % len(by_tone)], np.float32(1))
+                _rotate_rows(by_time, by_tone[p % len(by_tone)], np.float32(1))
             start, t, end = spans[span, 0], spans[span, 1], spans[span, 2]
             while t < end:
                 if rows[t]:
                     stop = min(t + 4, end)
                     _multiply(in_time[t - start : stop - start], by_time, made)
                     for n in range(stop - t):
-                        turn = by_symbol[p % len(by_symbol), t + n] if step == 2 else np.complex64(1)
-                        _copy_turned(made[n], turn, planes[p, t + n], width)
+                        phasor = by_symbol[p % len(by_symbol), t + n] if step == 2 else np.complex64(1)
+                        _copy_rotated(made[n], phasor, planes[p, t + n], width)
                 t += 4 if rows[t] else 1
     return planes

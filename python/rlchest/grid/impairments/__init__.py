@@ -1,1 +1,1 @@
-"""What disturbs a frame besides its channel. Every estimator gets the same treatment of it."""
+"""Impairments other than the channel. They are handled in the same way for every estimator."""

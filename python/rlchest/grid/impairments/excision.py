@@ -1,7 +1,7 @@
-"""Takes pulses out of OFDM symbols where they lie in time, which is a small part of each.
+"""Excises pulses from OFDM symbols in the time domain, where they cover only a small part of each symbol.
 
 The residual ``y - H E[x]`` goes through an inverse FFT, each sample is weighted by its reliability, and the result is
-added to ``H E[x]`` again. A sample that is hit is so replaced by what the decoder expects. The error that is left is
+added to ``H E[x]`` again. A sample that is hit is thus replaced by what the decoder expects. The remaining error is
 that of the other subcarriers' symbols, and falls as they are decoded. Samples that were blanked are filled alike.
 """
 
@@ -16,8 +16,8 @@ from rlchest.runtime import fft
 MIN_SUBCARRIERS = 32  # fewer do not resolve a pulse
 _WINDOW, _SHORT_WINDOW = 9, 5  # samples over which a power is measured, and a pulse's own
 _BLANKED = 0.12  # of the usual power: what is left in a gap, mostly by leakage from its sides
-_GAP_EVIDENCE = 9.0  # the log-likelihood ratio, over a window, that shows one
-_MIN_KEPT = 0.2  # of a symbol; with less it is left as it is
+_GAP_EVIDENCE = 9.0  # the log-likelihood ratio, over a window, that detects a gap
+_MIN_KEPT = 0.2  # share of a symbol's samples; if less would remain, the symbol is left unchanged
 
 
 def excised(heard: Complex, expected: Complex, variance: Real, used: Mask) -> Complex:

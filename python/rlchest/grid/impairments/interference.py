@@ -1,4 +1,4 @@
-"""A frame's defence against interference, which every estimator gets alike. It costs little until `suspects` fires."""
+"""Interference mitigation, the same for every estimator. It costs little until `suspects` detects interference."""
 
 from functools import cache, partial
 
@@ -16,9 +16,9 @@ from rlchest.grid.planes import at, total
 from rlchest.grid.symbols import on_grid
 from rlchest.modulation.constellation import CONSTELLATIONS
 
-_MAX_OPENINGS = 6  # each has lowered the noise that is measured by about 10 dB
-_SETTLED = 0.15  # the mean change of the noise's logarithm in one
-_STEADY_RATIO = 4  # an element this much worse than its symbol, as is one three symbols off, has a steady interferer
+_MAX_ROUNDS = 6  # of re-estimation from the pilots; each lowers the measured noise by about 10 dB
+_SETTLED = 0.15  # the mean change of the log noise variance in a round, below which the rounds stop
+_STEADY_RATIO = 4  # noise over the symbol's median, here and three symbols away, that marks a steady interferer
 
 
 def suspects(frame: GridFrame, llr: Real) -> bool:
@@ -30,17 +30,17 @@ def suspects(frame: GridFrame, llr: Real) -> bool:
     return shows_interference(frame.grid, residual_power(frame.received, channel, mean) / expected, len(channel))
 
 
-def open_under_interference(frame: GridFrame, rounds: int = _MAX_OPENINGS) -> None:
-    """Hit pilots spoil the first estimate and its noise, which hides the weaker interference. So this takes rounds.
+def restart_under_interference(frame: GridFrame, rounds: int = _MAX_ROUNDS) -> None:
+    """Estimate from the pilots in rounds, since hit pilots corrupt the first estimate and hide weaker interference.
 
-    They use the LMMSE estimate, whatever the estimator.
+    The rounds use the LMMSE estimate, whatever the estimator.
     """
     if frame.first_rule:
-        frame.open_again()
+        frame.restart_from_pilots()
     for _ in range(rounds):
         before, first = frame.noise, not frame.interfered  # pulses are taken out only once they have been found
         infer_interference(frame)
-        frame.open_again()
+        frame.restart_from_pilots()
         if _change(before, frame.noise, frame.valid) < (1e-9 if first else _SETTLED):
             break
     if frame.first_rule:
@@ -52,7 +52,7 @@ def _change(before: Real, after: Real, valid: Mask) -> float:
 
 
 def infer_interference(frame: GridFrame) -> None:
-    """Take out the pulses and give each element its own noise, from the estimate and what the decoder has said."""
+    """Excise the pulses and estimate each element's noise variance, from the channel estimate and decoder LLRs."""
     grid = frame.grid
     used, changed = (grid.data | grid.has_pilot) & frame.valid, np.zeros(grid.symbols, bool)
     if frame.pulsed is not None and grid.subcarriers >= MIN_SUBCARRIERS:
@@ -62,7 +62,7 @@ def infer_interference(frame: GridFrame) -> None:
 
 
 def _residuals(frame: GridFrame, noise: Real) -> Residuals:
-    """With the data detected in this ``noise``."""
+    """The residuals when the data is detected with this ``noise`` variance."""
     grid, (channel, error), prior = frame.grid, frame.estimate, frame.symbols.llr
     on_pilots, planes = total(error * abs(grid.pilot_planes) ** 2), np.zeros((4, *noise.shape), np.float32)
     residuals = Residuals(*planes)
@@ -97,7 +97,7 @@ def _excise(frame: GridFrame, noise: Real, used: Mask) -> Mask:
 
 @cache
 def load_kernels() -> None:
-    """Those that only interference needs, so that none is loaded or compiled when it first comes."""
+    """Load the interference kernels in advance, so that none is loaded or compiled when interference first occurs."""
     ones = np.ones(16, np.float32)
     elements = np.ones((16, 1, 1), np.complex64)
     data_residuals(elements, Estimate(elements, ones), ones, CONSTELLATIONS["bpsk"], ones[:, None])

@@ -1,8 +1,8 @@
-"""Each element's own noise variance under interference, from what the detected symbols leave unexplained.
+"""Each element's own noise variance under interference, from the residuals of the detected symbols.
 
 A pulse raises the noise of whole OFDM symbols, so each symbol has a level. A narrow-band interferer raises that of
-some subcarriers, for all of the frame or a part. Those stretches are found along time, as the flat links find pulses,
-which also serves a single carrier.
+some subcarriers, for all of the frame or a part. Those bursts are found along time, as the flat links find pulses,
+which also works for a single carrier.
 """
 
 from collections.abc import Callable
@@ -18,10 +18,10 @@ from rlchest.estimation.reliability import clean_level, infer_reliability
 from rlchest.modulation.constellation import Constellation
 
 _MIN_SAMPLES = 16  # of a symbol, over all antennas, for it to have a level of its own
-_DEVIATIONS, _MIN_RISE = 3.0, 1.25  # by which a symbol's level must pass the clean one
+_DEVIATIONS, _MIN_RISE = 3.0, 1.25  # by which a symbol's level must exceed the clean level
 _CLEANEST = 0.2  # the share of the symbols that is taken to be clean, at least
-_MIN_CLEAN, _MAX_NOISE = 1e-3, 1e12  # of the noise so far, and of the clean one; both keep to single precision
-_MIN_AT_ENDS = 4.0  # the energy, over a clean element's, of the first and last of a stretch
+_MIN_CLEAN, _MAX_NOISE = 1e-3, 1e12  # of the noise so far, and of the clean one; both keep values within float32
+_MIN_AT_ENDS = 4.0  # the energy, over a clean element's, of a burst's first and last elements
 _MIN_KEPT = 0.15  # so that a level rises by a bounded factor in one step
 
 
@@ -55,7 +55,7 @@ def inferred_noise(measure: Callable[[Real], Residuals], noise: Real, used: Mask
     ``measure`` gives the residuals' planes for a plane of noise.
     """
     wide, present = used.shape[1] * antennas >= _MIN_SAMPLES, np.where(used, noise, np.float32(np.inf))
-    # A stretch is looked for as if there were none. With its own noise a clean element would never show as such.
+    # Search for bursts as if there were none: with its own raised noise, a clean element would never test as clean.
     by_symbol = np.where(used, present.min(axis=1, keepdims=True) if wide else 1, 1).astype(np.float32)
     residuals, present = measure(by_symbol), np.where(used, noise, 1)
     power, kept, error, excess = (np.where(used, each, 0) for each in residuals)
@@ -67,19 +67,19 @@ def inferred_noise(measure: Callable[[Real], Residuals], noise: Real, used: Mask
         # Each kind of interference misleads the search for the other. A few subcarriers do not move a symbol's median.
         middle = np.sort(energy, axis=1)[np.arange(len(used)), used.shape[1] - 1 - used.sum(axis=1) // 2]
         expected = middle[:, None] * antennas / (antennas - 0.31) + 1e-20  # a gamma distribution's mean
-        weight = (used & ~_stretches(energy / (expected + excess), used, antennas)) / (
+        weight = (used & ~_bursts(energy / (expected + excess), used, antennas)) / (
             1 + 2 * excess / (by_symbol + error)
         ) ** 2
         clean, levels = _symbol_levels(power, kept, error, weight, antennas)
     else:
         clean, levels = clean_level((energy / (1 + error + excess)).astype(np.float32).ravel()), np.ones((len(used), 1))
     expected = max(clean, _MIN_CLEAN) * (levels + error) + excess
-    means = _stretch_means(own_energy / expected, _stretches(energy / expected, used, antennas))
+    means = _burst_means(own_energy / expected, _bursts(energy / expected, used, antennas))
     return np.where(used, np.minimum(levels * means, _MAX_NOISE), noise).astype(np.float32), levels[:, 0] > 1
 
 
 def _energy(residuals: Residuals, noise: Real) -> Real:
-    """What EM expects of the noise's power, given the residual."""
+    """The E step: the expected noise power, given the residual."""
     return residuals.power + np.clip(1 - residuals.kept, 0, 1) * (noise + residuals.error)
 
 
@@ -88,9 +88,9 @@ def _power(values: Complex) -> Real:
 
 
 def _symbol_levels(power: Real, kept: Real, error: Real, weight: Real, antennas: int) -> tuple[float, Real]:
-    """The clean noise, and each symbol's over it: (symbols, 1).
+    """The clean noise variance, and each symbol's noise relative to it: (symbols, 1).
 
-    Dividing by what is kept has EM's fixed point, and reaches it in a few steps even on a dense constellation.
+    Dividing by ``kept`` has EM's fixed point, and reaches it in a few steps even on a dense constellation.
     """
     count = weight.sum(axis=1) + 1e-9
     samples = np.maximum((weight * kept).sum(axis=1), _MIN_KEPT * count)
@@ -108,17 +108,17 @@ def _symbol_levels(power: Real, kept: Real, error: Real, weight: Real, antennas:
     return float(clean), np.where(hit, level / clean - error, 1)[:, None]
 
 
-def _stretches(energy: Real, used: Mask, antennas: int) -> Mask:
+def _bursts(energy: Real, used: Mask, antennas: int) -> Mask:
     """Which elements are hit, from their ``energy`` over a clean one's. The subcarriers are taken one after another."""
     by_tone = np.ascontiguousarray(np.where(used, energy, 1).T, np.float32).ravel()
     hit = infer_reliability(by_tone, antennas) < 1
-    within = np.pad(hit[:-2] & hit[2:], 1)  # it adds a slot at each end, but a grid's elements do not run together
+    within = np.pad(hit[:-2] & hit[2:], 1)  # drop the slot added at each end: a grid's elements do not leak
     return (hit & (within | (by_tone > _MIN_AT_ENDS))).reshape(energy.shape[::-1]).T & used
 
 
-def _stretch_means(energy: Real, hit: Mask) -> Real:
-    """1, or on each stretch of a subcarrier that is ``hit``, its mean ``energy``."""
+def _burst_means(energy: Real, hit: Mask) -> Real:
+    """1, or on each run of ``hit`` elements of a subcarrier, the run's mean ``energy``."""
     starts = (np.diff(hit, axis=0, prepend=False) & hit).T
-    stretch = (starts.cumsum() * hit.T.ravel()).astype(int)  # 0 outside them
-    means = np.bincount(stretch, energy.T.ravel()) / np.maximum(np.bincount(stretch), 1)
-    return np.where(hit, np.maximum(means, 1)[stretch].reshape(starts.shape).T, 1)
+    burst = (starts.cumsum() * hit.T.ravel()).astype(int)  # 0 outside them
+    means = np.bincount(burst, energy.T.ravel()) / np.maximum(np.bincount(burst), 1)
+    return np.where(hit, np.maximum(means, 1)[burst].reshape(starts.shape).T, 1)

@@ -1,7 +1,7 @@
-"""Common phase: the turn that a whole OFDM symbol takes from its oscillators, on top of the smooth channel.
+"""Common phase error (CPE): the oscillators' phase rotation of a whole OFDM symbol, on top of the smooth channel.
 
-It is a straight line through the frame plus a random walk, whose step is chosen by likelihood. Its ``phasors``, which
-are ``exp(j phase)``, are shaped (streams, symbols), with one row if the streams share an oscillator.
+It is a linear phase (CFO) plus a random walk (phase noise), whose step variance is chosen by likelihood. The
+``phasors``, ``exp(j phase)``, are shaped (streams, symbols), with one row if the streams share an oscillator.
 """
 
 from functools import cache
@@ -10,22 +10,22 @@ from typing import NamedTuple
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.grid.fit.lmmse import Observations, turned_gram
+from rlchest.grid.fit.lmmse import Observations, rotated_gram
 from rlchest.runtime import fft
 from rlchest.runtime.jit import kernel
 from rlchest.waveform.dsp.phase_line import add_wander
 
 PHASE_TRACKING = ("off", "common", "per-stream")
-_WANDERS = np.array([0, 1e-5, 1e-4, 4e-4, 1.5e-3, 6e-3, 0.025, 0.1, 1])  # the variances of a step, in rad^2
-_USUAL_WANDER = 1.5e-3  # 2 degrees a symbol; more would have shown on the pilots
-_OVERSAMPLING = 16  # of the search for the line's slope
+_WANDERS = np.array([0, 1e-5, 1e-4, 4e-4, 1.5e-3, 6e-3, 0.025, 0.1, 1])  # random-walk step variances, in rad^2
+_USUAL_WANDER = 1.5e-3  # 2 degrees per symbol; more would be visible on the pilots
+_OVERSAMPLING = 16  # of the FFT that searches for the CFO
 
 
 class PhaseTrack(NamedTuple):
     phase: Real
     phasors: Complex
     gain: float  # in log-likelihood, over a constant phase
-    complexity_penalty: float  # what a phase as free as this one would gain by chance
+    complexity_penalty: float  # the gain that a fit with this much freedom would make on noise alone
 
 
 def track_phase(
@@ -53,7 +53,7 @@ def track_phase(
 
 
 def wander_limit(phase: Real | None) -> float:
-    """The most that data may add to a phase that the pilots have shown. Wrong symbols would pass for a wild one."""
+    """The largest step variance allowed in data-aided tracking, since wrong decisions would mimic phase noise."""
     if phase is None or phase.shape[1] == 1:
         return _USUAL_WANDER
     return max(_USUAL_WANDER, 10 * float(np.diff(phase).var(axis=1).max()))
@@ -68,7 +68,7 @@ def without_phase(observations: Observations, phasors: Complex | None) -> Observ
     if phasors is None:
         return observations
     return Observations(
-        turned_gram(observations.gram, phasors[..., None]), with_phase(observations.cross, phasors.conj())
+        rotated_gram(observations.gram, phasors[..., None]), with_phase(observations.cross, phasors.conj())
     )
 
 
@@ -102,7 +102,7 @@ def _sums_by_symbol(channel: Complex, gram: Real, cross: Complex, noise_var: Rea
 
 @kernel
 def _terms(gains: Complex, precision: Real) -> Complex:
-    """Those whose ``Re(terms exp(-j phase))`` is the phase's log-likelihood.
+    """The terms for which ``Re(terms exp(-j phase))`` is the phase's log-likelihood.
 
     Distortion scatters the gains more than white noise would. Their magnitudes show by how much.
     """
@@ -120,8 +120,8 @@ def _terms(gains: Complex, precision: Real) -> Complex:
 
 @cache
 def _slopes(size: int) -> tuple[Real, Real]:
-    """In radians a symbol, and a weight for each. Pilots that are some symbols apart cannot tell a slope from its
-    aliases, and the least is the likeliest."""
+    """Candidate CFOs in radians per symbol, and their weights. Pilots several symbols apart cannot tell a CFO from its
+    aliases, so the weights favour the smallest."""
     cycles = np.fft.fftfreq(size, 1.0)
     return 2 * np.pi * cycles, (1 - 2e-3 * abs(cycles)).astype(np.float32)
 

@@ -11,9 +11,9 @@ from rlchest.grid.layout import Grid
 from rlchest.grid.planes import at
 from rlchest.runtime.jit import kernel, leaf
 
-_DEVIATIONS = 5.0  # of a jump; noise alone then shows one in about a frame of a thousand
-_MIN_SAMPLES = 16  # short symbols are taken together, up to so many
-_MIN_ON_PILOTS = 0.1  # of the noise; a lower residual is the fit's own
+_DEVIATIONS = 5.0  # of a jump; noise alone then raises a false alarm in about 0.1% of frames
+_MIN_SAMPLES = 16  # short symbols are pooled until they have this many samples
+_MIN_ON_PILOTS = 0.1  # of the noise; a lower residual is due to the fit itself
 _MIN_JUMP_ACROSS = 3.0  # between subcarriers, where a fade or a pilot moves the residual too
 
 
@@ -24,10 +24,10 @@ def pilots_show_interference(grid: Grid, heard: Complex, channel: Complex) -> bo
 
 
 def shows_interference(grid: Grid, ratio: Real, antennas: int) -> bool:
-    """From the residual's power over the most that is expected of it: (symbols, subcarriers).
+    """Test the ratio of the residual power to its largest expected value: (symbols, subcarriers).
 
-    Detected data leaves less than that by any amount. Pilots do not, so on them a low residual tells too: it shows
-    that the noise which was measured is the interferer's.
+    Detected data can leave an arbitrarily smaller residual. Pilots cannot, so on them a low residual is evidence too:
+    it means that the measured noise includes the interferer.
     """
     return any(
         _has_jump(at(ratio, places), places, ratio.shape, antennas, least)
@@ -37,16 +37,15 @@ def shows_interference(grid: Grid, ratio: Real, antennas: int) -> bool:
 
 @kernel
 def _has_jump(ratio: Real, places: Index, shape: tuple[int, int], antennas: int, floor: float) -> bool:
-    """``ratio`` is given at these rising ``places``. A line's mean counts as at least ``floor``."""
+    """``ratio`` is given at these ascending ``places``. A row's mean counts as at least ``floor``."""
     rows, columns, first, last = np.zeros((shape[0], 2)), np.zeros((shape[1], 2)), 0, 0
     for row in range(shape[0]):
         first, total = last, np.float32(0)
         while last < len(places) and places[last] < (row + 1) * shape[1]:
             total, last = total + ratio[last], last + 1
         rows[row, 0], rows[row, 1] = total, last - first
-        scale = 1 / max(
-            float(total) / max(last - first, 1), floor
-        )  # far from the pilots every data subcarrier's is high
+        # Normalise by the row's mean, since far from the pilots the residual is high on every data subcarrier.
+        scale = 1 / max(float(total) / max(last - first, 1), floor)
         for n in range(first, last):
             column = np.uintp(places[n] - row * shape[1])
             columns[column, 0], columns[column, 1] = columns[column, 0] + scale * ratio[n], columns[column, 1] + 1
@@ -55,7 +54,7 @@ def _has_jump(ratio: Real, places: Index, shape: tuple[int, int], antennas: int,
 
 @leaf
 def _jumps(lines: Real, antennas: int, floor: float, least: float) -> bool:
-    """Each line has its sum and its count."""
+    """Whether the mean jumps between neighbouring rows or columns. ``lines`` holds the sum and count of each."""
     total, count, level, variance = 0.0, 0.0, 0.0, 0.0
     for n in range(len(lines)):
         total, count = total + lines[n, 0], count + lines[n, 1]

@@ -10,13 +10,13 @@ from rlchest.arrays import Complex, Index
 from rlchest.grid.fit.lmmse import Prior, Spectrum
 from rlchest.grid.layout import Grid
 from rlchest.grid.planes import energies
-from rlchest.grid.prior.beliefs import OFF_CENTRE, TOLD, Beliefs
+from rlchest.grid.prior.beliefs import GIVEN, OFF_CENTRE, Beliefs
 from rlchest.runtime.cache import cached_arrays
 from rlchest.runtime.jit import kernel
 from rlchest.runtime.scalars import power_of
 
 _FIRST_SNR = 10.0  # taken where the pilots have no redundancy
-_FILLING = 0.35  # a spread times the pilots' lag, in radians, from which it fills a third of what they sample
+_FILLING = 0.35  # a spread times the pilots' lag, in radians, above which it fills a third of their Nyquist band
 _LONGEST_LAG = 512
 _ENOUGH_PAIRS = 20  # so that a preamble still counts beside a long comb, whose wide lag would alias the delay
 
@@ -34,7 +34,7 @@ class HeardPilots:
         self.grid, self.count = grid, count
         self.energy = energies(samples)
         self.correlations: tuple[list[_Correlation], ...] = [], []  # along time and frequency, at up to two lags
-        # A bound on the noise, with a margin for chance: how far neighbouring pilots differ, on the steadier axis.
+        # An upper bound on the noise, with a margin: the difference of neighbouring pilots, on the smoother axis.
         self.max_noise = math.inf
         for axis, found in enumerate(self.correlations):
             for lag, *pairs in _pilot_pairs(grid, axis):
@@ -47,13 +47,13 @@ class HeardPilots:
 
 
 def first_guesses(pilots: HeardPilots, beliefs: Beliefs) -> list[Prior]:
-    """From the pilots' correlation at a few lags. A belief stands, except where they clearly say otherwise.
+    """Priors from the pilots' correlation at a few lags. The hyperprior holds unless they clearly contradict it.
 
-    A spectrum that fills much of what the pilots sample passes for noise if the search begins too narrow. So where
-    they may show one, there is a second guess.
+    A spectrum that fills much of the pilots' Nyquist band is mistaken for noise if the search starts too narrow. So
+    where the pilots suggest one, there is a second guess.
     """
     measured, pilot_power = pilots.correlations, pilots.grid.pilot_power
-    # The power of the signal without its noise, or less.
+    # A lower bound on the signal power without noise.
     power = max([0, *(abs(lags[0].value) - lags[0].variance ** 0.5 for lags in measured if lags)])
     sure, possible = [], []
     for belief, lags in zip(beliefs, measured, strict=True):
@@ -62,14 +62,14 @@ def first_guesses(pilots: HeardPilots, beliefs: Beliefs) -> list[Prior]:
             centre, variance = cmath.phase(near.value) / near.angle, near.variance / abs(near.value * near.angle) ** 2
             likely = max(belief.median**2, centre**2 - 9 * variance)
             centre *= likely / (likely + variance)
-            if belief.deviation != TOLD:
+            if belief.deviation != GIVEN:
                 shorter, longer = [_Correlation(0.0, power, 0.0), *lags][-2:]
                 least, likeliest = _spread(shorter, longer, 2), _spread(shorter, longer, 0)
                 likeliest *= likeliest * near.angle > _FILLING
-        sure.append(Spectrum(centre, belief.rung(max(belief.median, least))))
-        possible.append(Spectrum(centre, belief.rung(likeliest)) if likeliest > 2 * sure[-1].spread else sure[-1])
+        sure.append(Spectrum(centre, belief.quantised(max(belief.median, least))))
+        possible.append(Spectrum(centre, belief.quantised(likeliest)) if likeliest > 2 * sure[-1].spread else sure[-1])
     if abs(sure[0].centre) > OFF_CENTRE * sure[0].spread:  # a carrier offset, or just this frame's share of the spread
-        possible[0] = Spectrum(0.0, beliefs.doppler.rung(max(possible[0].spread, abs(sure[0].centre) * 0.7)))
+        possible[0] = Spectrum(0.0, beliefs.doppler.quantised(max(possible[0].spread, abs(sure[0].centre) * 0.7)))
     signal = min(power * pilot_power / len(pilots.energy), 0.99)
     powers = np.full(pilots.grid.streams, (max(signal / (1 - signal), 1) if power else _FIRST_SNR) / pilot_power)
     return [Prior(doppler, delay, powers) for doppler, delay in dict.fromkeys(map(tuple, (sure, possible)))]
@@ -91,14 +91,14 @@ def _pair_sums(samples: Complex, first: Index, second: Index, weights: Complex) 
 
 
 def _spread(near: _Correlation, far: _Correlation, errors: float) -> float:
-    """That of a Gaussian spectrum whose correlation falls so far, less this many standard errors."""
+    """The spread of a Gaussian spectrum with this fall in correlation, after allowing ``errors`` standard errors."""
     most = max(abs(far.value) + errors * math.sqrt(near.variance + far.variance), abs(near.value) / 4, 1e-30)
     return math.sqrt(2 * math.log(max(abs(near.value) / most, 1)) / (far.angle**2 - near.angle**2))
 
 
 @cached_arrays
 def _pilot_pairs(grid: Grid, axis: int) -> list[tuple[int, Index, Index, Complex]]:
-    """The shortest lag at which many pilots are alike, and the next from twice that.
+    """The shortest lag at which many pairs of pilots are correlated, and the next that is at least twice as long.
 
     Each comes with the two pilots of every such pair, and the weights that make their products a correlation.
     """
@@ -111,10 +111,10 @@ def _pilot_pairs(grid: Grid, axis: int) -> list[tuple[int, Index, Index, Complex
         if found and lag < 2 * found[0][0]:
             continue
         first = grid.pilot_index[place + lag < block]
-        likeness = np.einsum("ns,ns->n", pilots[first], pilots[first + lag * stride].conj())
-        if (weight := np.vdot(likeness, likeness).real) > many:
-            early, late = (np.searchsorted(grid.pilot_index, first[likeness != 0] + n * stride) for n in (0, lag))
-            found.append((lag, early, late, (likeness[likeness != 0] / weight).astype(np.complex64)))
+        overlap = np.einsum("ns,ns->n", pilots[first], pilots[first + lag * stride].conj())
+        if (weight := np.vdot(overlap, overlap).real) > many:
+            early, late = (np.searchsorted(grid.pilot_index, first[overlap != 0] + n * stride) for n in (0, lag))
+            found.append((lag, early, late, (overlap[overlap != 0] / weight).astype(np.complex64)))
         if len(found) == 2:
             break
     return found

@@ -1,7 +1,7 @@
-"""Learns the kind of channel that a frame met: its Doppler and delay spectra, and each stream's power.
+"""Learns a frame's channel statistics: its Doppler and delay spectra, and each stream's power.
 
-They are those that make the observations most probable, with the channel integrated out. They are learned from the
-pilots, and again whenever data has been added to those.
+They maximise the posterior probability, with the channel marginalised out. They are learned from the pilots, and
+again whenever data has been added to those.
 """
 
 import math
@@ -14,18 +14,18 @@ from rlchest.arrays import Real
 from rlchest.grid.fit.lmmse import Observations, Prior, Spectrum, solve_tiles
 from rlchest.grid.fit.solver import Solution
 from rlchest.grid.layout import Grid
-from rlchest.grid.prior.beliefs import PROFILES, WORTHWHILE, Beliefs
+from rlchest.grid.prior.beliefs import MIN_GAIN, PROFILES, Beliefs
 from rlchest.grid.prior.first_guess import HeardPilots, first_guesses
 from rlchest.grid.prior.step import differs, improved
 
 MIN_NOISE = 3e-5  # of an antenna's signal, since the sums are float32
 _WIDE = 0.4  # times an axis's length; below it, all spectra have much the same eigenvectors
-_MAX_STEPS, _MAX_LEAPS = 10, 3  # on the pilots
+_MAX_STEPS, _MAX_WIDENINGS = 10, 3  # on the pilots
 
 
 class FromPilots(NamedTuple):
     prior: Prior  # with powers in units of the noise
-    power: Real  # (streams,): better ones, from the solution
+    power: Real  # (streams,): updated powers, from the solution
     solution: Solution  # from each tile's central elements
     noise_var: Real  # (antennas,)
     cost: float  # minus the logarithm of the pilots' probability, up to a constant
@@ -34,7 +34,7 @@ class FromPilots(NamedTuple):
 def learn_from_pilots(
     grid: Grid, beliefs: Beliefs, pilots: HeardPilots, observations: Observations, start: Prior | None = None
 ) -> FromPilots:
-    """Their noise is unknown. A ``start`` is taken to have the right profile."""
+    """Learn the prior and the noise variance together. A ``start`` is assumed to have the right delay profile."""
     energy, count, pilot_power = pilots.energy, pilots.count, grid.pilot_power
 
     def tried(prior: Prior, estimate: bool = True) -> FromPilots:
@@ -54,16 +54,16 @@ def learn_from_pilots(
             if setbacks == 2 or not differs(prior, learned.prior):
                 break
             learned = tried(prior)
-            best, setbacks = (learned, setbacks) if learned.cost < best.cost + WORTHWHILE else (best, setbacks + 1)
+            best, setbacks = (learned, setbacks) if learned.cost < best.cost + MIN_GAIN else (best, setbacks + 1)
         return best
 
     starts = [start] if start else first_guesses(pilots, beliefs)
     learned = min((settled(tried(each)) for each in starts), key=lambda each: each.cost)
-    # Echoes that lie well apart from the strongest pass for noise, and no step leads to them.
-    for _ in range(_MAX_LEAPS):
+    # Echoes far from the strongest path are mistaken for noise, and no local step finds them, so try wider spectra.
+    for _ in range(_MAX_WIDENINGS):
         if sum(learned.noise_var.tolist()) / len(energy) <= max(pilots.max_noise, 3 * MIN_NOISE):
             break
-        wider = [settled(tried(prior)) for prior in _leaps(beliefs, learned.prior)]
+        wider = [settled(tried(prior)) for prior in _wider_priors(beliefs, learned.prior)]
         before, learned = learned, min([learned, *wider], key=lambda each: each.cost)
         if learned is before:
             break
@@ -77,16 +77,16 @@ def learn_from_pilots(
     return learned if prior is learned.prior else settled(tried(prior))
 
 
-def _leaps(beliefs: Beliefs, prior: Prior) -> Iterator[Prior]:
-    """With each spectrum in turn four times as wide."""
-    if (spread := beliefs.delay.rung(4 * max(prior.delay.spread, beliefs.delay.median))) != prior.delay.spread:
+def _wider_priors(beliefs: Beliefs, prior: Prior) -> Iterator[Prior]:
+    """The prior with its delay spread, and then its Doppler spread, four times as wide."""
+    if (spread := beliefs.delay.quantised(4 * max(prior.delay.spread, beliefs.delay.median))) != prior.delay.spread:
         yield prior._replace(delay=Spectrum(prior.delay.centre, spread))
-    if (spread := beliefs.doppler.rung(4 * prior.doppler.spread)) != prior.doppler.spread:
+    if (spread := beliefs.doppler.quantised(4 * prior.doppler.spread)) != prior.doppler.spread:
         yield prior._replace(doppler=Spectrum(prior.doppler.centre, spread))
 
 
 def checked_by_trial(grid: Grid, beliefs: Beliefs, prior: Prior, observations: Observations) -> Prior:
-    """For observations in noise of unit variance."""
+    """The best of this prior and its variants in `_by_trial`, for observations in noise of unit variance."""
 
     def cost(prior: Prior) -> float:
         solution = solve_tiles(grid, prior, observations, central=True, estimate=False)
@@ -99,7 +99,7 @@ def checked_by_trial(grid: Grid, beliefs: Beliefs, prior: Prior, observations: O
 def _by_trial(
     grid: Grid, beliefs: Beliefs, prior: Prior, cost: Callable[[Prior], float], best: float, step: float
 ) -> Prior:
-    """What one fit cannot show: whether another profile is better, or a wide spectrum narrower by ``step``.
+    """Compare by likelihood what one fit cannot: other delay profiles, and wide spectra narrowed by ``step``.
 
     The eigenvectors of a wide spectrum change with its spread, so that `improved` may not see that it is too wide.
     """
@@ -114,7 +114,7 @@ def _by_trial(
     def narrower(start: Prior, axis: int) -> Iterator[Prior]:
         spectra = [start.doppler, start.delay]
         while spectra[axis].spread * grid.precoding_block[axis] > _WIDE:
-            spectra[axis] = Spectrum(spectra[axis].centre, beliefs[axis].rung(spectra[axis].spread / step))
+            spectra[axis] = Spectrum(spectra[axis].centre, beliefs[axis].quantised(spectra[axis].spread / step))
             yield Prior(spectra[0], spectra[1], start.power, start.profile)
 
     for axis in range(2):

@@ -1,4 +1,4 @@
-"""All that a frame's pilots say before any data is detected: its noise, its prior and its common phase."""
+"""Estimates a frame's noise, channel prior and common phase error from its pilots, before any data is detected."""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,16 +16,16 @@ from rlchest.grid.prior.first_guess import HeardPilots
 from rlchest.grid.prior.learning import FromPilots, learn_from_pilots
 from rlchest.runtime.cache import cached_arrays
 
-_LONGEST_PREAMBLE = 4  # symbols over which the phase is taken to hold at first
+_LONGEST_PREAMBLE = 4  # symbols over which the phase is at first assumed constant
 
 
 class PilotEstimate(NamedTuple):
     prior: Prior  # with powers in units of the noise
-    phasors: Complex | None  # of the common phase, if it is tracked
-    max_wander: float  # that the data may add to it
+    phasors: Complex | None  # of the common phase error, if it is tracked
+    max_wander: float  # the largest phase-noise step variance allowed in data-aided tracking
     level: Real  # (antennas,): the pilots' root-mean-square amplitude
     residual: Complex  # (antennas, antennas): sum(e e^H) over the pilots
-    degrees_of_freedom: float  # of that
+    degrees_of_freedom: float  # of ``residual``
 
 
 def estimate_from_pilots(
@@ -72,11 +72,11 @@ def _with_phase(
     first: Observations,
     phasors: Complex,
 ) -> tuple[FromPilots, PhaseTrack] | None:
-    """A phase that is measured against the ``first`` pilots also takes in the channel's own changes.
+    """Track the common phase error against the ``first`` pilots. It also absorbs the channel's own variation.
 
     So it is kept only if it explains the pilots better than what has been ``learned`` without it.
     """
-    tracked = learned._replace(prior=learned.prior._replace(doppler=Spectrum(0.0, beliefs.doppler.rung(0))))
+    tracked = learned._replace(prior=learned.prior._replace(doppler=Spectrum(0.0, beliefs.doppler.quantised(0))))
     solution = solve_tiles(grid, tracked.prior, first)
     for again in (False, True):
         track = track_phase(channel_from(grid, solution, grid.every_symbol), phasors, observations, tracked.noise_var)
@@ -92,7 +92,7 @@ def _with_phase(
 
 @cached_arrays
 def _first_pilots(grid: Grid) -> Real:
-    """1 for the pilots up to the end of each stream's first run of fullest symbols, if that is a short one."""
+    """1 for the pilots up to the end of each stream's first run of symbols with the most pilots, if it is short."""
     counts, last = np.count_nonzero(grid.pilot_planes, axis=2), 0
     for stream in counts:
         start = int(stream.argmax())

@@ -1,6 +1,6 @@
 """One step towards the most probable prior, from one fit.
 
-Functions whose coefficients come out larger than the prior expects ask for a spectrum that gives them more.
+Where basis coefficients come out larger than the prior expects, the spectrum changes to give them more variance.
 """
 
 import cmath
@@ -8,16 +8,15 @@ import cmath
 import numpy as np
 
 from rlchest.arrays import Complex, Index, Real
-from rlchest.grid.fit.basis import LADDER, eigenvalues_by_rung
+from rlchest.grid.fit.basis import SPREAD_LEVELS, eigenvalues_by_level
 from rlchest.grid.fit.lmmse import Prior, Spectrum
 from rlchest.grid.fit.solver import Solution
-from rlchest.grid.prior.beliefs import OFF_CENTRE, WORTHWHILE, Beliefs
+from rlchest.grid.prior.beliefs import MIN_GAIN, OFF_CENTRE, Beliefs
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.simd import FLOAT_LANES, load, log2, splat, sum_of_lanes
 
-_CAUTION = 0.45 * np.arange(
-    len(LADDER)
-)  # log-probability a rung, which takes a spread two deviations above the likeliest
+# A log-probability bonus per half octave, which selects a spread two standard deviations above the likeliest.
+_WIDENING_BONUS = 0.45 * np.arange(len(SPREAD_LEVELS))
 
 
 def improved(beliefs: Beliefs, prior: Prior, solution: Solution, noise_var: Real, *, cautious: bool = False) -> Prior:
@@ -26,26 +25,26 @@ def improved(beliefs: Beliefs, prior: Prior, solution: Solution, noise_var: Real
     A ``cautious`` one has a Doppler spread at the wide end of what they allow, for predicting beyond them.
     """
     basis = solution.basis
-    dopplers, doppler_costs = beliefs.doppler.ladder(prior.doppler.spread, basis.time.rung)
-    delays, delay_costs = beliefs.delay.ladder(prior.delay.spread, basis.frequency.rung)
+    dopplers, doppler_costs = beliefs.doppler.candidates(prior.doppler.spread, basis.time.level)
+    delays, delay_costs = beliefs.delay.candidates(prior.delay.spread, basis.frequency.level)
     if cautious:
-        doppler_costs = doppler_costs - _CAUTION
+        doppler_costs = doppler_costs - _WIDENING_BONUS
     sums = solution.found, noise_var, solution.determined, solution.determined_squared
-    ladders = eigenvalues_by_rung("bounded"), doppler_costs, eigenvalues_by_rung(prior.profile), delay_costs
-    rungs = np.array([basis.time.rung, basis.frequency.rung])
-    factors = _maximise(*sums, basis.energy, basis.gains, basis.functions, *ladders, rungs)
+    tables = eigenvalues_by_level("bounded"), doppler_costs, eigenvalues_by_level(prior.profile), delay_costs
+    levels = np.array([basis.time.level, basis.frequency.level])
+    factors = _maximise(*sums, basis.energy, basis.gains, basis.functions, *tables, levels)
     products = basis.time.eigenvectors.neighbour_products, basis.frequency.eigenvectors.neighbour_products
     values = basis.time.values, basis.frequency.values
-    in_time, in_frequency = _mean_turns(solution.coefficients, basis.counts[1], products, values)
-    doppler = Spectrum(prior.doppler.centre + in_time, dopplers[rungs[0]])
-    delay = Spectrum(prior.delay.centre + in_frequency, delays[rungs[1]])
+    in_time, in_frequency = _mean_rotations(solution.coefficients, basis.counts[1], products, values)
+    doppler = Spectrum(prior.doppler.centre + in_time, dopplers[levels[0]])
+    delay = Spectrum(prior.delay.centre + in_frequency, delays[levels[1]])
     if abs(doppler.centre) < OFF_CENTRE * doppler.spread:
         doppler = Spectrum(0.0, doppler.spread)
     return Prior(doppler, delay, prior.power * factors, prior.profile)
 
 
 def widening(prior: Prior, other: Prior) -> float:
-    """The most by which ``other`` widens a spread."""
+    """The largest factor by which ``other`` widens a spread."""
     return max(other.doppler.spread / prior.doppler.spread, other.delay.spread / prior.delay.spread)
 
 
@@ -58,10 +57,10 @@ def differs(prior: Prior, other: Prior) -> bool:
 
 
 @kernel
-def _mean_turns(
+def _mean_rotations(
     coefficients: Complex, count: int, neighbour_products: tuple[Complex, Complex], values: tuple[Real, Real]
 ) -> tuple[float, float]:
-    """The cycles by which the estimate turns from one element to the next, along time and along frequency."""
+    """The estimate's mean phase rotation from one element to the next, in cycles, along time and along frequency."""
     in_time = in_frequency = 0j
     for tile in coefficients.reshape((-1, *coefficients.shape[3:])):
         for a in range(len(tile)):
@@ -102,9 +101,9 @@ def _maximise(
     time_costs: Real,
     frequency_values: Real,
     frequency_costs: Real,
-    rungs: Index,
+    levels: Index,
 ) -> Real:
-    """Move ``rungs`` to the most probable spreads, and return each stream's change of power.
+    """Move ``levels`` to the most probable spreads, and return each stream's change of power.
 
     The coefficients are taken as independent. If one's prior variance changes by ``q``, that of its observation does by
     ``v = 1 + d (q - 1)``, where ``d`` is how far it is determined, and it costs ``ln(v) + excess / v``.
@@ -134,16 +133,16 @@ def _maximise(
         may_narrow |= factor > 0.6
     for axis in (1, 0):
         values, costs = (frequency_values, frequency_costs) if axis else (time_values, time_costs)
-        start, best = rungs[axis], np.inf
+        start, best = levels[axis], np.inf
         index, last = functions[axis], values.shape[1] - 1
-        for rung in range(0 if may_narrow else start, len(costs)):
-            if costs[rung] == np.inf:
+        for level in range(0 if may_narrow else start, len(costs)):
+            if costs[level] == np.inf:
                 continue
             for k in range(count):
-                change[k] = q[k] * values[rung, min(index[k], last)] / values[start, min(index[k], last)]
-            cost = costs[rung] - WORTHWHILE * (rung == start) + _cost(terms, change, factors)
+                change[k] = q[k] * values[level, min(index[k], last)] / values[start, min(index[k], last)]
+            cost = costs[level] - MIN_GAIN * (level == start) + _cost(terms, change, factors)
             if cost < best:
-                rungs[axis], best = rung, cost
+                levels[axis], best = level, cost
         for k in range(count):
-            q[k] *= values[rungs[axis], min(index[k], last)] / values[start, min(index[k], last)]
+            q[k] *= values[levels[axis], min(index[k], last)] / values[start, min(index[k], last)]
     return factors
