@@ -1,4 +1,4 @@
-"""How much work a link can ask of its receiver. A recording names its own link, so that needs a limit.
+"""Estimates a link's receiver CPU time. A recording names its own link, so that time needs a limit.
 
 The weights are nanoseconds on one core of an AMD EPYC, fitted by timing `Link.receive` on noise. They only have to
 tell seconds from hours.
@@ -10,9 +10,9 @@ from rlchest.detection.table import ENUMERATING
 from rlchest.estimation.flat.table import ESTIMATORS
 from rlchest.links.link import Link
 
-_DECODING = 15  # for a bit and an iteration
+_DECODING = 15  # per bit and iteration
 _HYPOTHESIS = {"flat": 1.5, "ofdm": 15}  # on a grid, each slot has a channel of its own
-_CALL = 50_000  # the Python around one estimate
+_CALL = 50_000  # the Python overhead of one estimate
 
 
 def frame_cost(link: Link) -> float:
@@ -23,7 +23,7 @@ def frame_cost(link: Link) -> float:
 
 
 def _detection(link: Link) -> float:
-    """Of one slot."""
+    """The cost of detecting one slot, in nanoseconds."""
     tx, rx, points = link.tx_antennas, link.rx_antennas, len(link.constellation.points)
     detector = getattr(link, "chosen_detector", None)
     if detector is None:  # a space-time code's combiner

@@ -28,7 +28,7 @@ AnyLink = TypeVar("AnyLink", bound="Link")
 class Truth(NamedTuple):
     """What only a simulation knows."""
 
-    channel: Complex  # (frames, slots, rx, tx), with one slot if it holds still
+    channel: Complex  # (frames, slots, rx, tx), with one slot if it is static
     noise_var: float
     symbols: Complex  # (frames, slots, tx)
 
@@ -43,7 +43,7 @@ class _ReceptionFields(NamedTuple):
 
 
 class Reception(_ReceptionFields):
-    """What a receiver made of a batch of frames. ``hit`` is no field, so programs that unpack the six still work."""
+    """A receiver's result for a batch of frames. ``hit`` is not a field, so the tuple unpacks to six values."""
 
     _hit: Real | None = None
 
@@ -121,7 +121,7 @@ class Link(ABC):
 
     @property
     def estimator_name(self) -> str:
-        """Of the estimator that runs, for reports."""
+        """The name of the estimator that runs, for reports."""
         return self.estimator if self.own_estimator is None else name_of(self.own_estimator)
 
     @property

@@ -81,8 +81,8 @@ class FlatLink(Link):
     @cached_property
     def pilots(self) -> Complex:
         """The first columns of the DFT matrix, so that ``G = pilot_slots I``: (pilot_slots, tx)."""
-        phasors = np.outer(np.arange(self.pilot_slots), np.arange(self.tx_antennas)) / self.pilot_slots
-        return np.exp(-2j * np.pi * phasors).astype(np.complex64)
+        cycles = np.outer(np.arange(self.pilot_slots), np.arange(self.tx_antennas)) / self.pilot_slots
+        return np.exp(-2j * np.pi * cycles).astype(np.complex64)
 
     @property
     def chosen_detector(self) -> str:

@@ -1,4 +1,4 @@
-"""The flat receiver's loop around an estimator of the user's own (docs/own-estimator.md)."""
+"""The flat receiver's loop around an estimator of the user's own (docs/reference/own-estimator.md)."""
 
 import dataclasses
 import math
@@ -23,7 +23,7 @@ def receive_with(estimator: OwnEstimator, config: ReceiverConfig, received: Comp
 class _OwnLoop(FrameLoop):
     """One frame, shaped (slots, rx). The channel is the estimator's; ``memory`` only measures the noise.
 
-    It does so on the known symbols and the verified blocks. Failed blocks would pass an early estimate's error off as
+    It does so on the known symbols and the verified blocks. In failed blocks an early estimate's error would look like
     coloured noise, which slows an iterative estimator down.
     """
 

@@ -18,7 +18,7 @@ _MIN_SLOTS, _MAX_LEVEL = 64, 8.0  # to measure a block's own clean level; more t
 
 
 class WeightedPosterior(Posterior):
-    """A `Posterior` whose moments are those of each slot's symbols times the root of its ``reliability``."""
+    """A `Posterior` whose moments are those of each slot's symbols times the square root of its ``reliability``."""
 
     reliability: Real | None = None  # (pieces, slots); None if it is 1 throughout
 
@@ -30,13 +30,13 @@ class WeightedPosterior(Posterior):
 
 
 def shows_weak_pulses(estimate: Estimate) -> Mask:
-    """Whether each piece is clear enough for a pulse under the signal's level to stand out, and to do harm."""
+    """Whether each piece has enough SNR for a pulse weaker than the signal to be detectable, and to do harm."""
     channel = estimate.channel
     return (channel.real**2 + channel.imag**2).sum(axis=(1, 2)) > _CLEAR_SNR * estimate.noise.trace(0, 1, 2).real
 
 
 def rough_reliability(received: Complex, estimate: Estimate, mean: Complex, blocks: int) -> Real:
-    """Of (pieces, slots, rx) that make up so many blocks, from symbols that were detected as if all were clean."""
+    """The reliability of (pieces, slots, rx) in ``blocks`` blocks, from symbols detected as if no slot were hit."""
     rx = received.shape[2]
     whitening = _whitening(estimate.noise).swapaxes(1, 2).astype(np.complex64)
     residual = (_residual(received, estimate.channel, mean) @ whitening).view(np.float32)
@@ -54,7 +54,7 @@ def detect_around(
     """Detect (pieces, slots, rx), with a noise covariance of its own for each run of one ``rough`` reliability."""
     spoilt = (rough < 1)[..., None]
     posterior = detect(received * ~spoilt, estimate, None if prior is None else prior * ~spoilt)
-    # The Gram matrix is a sum over all slots, so what the spoilt ones added as zeros is taken out again.
+    # The Gram matrix is a sum over all slots, so subtract what the zeroed slots contributed.
     of_zeros = detect(np.zeros_like(received[:, :1]), estimate, None if prior is None else np.zeros_like(prior[:, :1]))
     posterior.gram[:] -= spoilt.sum(axis=1)[..., None] * of_zeros.gram
     posterior.gram[spoilt.all(axis=(1, 2))] = 0
@@ -97,8 +97,8 @@ def _detect_pulses(
 ) -> tuple[Posterior, Real]:
     """Learn each pulse's covariance by EM. Returns the posterior, and each pulse's reliability.
 
-    It starts by taking all that was received for interference. From a lower start it would stay too low, since a dense
-    constellation has a point near everything. With several antennas, the covariance nulls the pulse's direction.
+    EM starts by treating all received power as interference. From a lower start it would stay too low, since a dense
+    constellation has a point near any sample. With several antennas, the covariance nulls the pulse's direction.
     Adding the clean noise once more keeps a covariance from so few slots well conditioned.
     """
     share = (inside / inside.sum(axis=1, keepdims=True)).astype(np.float32)[..., None]
@@ -124,7 +124,7 @@ def _whitening(noise: Complex) -> Complex:
 
 
 def _loaded(covariance: Complex) -> Complex:
-    """Sums in single precision leave a covariance that is only just not positive definite."""
+    """Add diagonal loading, since single-precision sums can leave a covariance slightly indefinite."""
     covariance = np.where(np.isfinite(covariance), covariance, 0)
     loading = 1e-6 * np.einsum("prr->p", abs(covariance)) + 1e-60
     return covariance + loading[:, None, None] * np.eye(covariance.shape[1])

@@ -23,15 +23,15 @@ from rlchest.links.link import Reception, Truth
 FINEST_STEP = 16  # slots that share a channel: the detector's vector width
 _MIN_KNOWN_SLOTS = 64
 _NOISY_BLOCK = 2.0  # a verified block with this many times the pilots' noise is searched for pulses
-_EM_STEPS = 2  # before each new try at decoding; for equal work, more tries gain more than more steps
-_SYMBOLS_AT_ONCE = 1 << 17  # of blocks that do not wait for each other: enough to fill the lanes, within the cache
+_EM_STEPS = 2  # before each decoding attempt; for equal work, more attempts gain more than more steps
+_SYMBOLS_AT_ONCE = 1 << 17  # of independent blocks: enough to fill the SIMD lanes, within the cache
 
 
 class FrameLoop:
     """Receives a batch of frames, shaped (frames, slots, rx), with or without their preambles.
 
-    Blocks follow each other, since each informs the next; frames run side by side. ``suspect`` is what
-    `may_hold_pulses` says of them, for a caller that has asked already.
+    Blocks follow each other, since each informs the next; frames run side by side. ``suspect`` is the result
+    of `may_hold_pulses`, if the caller already has it.
     """
 
     def __init__(
@@ -82,7 +82,7 @@ class FrameLoop:
     def first_pass(self, *, early_exit: bool = False) -> None:
         """Decode every block once, with the estimate from the known symbols and the blocks before it.
 
-        ``early_exit`` first tries all blocks with the known symbols' estimate, and learns only in frames where one fails.
+        ``early_exit`` first tries all blocks with the pilots' estimate, and learns only in frames where one fails.
         """
         rule, frames = self._estimator.rule, np.arange(len(self._data))
         if early_exit or not self._learns:
@@ -124,7 +124,7 @@ class FrameLoop:
     def revisit(self) -> None:
         """Try the failed blocks again with the whole frame's estimate.
 
-        First come the refiner's rounds. Then come the further passes, in which the decoder's extrinsic values are
+        First come the refiner's rounds. Then come the further passes, in which the decoder's extrinsic LLRs are
         the detector's priors; a block leaves those once its bits stop changing.
         """
         if (refiner := self._estimator.refiner) and self.config.revisits:
@@ -139,7 +139,7 @@ class FrameLoop:
             unsettled &= ~self.crc_ok & (self.bits != before).any(axis=2)
 
     def _retry_weak_pulses(self) -> None:
-        """Pulses under the signal's level pass the screen, and show only in the residuals of the blocks they cost."""
+        """Pulses weaker than the signal escape the power test, and show only in the residuals of failed blocks."""
         if not (failed := ~self.crc_ok & ~self.suspect[:, None]).any():
             return
         frames, hit = np.arange(len(failed)), np.zeros_like(failed)

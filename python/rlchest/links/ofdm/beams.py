@@ -14,7 +14,7 @@ def steering(beams: Real, antennas: int) -> Complex:
 
 
 def precoder(beam: Index, places: Index, powers: Real) -> Complex:
-    """The matrices (..., antennas, layers) that put layer m ``places[..., m]`` orthogonal beams on from ``beam``."""
+    """The matrices (..., antennas, layers) that put layer m on orthogonal beam ``places[..., m]`` after ``beam``."""
     layers = len(powers)
     weights = steering(beam[..., None] + places * BEAMS / layers, layers)
     return weights.swapaxes(-1, -2) * np.sqrt(powers, dtype=np.float32)

@@ -85,7 +85,7 @@ class OfdmLink(Link):
         return Ofdm(self.resource_grid, self.spacing, self.prefix, power)
 
     def noise_var(self, snr_db: float) -> float:
-        """The SNR is what one of the user's layers brings to one antenna, over the noise, before any beam's gain."""
+        """The SNR is that of one of the user's layers at one receive antenna, before any beamforming gain."""
         return float(self.users * 10 ** (-snr_db / 10))
 
     @property

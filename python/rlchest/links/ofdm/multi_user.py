@@ -21,13 +21,13 @@ class SingleUserFrame(GridFrame):
 
 
 def single_user_em(frame: GridFrame) -> None:
-    """``em-single``, Park et al.'s baseline: the other layers are noise, of the power that layer 0 leaves.
+    """``em-single``, Park et al.'s baseline: the other layers are noise, with the power of layer 0's residual.
 
     Their channels come back as 0, with that power as their error.
     """
     grid, layers = frame.grid, frame.grid.streams
     own = ChannelEstimate(frame.estimate.channel[:, :1], frame.estimate.error[:1])
-    noise = _on_elements(grid, np.maximum(_left_by_user(frame, own.channel, frame.received[:0]), 1))
+    noise = _on_elements(grid, np.maximum(_residual_by_block(frame, own.channel, frame.received[:0]), 1))
     mean, variance = frame.symbols.extrinsic
     weight = frame.trust.in_reach / (frame.noise + grid.data * (noise - 1 + symbol_noise(own, variance[:1])[0]))
     symbols = mean * ((np.arange(layers) == 0)[:, None, None] | ~grid.data)
@@ -38,14 +38,14 @@ def single_user_em(frame: GridFrame) -> None:
 
 
 def with_measured_interference(update: Rule, frame: GridFrame) -> None:
-    """After ``update``, scale the others' channels in each block towards the power that layer 0 leaves.
+    """After ``update``, scale the others' channels in each block towards the measured residual power.
 
-    The estimate and the measurement count by their variances, so a layer that has been decoded stays as it is.
+    The estimate and the measurement are weighted by their inverse variances, so a decoded layer is unchanged.
     """
     grid, before, (mean, variance) = frame.grid, frame.estimate, frame.symbols.extrinsic
     if variance[0].max() < 1e-6:  # the user's own codewords have passed
         return update(frame)
-    measured = _left_by_user(frame, before.channel, mean[1:])
+    measured = _residual_by_block(frame, before.channel, mean[1:])
     update(frame)
 
     planes = symbol_noise(frame.estimate, variance), variance * frame.estimate.error, before.error * (1 - variance)
@@ -65,10 +65,10 @@ def with_measured_interference(update: Rule, frame: GridFrame) -> None:
     )
 
 
-def _left_by_user(frame: GridFrame, channel: Complex, others: Complex) -> Real:
-    """The mean power on each block's data, less what ``channel`` makes of the user's and the ``others``' symbols.
+def _residual_by_block(frame: GridFrame, channel: Complex, others: Complex) -> Real:
+    """The mean residual power on each block's data, after cancelling the user's and the ``others``' symbols.
 
-    The user's are a posteriori. Interference from outside the link is taken off.
+    The user's symbols are posterior means. Interference from outside the link is subtracted.
     """
     mean, variance = frame.symbols.posterior
     symbols = np.concatenate([mean[:1], others])

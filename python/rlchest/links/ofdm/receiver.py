@@ -20,15 +20,15 @@ from rlchest.links.oracle import Oracle
 
 _CODEWORDS_AT_ONCE = 128  # enough to fill the decoder's lanes in the later passes too
 _RUNS_AT_ONCE = 7  # for the quick pass, so that the few frames that fail it fill those lanes too
-_SAMPLING = 7  # one LLR in so many shows a codeword's quality; a prime, so that every stream and bit has its turn
-# With fewer antennas than layers the loop adds little. The user's codewords that passed later held at least 1.0 times
-# the code's rate in information on the first pass, and 1.08 on the second (mu-ofdm-4, flat and EVA, 66 frames).
+_SAMPLING = 7  # one LLR in so many shows a codeword's quality; a prime, so that every stream and bit is sampled
+# With fewer antennas than layers the loop adds little. Codewords that decode later have a mutual information of at
+# least 1.0 times the code rate on the first pass, and 1.08 on the second (mu-ofdm-4, flat and EVA, 66 frames).
 _MIN_INFORMATION = (0.86, 1.0)
-# Elsewhere the loop may gain much. But a codeword is stuck once a pass moves its information so little, and leaves it
-# this far short of the rate.
+# Elsewhere the loop may gain much. A codeword has stalled once a pass changes its mutual information by less than
+# the first value and leaves it below the second, both as multiples of the code rate.
 _STALLED, _STALLED_INFORMATION = 0.05, 0.95
-# Another user's codeword with a smaller mean LLR holds under a tenth of a bit in each, and decoding adds nothing to it.
-_HOPELESS = 0.5
+# Another user's codeword with a smaller mean |LLR| has under 0.1 bit of information per bit, and is not decoded.
+_MIN_MEAN_LLR = 0.5
 _EXTRINSIC_SCALE = np.float32(0.75)  # a max-log decoder overstates its LLRs
 
 
@@ -45,7 +45,7 @@ class OfdmReceiver:
     passes: int
 
     def runs(self, count: int, *, early_exit: bool = True) -> list[slice]:
-        """A batch of ``count`` frames, in runs that stay within the cache. Few of a ``early_exit`` one need the loop."""
+        """A batch of ``count`` frames, in cache-sized runs. With ``early_exit`` few frames need the loop."""
         step = max(_CODEWORDS_AT_ONCE // (self.users * self.blocks * self.code.count), 1)
         step *= _RUNS_AT_ONCE if early_exit and self.has_quick_pass else 1
         return [slice(first, first + step) for first in range(0, count, step)]
@@ -74,7 +74,7 @@ class OfdmReceiver:
 
     @property
     def has_quick_pass(self) -> bool:
-        """An estimator with a start of its own is judged by that."""
+        """A custom initial estimate skips the fast path, as does treating the other users as noise."""
         return not (self.estimator.start or self.ignores_others)
 
     @property
@@ -105,7 +105,7 @@ class OfdmReceiver:
 
 
 def _by_quality(llr: Real) -> Index:
-    """The codewords' order. The decoder's lanes all wait for the slowest, so poor codewords had best share them."""
+    """Sort codewords by total |LLR|. The decoder's SIMD lanes wait for the slowest, so poor ones are grouped."""
     return np.argsort(abs(llr).sum(axis=-1), axis=None)
 
 
@@ -122,20 +122,20 @@ class _Outcome(NamedTuple):
 class DecodedFrames:
     """Runs the loop, with every user's codewords in its decoder. A frame is done once the user's own have passed.
 
-    If it is ``early_exit``, each frame first gets a `quick_pass`, and the loop only if that fails. A frame that is done then
-    keeps the estimate with which it was detected, and reports that for its first slot alone.
+    With ``early_exit``, each frame first gets a `quick_pass`, and the loop only if that fails. A frame that is done
+    then keeps the estimate with which it was detected, and reports it for its first slot only.
     """
 
     def __init__(
         self, receiver: OfdmReceiver, received: Complex, early_exit: bool, oracle: Oracle | None = None, first: int = 0
     ) -> None:
         self._receiver, self._code, self._own = receiver, receiver.code.word, receiver.blocks * receiver.code.count
-        self._received, self._brief, self._outcomes = received, early_exit, dict[int, _Outcome]()
+        self._received, self._early_exit, self._outcomes = received, early_exit, dict[int, _Outcome]()
         codewords = (len(received), receiver.users * self._own)
         self._bits, self._passed = np.zeros((*codewords, self._code.message_bits), np.uint8), np.zeros(codewords, bool)
         self._llr = np.empty((len(received), self._own, self._code.coded_bits), np.float32)
         if early_exit and receiver.has_quick_pass:
-            self._try_quickly()
+            self._try_quick_pass()
         self._frames: dict[int, GridFrame] = {}
         rest = np.flatnonzero(~self._passed[:, : self._own].all(axis=1))
         for some in np.array_split(rest, len(receiver.runs(len(rest), early_exit=False))) if len(rest) else ():
@@ -162,7 +162,7 @@ class DecodedFrames:
         assert quick
         return quick.equalised(self._receiver.settings.grid)
 
-    def _try_quickly(self) -> None:
+    def _try_quick_pass(self) -> None:
         receiver, own = self._receiver, self._receiver.own_layers
         for n, slots in enumerate(self._received):
             if quick := quick_pass(receiver.settings, slots, own):
@@ -176,13 +176,13 @@ class DecodedFrames:
                 self._bits[places], self._passed[places], _ = self._code.decode(self._llr[places])
 
     def _run_loop(self, frames: list[GridFrame]) -> None:
-        self._opened, self._calls, self._information = frames, 0, np.full((len(frames), self._own), np.inf)
+        self._loop_frames, self._calls, self._information = frames, 0, np.full((len(frames), self._own), np.inf)
         self._extrinsic = np.zeros((len(frames), self._passed.shape[1], self._code.coded_bits), np.float32)
         self._certain = np.zeros(self._extrinsic.shape[:2], bool)  # where those are the codeword's own bits
         loop, own = self._receiver.loop(frames, self._decode, self._receiver.passes), self._receiver.own_layers
-        done = dict(zip(self._in_loop.tolist(), frames if self._brief else loop.final_frames(), strict=True))
+        done = dict(zip(self._in_loop.tolist(), frames if self._early_exit else loop.final_frames(), strict=True))
         self._frames |= done
-        part = np.s_[:, :own, :1, :1] if self._brief else np.s_[:, :own]
+        part = np.s_[:, :own, :1, :1] if self._early_exit else np.s_[:, :own]
         for (n, frame), first in zip(done.items(), loop.first_estimates, strict=True):
             channels = (whitening.undo(planes[part]) for planes, whitening in (frame.snapshot(), first))
             channel, first_channel = (each.reshape(-1, *each.shape[2:]) for each in channels)
@@ -195,11 +195,11 @@ class DecodedFrames:
         self._llr[frames[rows], words] = by_word[due]
         self._try(by_word, in_loop, due)
         done = self._passed[frames, : self._own].all(axis=1)
-        if self._brief and not done.all():
-            done[~done] = self._hopeless(by_word[~done, : self._own, ::_SAMPLING], in_loop[~done])
-        learning = ~(done & self._brief)[:, None]  # only these frames need extrinsic LLRs, and the others' codewords
+        if self._early_exit and not done.all():
+            done[~done] = self._undecodable(by_word[~done, : self._own, ::_SAMPLING], in_loop[~done])
+        learning = ~(done & self._early_exit)[:, None]  # only these need extrinsic LLRs and other users' codewords
         if not self._receiver.ignores_others and (due := ~is_own & ~self._passed[frames] & learning).any():
-            self._try(by_word, in_loop, due & (abs(by_word[..., ::_SAMPLING]).mean(axis=2) > _HOPELESS))
+            self._try(by_word, in_loop, due & (abs(by_word[..., ::_SAMPLING]).mean(axis=2) > _MIN_MEAN_LLR))
         rows, words = np.nonzero(self._passed[frames] & ~self._certain[in_loop] & learning)
         self._extrinsic[in_loop[rows], words] = (
             self._code.encode(self._bits[frames[rows], words]) * (2 * VERIFIED_LLR) - VERIFIED_LLR
@@ -207,10 +207,10 @@ class DecodedFrames:
         self._certain[in_loop[rows], words] = True
         return self._receiver.in_grid_order(self._extrinsic[in_loop]), done
 
-    def _hopeless(self, llr: Real, in_loop: Index) -> Mask:
-        """Whether none of a frame's codewords that are left can pass, from a sample of their LLRs.
+    def _undecodable(self, llr: Real, in_loop: Index) -> Mask:
+        """Whether none of a frame's remaining codewords can decode, from a sample of their LLRs.
 
-        Under interference the loop may yet gain much.
+        It is never so under interference, where the loop may still gain much.
         """
         size, self._calls = abs(llr), self._calls + 1
         doubt = np.exp(-size)
@@ -222,7 +222,7 @@ class DecodedFrames:
             weak = (information < _STALLED_INFORMATION) & (abs(information - self._information[in_loop]) < _STALLED)
         self._information[in_loop] = information
         weak |= self._passed[self._in_loop[in_loop], : self._own]
-        return weak.all(axis=1) & np.array([not self._opened[n].interfered for n in in_loop])
+        return weak.all(axis=1) & np.array([not self._loop_frames[n].interfered for n in in_loop])
 
     def _try(self, by_word: Real, in_loop: Index, due: Mask) -> None:
         if not due.any():

@@ -1,4 +1,4 @@
-"""Where pilots and data lie in a frame, and how far apart the pilots should be (docs/stbc.md)."""
+"""Where pilots and data lie in a frame, and how far apart the pilots should be (docs/methods/stbc.md)."""
 
 import math
 from dataclasses import dataclass

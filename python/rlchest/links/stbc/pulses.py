@@ -11,13 +11,13 @@ from rlchest.links.stbc.layout import Layout
 from rlchest.links.stbc.tracker import Tracker
 from rlchest.modulation.constellation import Constellation
 
-# A pulse stands out from so many cells around it by so many times the threshold, which is in median changes.
+# Pairs of (background width in cells, factor on the threshold), and the threshold in median changes of log power.
 _PEAKS, _MEDIAN_CHANGES = ((11, 1), (33, 8)), 6.0
 _ROUNDS = 3  # a strong pulse on a pilot spoils the first estimate, which hides the weak ones
 
 
 def suspect_frames(received: Complex) -> Mask:
-    """`may_hold_pulses`, less the frames in which it has only seen the slow rise and fall of fading."""
+    """`may_hold_pulses`, excluding the frames whose power only rises and falls slowly, as with fading."""
     suspect = may_hold_pulses(received)
     for frame in np.flatnonzero(suspect):
         pairs = squared_powers(received[frame])
@@ -30,7 +30,7 @@ def suspect_frames(received: Complex) -> Mask:
 
 
 def slot_reliability(layout: Layout, constellation: Constellation, received: Complex, erased: Mask) -> Real:
-    """From the residuals under the pilots' Wiener estimate. Shapes: (frames, slots, rx) -> (frames, slots)."""
+    """From the residuals of the pilots' Wiener estimate. Shapes: (frames, slots, rx) -> (frames, slots)."""
     reliability, frames = (~erased).astype(np.float32), np.arange(len(received))
     for _ in range(_ROUNDS):
         tracker = Tracker(layout, received[frames], reliability[frames] < 1)
@@ -48,7 +48,7 @@ def slot_reliability(layout: Layout, constellation: Constellation, received: Com
 def _of_frame(energy: Real, excess: Real, least: float, antennas: int) -> Real:
     level = np.float32(max(clean_level(energy), least))
     reliability = infer_reliability(energy / level, antennas)
-    # A dense constellation has a point near everything, so the power that a pulse adds may say more than the residual.
+    # A dense constellation has a point near any sample, so the excess power may show a pulse better than the residual.
     runs = np.cumsum(np.diff(reliability, prepend=-1) != 0) - 1
     added = (np.bincount(runs, excess) / np.bincount(runs))[runs] / level
     return np.where(reliability < 1, np.minimum(reliability, 1 / np.maximum(added, 1)), 1)

@@ -22,7 +22,7 @@ _VERIFIED_LLR = 30  # the LLR of a bit in a block that has passed its CRC
 
 
 class ReceiverConfig(NamedTuple):
-    """What the receiver needs to know of its config."""
+    """What the receiver needs to know of its link."""
 
     layout: Layout
     constellation: Constellation
@@ -44,7 +44,7 @@ class Measured(NamedTuple):
 
 
 def receive(config: ReceiverConfig, received: Complex, truth: Truth | None) -> Reception:
-    """Further passes give the frames that failed another try, with what the decoder has learned as the prior."""
+    """Further passes retry the frames that failed, with the decoder's extrinsic LLRs as the prior."""
     count, code = len(received), config.code
     bits, crc_ok = np.zeros((count, config.blocks, code.message_bits), np.uint8), np.zeros((count, config.blocks), bool)
     track, measured = estimate(config, received, truth)
@@ -87,7 +87,7 @@ def estimate(
         tracker = Tracker(layout, received, None if by_slot is None else by_slot < 1)
         first = track = tracker.by_fft() if config.estimator == "psam-fft" else tracker.by_wiener()
         if truth:
-            symbols = layout.data_of(truth.symbols)[:, :, 0]  # a codeword opens with its symbols as they are
+            symbols = layout.data_of(truth.symbols)[:, :, 0]  # a codeword's first slot is its symbols, unchanged
             first = track = tracker.from_symbols(symbols, np.zeros(symbols.shape, np.float32), reliability)
         for _ in range(_EM_STEPS if config.estimator == "em" else 0):
             beliefs = _detect(config, _weighted(track, reliability), prior)

@@ -1,4 +1,4 @@
-"""Follows the channel through frames of a `Layout`: from the known symbols, and from detected codewords."""
+"""Tracks the channel through frames of a `Layout`: from the known symbols, and from detected codewords."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -23,7 +23,7 @@ class Track(NamedTuple):
 
     received: Complex  # (frames, data codewords, slots, rx)
     channel: Complex  # (frames, data codewords, rx, tx)
-    noise_var: Real  # (frames,): of all that ``H x`` leaves unexplained, the estimate's own error included
+    noise_var: Real  # (frames,): of ``y - H x``, including the estimation error
 
 
 class Tracker:
@@ -50,26 +50,26 @@ class Tracker:
             self._cross, self.spectrum = self._learn(received)
         self._data = layout.data_of(received[:, preamble_slots:])
         self._gram = np.broadcast_to(self._plan.gram, self._cross.shape[:2])
-        self._turns = self._rotation(self.spectrum)
+        self._phasors = self._rotation(self.spectrum)
 
     def by_fft(self) -> Track:
         """The paper's estimate. It removes no noise, so its error is that of one pilot."""
         code, known = self._layout.code, len(self._plan.gram)
         pilots = slice(known - PERIODS - 1, known)
-        centred = np.moveaxis(self._cross[:, pilots], 1, -1) * self._turns[:, None, None, pilots].conj() / code.slots
+        centred = np.moveaxis(self._cross[:, pilots], 1, -1) * self._phasors[:, None, None, pilots].conj() / code.slots
         between = interpolate(centred.astype(np.complex64), self._layout.period_codewords)
         data = between.reshape(*between.shape[:3], PERIODS, -1)[..., 1:].reshape(*between.shape[:3], -1)
-        channel = np.moveaxis(data * self._turns[:, None, None, known:], -1, 1)
+        channel = np.moveaxis(data * self._phasors[:, None, None, known:], -1, 1)
         return Track(self._data, channel, np.full(len(channel), 1 + 1 / code.repeats))
 
     def by_wiener(self) -> Track:
         return self._smooth(self._cross, self._gram)
 
     def from_symbols(self, mean: Complex, variance: Real, reliability: Real | None = None) -> Track:
-        """EM's maximisation, given each data symbol's mean and variance, shaped (frames, data codewords, tx).
+        """The M step of EM, given each data symbol's mean and variance, shaped (frames, data codewords, tx).
 
         The code is orthogonal whatever its symbols are, so each codeword is one more pilot, of their expected energy.
-        Each counts by its ``reliability``, shaped (frames, data codewords).
+        Each is weighted by its ``reliability``, shaped (frames, data codewords).
         """
         cross, gram = self._layout.code.correlate(self._data, mean, variance)
         if reliability is not None:
@@ -77,14 +77,14 @@ class Tracker:
         return self._smooth(np.hstack([self._cross, cross]), np.hstack([self._gram, gram]))
 
     def unexplained(self, received: Complex, symbols: Complex) -> tuple[Real, Real, Real]:
-        """Each whitened slot's residual power under the Wiener estimate; its power beyond the signal's; and the latter.
+        """Each whitened slot's residual power under the Wiener estimate and its excess power; the mean signal power.
 
         Shapes: received as it was given, symbols (frames, data codewords, tx) -> (frames, slots) twice, (frames,).
         """
         plan, (frames, slots, rx) = self._plan, received.shape
         sent = self._layout.frame(symbols.reshape(frames, -1))
         sent = np.hstack([np.broadcast_to(plan.preamble, (frames, *plan.preamble.shape)), sent])
-        by_run, _ = smooth(self._cross, self._gram, plan.bands, self.spectrum, self._turns, len(plan.times))
+        by_run, _ = smooth(self._cross, self._gram, plan.bands, self.spectrum, self._phasors, len(plan.times))
         before, after, share = plan.between_runs
         channel = by_run[:, before] * (1 - share) + by_run[:, after] * share
         whitened = (received @ np.linalg.inv(self.noise_root).swapaxes(1, 2)).astype(np.complex64)
@@ -125,7 +125,7 @@ class Tracker:
         return cross, plan.learner.learn(cross, correlate(known, known))
 
     def _smooth(self, cross: Complex, gram: Real) -> Track:
-        channel, error = smooth(cross, gram, self._plan.bands, self.spectrum, self._turns, self._data.shape[1])
+        channel, error = smooth(cross, gram, self._plan.bands, self.spectrum, self._phasors, self._data.shape[1])
         return Track(self._data, channel, 1 + self._layout.antennas * error)
 
 
