@@ -15,7 +15,7 @@ _ZEROS = bytes(1 << 16)
 
 
 class _Transfer:
-    """One file in the making. Where ``file`` cannot seek, gaps are filled with zeros and cannot be mended."""
+    """One file being assembled. If ``file`` cannot seek, gaps are written as zeros and cannot be filled later."""
 
     def __init__(self, file: BinaryIO, seekable: bool) -> None:
         self.file, self._seekable = file, seekable
@@ -68,9 +68,9 @@ class _Transfer:
 class FileAssembler:
     """Writes each frame at its offset in ``file``. A lost frame leaves zeros.
 
-    It keeps the first file that it hears, unless that stays incomplete and a later one is whole. A file at the centre
-    of the band goes before those beside it. The gaps in a file may add up to what the air could have carried so far,
-    plus ``max_gap`` bytes, so no header can make it write a huge one.
+    It keeps the first file that it receives, unless that stays incomplete and a later one is whole. A file at the
+    centre of the band has priority over off-centre ones. The gaps in a file may add up to what the link could have
+    carried so far, plus ``max_gap`` bytes, so no header can make it write a huge file.
     """
 
     def __init__(
@@ -82,13 +82,8 @@ class FileAssembler:
         max_gap: int = DEFAULT_MAX_GAP,
         only: int | None = None,
     ) -> None:
-        self._link, self._file, self._seekable, self._max_gap, self._only = (
-            link,
-            file,
-            seekable,
-            max_gap,
-            only,
-        )
+        self._link, self._file, self._seekable = link, file, seekable
+        self._max_gap, self._only = max_gap, only
         self._bytes_a_second = Framer(link).capacity * link.sample_rate / link.waveform.burst_samples
         self._transfers: dict[int, _Transfer] = {}
         self._failed_since_frame = self._unkept = 0
@@ -103,7 +98,7 @@ class FileAssembler:
 
     @property
     def written(self) -> int:
-        """Frames, of any file."""
+        """The number of frames written, over all files."""
         return sum(transfer.frames for transfer in list(self._transfers.values()))
 
     def _eligible(self) -> list[int]:
@@ -142,7 +137,7 @@ class FileAssembler:
         return self._transfers.get(name)
 
     def finish(self) -> dict[str, Any]:
-        """Settle which file is kept, and return the account (docs/commands.md gives its keys)."""
+        """Decide which file is kept, and return the summary (docs/reference/commands.md gives its keys)."""
         eligible = self._eligible()
         order = sorted(self._transfers, key=lambda name: (name not in eligible, not self._transfers[name].complete))
         kept = self._transfers[order[0]] if order else _Transfer(self._file, self._seekable)
@@ -154,7 +149,7 @@ class FileAssembler:
         for transfer in self._transfers.values():
             if transfer.file is not self._file:
                 transfer.file.close()
-        # Without the last frame, nobody knows how many more there were.
+        # Without the last frame, the number of frames lost at the end can only be estimated.
         after = 0 if kept.size is not None else max(self._failed_since_frame, bool(kept.frames))
         others = [self._transfers[name] for name in order[1:] if name in eligible]
         return {

@@ -15,14 +15,14 @@ from rlchest.links.catalogue import load_link
 from rlchest.links.link import MAX_ANTENNAS, Link, Reception
 from rlchest.transfer.framing import Frame, Framer
 from rlchest.waveform.acquisition.finder import BurstFinder, RawBurst
-from rlchest.waveform.acquisition.spectrum import BandScanner
+from rlchest.waveform.acquisition.spectrum import EnergyDetector
 from rlchest.waveform.dsp.resample import Resampler, check_rate
 from rlchest.waveform.interface import Synchronised
 from rlchest.waveform.single_carrier.waveform import MAX_OSCILLATORS
 
 _BATCH_SYMBOLS = 1 << 21  # slots times antennas in the largest batch
-_MAX_FRAMES = 64  # fills the decoder's lanes twice, which halves the Python a frame
-# Smaller frames load the same kernels, and one that fails is costly.
+_MAX_FRAMES = 64  # fills the decoder's SIMD lanes twice, which halves the Python overhead per frame
+# Smaller frames load the same kernels, and a large frame that fails to decode is slow.
 _WARM_UP_SIZES = {"blocks": 4, "passes": 2, "revisits": 1, "resource_blocks": 4}
 _Receive = Callable[[Complex], Reception]
 
@@ -39,7 +39,7 @@ class _ReportFields(NamedTuple):
 
 
 class Report(_ReportFields):
-    """What became of one burst. ``hit`` is no field, so programs that unpack the eight still work."""
+    """The result of one burst. ``hit`` is not a tuple field, so that a report unpacks into exactly eight values."""
 
     hit = 0.0  # the share of data slots that interference has hit
 
@@ -121,7 +121,7 @@ def largest_batch(link: Link, max_frames: int = _MAX_FRAMES) -> int:
 def decode_bursts(link: Link, bursts: Sequence[RawBurst], early_exit: bool = False) -> list[Report]:
     """Synchronise and receive a batch. ``early_exit`` is that of `Link.receive`.
 
-    A burst that meets a fault of ours gets no report, and costs no other.
+    A burst that causes an internal error gets no report, and does not affect the others.
     """
     receive = partial(link.receive, early_exit=early_exit)
     try:
@@ -156,7 +156,7 @@ def _receive(link: Link, bursts: Sequence[RawBurst], receive: _Receive) -> tuple
 
 
 def _retried(link: Link, bursts: Sequence[RawBurst], decoded: list[Report], receive: _Receive) -> list[Report]:
-    """Antennas with their own clocks must never do worse than the best one, so a failed burst is tried on that."""
+    """Retry failed bursts on their best antenna alone, so that unsynchronised antennas never do worse than that one."""
     failed = [n for n, report in enumerate(decoded) if not report.frame and bursts[n].clearest is not None]
     if failed:
         again = _receive(link, [bursts[n].clearest_alone() for n in failed], receive)[0]
@@ -222,7 +222,7 @@ def warm_up(link: Link, sample_rate: float | None = None, offset: float | None =
     if offset or sample_rate not in (None, link.sample_rate):
         silence = np.zeros((1, 256), np.complex64)
         Resampler(2, np.zeros(1), 0.1).push(silence)
-        BandScanner(0.5, 256).measure(silence)
+        EnergyDetector(0.5, 256).measure(silence)
 
 
 @lru_cache(32)  # a command and each of its blocks all ask
@@ -239,7 +239,7 @@ def _warm_up(link: Link) -> None:
 
     link = _smaller(link)
     clean = _empty_burst(link, antennas)
-    # Noise that spares the preamble makes blocks fail, which takes the estimators down their other paths. So do pulses.
+    # Noise after the preamble makes blocks fail, so the estimators' other code paths run. Pulses do the same.
     noise, place = np.random.default_rng(0).standard_normal(clean.shape, np.float32), np.arange(clean.shape[1])
     failing = clean + noise * (place > len(place) // 2)
     pulsed = (clean + 3 * noise * (place % 400 > 370)) * (1 + (place > len(place) // 2))

@@ -1,4 +1,4 @@
-"""Between bytes and a frame's bits: the header, the CRC-32 and the scrambler (docs/air-format.md)."""
+"""Between bytes and a frame's bits: the header, the CRC-32 and the scrambler (docs/reference/air-format.md)."""
 
 import zlib
 from collections.abc import Sequence
@@ -90,7 +90,7 @@ class Splitter:
         return [self._frame(data[start : start + self._capacity]) for start in range(0, full, self._capacity)]
 
     def flush(self, *, last: bool = False) -> Frame:
-        """A frame of whatever waits."""
+        """A frame of the pending bytes."""
         pending, self._pending = self._pending, b""
         return self._frame(pending)._replace(last=last)
 

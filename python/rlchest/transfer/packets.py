@@ -14,7 +14,7 @@ def packet_frames(packet: bytes, capacity: int, transfer: int) -> list[Frame]:
 
 
 class Reassembler:
-    """Joins the frames of one packet at a time. A packet with a frame missing or out of turn is dropped."""
+    """Joins the frames of one packet at a time. A packet with a frame missing or out of order is dropped."""
 
     def __init__(self) -> None:
         self._transfer: int | None = None

@@ -49,7 +49,7 @@ def receiving(
     live: bool = False,
     stored: bool = True,
 ) -> Iterator[Callable[[Complex], None]]:
-    """Gives a function that takes (antennas, n) samples. All reports have been given, in order, when it is left.
+    """Yields a function that takes (antennas, n) samples. On exit, all reports have been delivered, in order.
 
     A ``live`` source cannot wait for an antenna that is late. For ``stored`` see `BatchWorkers`.
     """
@@ -70,7 +70,7 @@ def receiving(
 def background_decoding(
     link: Link, decode: Callable[[Link, list[RawBurst]], Result], threads: int
 ) -> BackgroundPool[list[RawBurst], Result]:
-    """For a block. A user's own estimator stays in this process, since it may keep state."""
+    """The decoding pool of a block. A user's own estimator stays in this process, since it may keep state."""
     size = 1 if link.own_estimator else threads
     return BackgroundPool(partial(decode, link), size, prepare=partial(warm_up, link), shared_bytes=_batch_bytes(link))
 

@@ -23,7 +23,7 @@ class Synchronised(NamedTuple):
 
 
 class Waveform(Protocol):
-    """Every burst opens with the preamble of `rlchest.waveform.acquisition.preamble`, by which it is found."""
+    """Every burst starts with the preamble of `rlchest.waveform.acquisition.preamble`, by which it is detected."""
 
     sample_rate: float  # of the samples that `shape` makes and `synchronise` takes
     tx_antennas: int

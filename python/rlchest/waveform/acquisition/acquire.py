@@ -13,25 +13,25 @@ from rlchest.waveform.dsp.cleaning import PADDING, remove_offset
 from rlchest.waveform.dsp.phase_line import vertex
 from rlchest.waveform.dsp.pulse import MATCHED, RUN, energy_of, fir, matched_at
 
-_DELAYS = RUN  # samples tried, around the candidate
+_DELAYS = RUN  # timing offsets tried around a candidate, in samples
 _FINE_STEP = 1 / (4 * LENGTH)  # in cycles a symbol: small enough for the peak to be a parabola
-# By the number of sequences: a share of an antenna's power that they explain at no wrong time or alias.
+# Indexed by the number of sequences: a fraction of an antenna's power that no wrong timing or CFO alias explains.
 CLEAR_SHARES = (0.0, 0.45, 0.55, 0.68, 0.8)
 _AROUND = 2 * RUN  # samples on each side of a candidate's preamble, for the delays and the filter
-# Further aliases are tried for a candidate whose statistic noise seldom reaches. They must explain more by a factor,
-# since echoes spread a preamble's energy and lift that of its aliases: at 1.1, ETU moves one of 250 on four layers.
+# Distant CFO aliases are tried only above this statistic, which noise seldom reaches. Their energy must be higher by
+# this factor, since multipath raises the aliases: a factor of 1.1 picks a wrong one in 1 of 250 four-layer ETU bursts.
 _FAR_STATISTIC, _FAR_FACTOR = 5.5, 1.4
-_TURNS = np.exp(-2j * np.pi * ALIAS * np.arange(2 * PERIOD)).astype(np.complex64)
+_ALIAS_PHASORS = np.exp(-2j * np.pi * ALIAS * np.arange(2 * PERIOD)).astype(np.complex64)
 
 
 @kernel
 def detect_preambles(samples: Complex, first: int, count: int, step: int, sequences: Complex, centres: Index) -> Real:
-    """The preambles that start in the ``count`` samples from ``first`` on, on every ``step``-th antenna.
+    """Find the preambles that start in the ``count`` samples from ``first`` on, using every ``step``-th antenna.
 
-    Their carrier offset is within 1.5 `ALIAS` of one of the ``centres``, which count in that unit and begin with the
-    likeliest. Returns rows of (start less ``first``, cycles a sample, strength, power), and then for each antenna the
-    share of its power that the preamble explains and what its frequency differs by. It reads from `LEAD` before to
-    `OVERHANG` after, and is one kernel so that other threads have the interpreter meanwhile.
+    The CFO is searched within 1.5 `ALIAS` of each of the ``centres``, which are in that unit, likeliest first. Returns
+    rows of (start relative to ``first``, CFO in cycles a sample, strength, power), followed for each antenna by the
+    fraction of its power that the preamble explains and its residual CFO. It reads from `LEAD` samples before to
+    `OVERHANG` after, and is a single kernel so that the GIL is released throughout.
     """
     length = LEAD + count + OVERHANG
     window = np.empty((-(-len(samples) // step), length + PADDING), np.complex64)
@@ -41,8 +41,8 @@ def detect_preambles(samples: Complex, first: int, count: int, step: int, sequen
             store(row, n, load(source, 2 * (first - LEAD) + n) if n < 2 * length else splat(0.0, 1))
     remove_offset(window)
     blank_pulses(window)
-    # On noise, the strength at one time and offset is gamma-distributed with this mean. A candidate is the best
-    # of very many, so the margin is wide.
+    # On noise, the strength at one timing and CFO is gamma-distributed with this mean. A candidate is the maximum over
+    # very many of them, so the threshold is far above it.
     mean = sequences.shape[1] * len(window)
     least = mean + 6 * mean**0.5 + 18
     statistics = np.empty(count // CELL)
@@ -53,7 +53,7 @@ def detect_preambles(samples: Complex, first: int, count: int, step: int, sequen
         origin, row, needed = int(tried[n, 0]) - _AROUND, found[kept], least
         row[2], to_beat = 0.0, 0.6 * least * LENGTH  # the strength would be about the energy over LENGTH
         for aliases in centres:
-            _turned(window, origin, aliases, near)
+            _shift_frequency(window, origin, aliases, near)
             start, offset, energy = _acquire(near, tried[n, 1], sequences, to_beat, aliases == centres[0], weights)
             if energy > to_beat:
                 row[0], row[1] = origin + start - LEAD, offset / 2 + aliases * ALIAS
@@ -72,20 +72,20 @@ def detect_preambles(samples: Complex, first: int, count: int, step: int, sequen
 
 
 @leaf
-def _turned(window: Complex, first: int, aliases: int, out: Complex) -> None:
-    """A copy from sample ``first`` on, moved down in frequency by so many aliases."""
+def _shift_frequency(window: Complex, first: int, aliases: int, out: Complex) -> None:
+    """Copy the samples from ``first`` on, shifted down in frequency by ``aliases`` times `ALIAS`."""
     for antenna in range(len(out)):
         source, row = window[antenna, first:], out[antenna]
         for n in range(len(row)):
-            row[n] = source[n] * _TURNS[(n * aliases) & (len(_TURNS) - 1)] if aliases else source[n]
+            row[n] = source[n] * _ALIAS_PHASORS[(n * aliases) & (len(_ALIAS_PHASORS) - 1)] if aliases else source[n]
 
 
 @leaf
 def _set_taps(values: Complex, step: complex, taps: Real) -> None:
     """The real and imaginary parts of ``conj(values[n]) step**n``."""
-    turn = 1 + 0j
+    phasor = 1 + 0j
     for n in range(taps.shape[1]):
-        tap, turn = np.conj(values[n]) * turn, turn * step
+        tap, phasor = np.conj(values[n]) * phasor, phasor * step
         taps[0, n], taps[1, n] = tap.real, tap.imag
 
 
@@ -101,7 +101,7 @@ def _complex_fir(samples: Complex, taps: Real, stride: int, spare: Complex, out:
 def _energies(filtered: Complex, weights: Real, sequences: Complex, offset: float) -> Real:
     """The energy that the sequences explain at each of `_DELAYS` starts, summed over weighted antennas.
 
-    The repeats are added up first, so that each sequence is matched only once.
+    The preamble's repeats are summed first, so that each sequence is correlated only once.
     """
     by_repeat, by_symbol = np.empty((2, REPEATS), np.float32), np.empty((sequences.shape[1], 2, PERIOD), np.float32)
     _set_taps(SIGNS, np.exp(-2j * np.pi * offset * PERIOD), by_repeat)
@@ -120,7 +120,7 @@ def _energies(filtered: Complex, weights: Real, sequences: Complex, offset: floa
 
 @leaf
 def _log_determinant(matrix: Complex, factor: Complex) -> float:
-    # The loading stands for noise 30 dB down, so that a dead or duplicated antenna adds no likelihood.
+    # Diagonal loading models a noise floor at -30 dB, so that a dead or duplicated antenna adds no likelihood.
     copy_loaded(matrix, 1e-3 * LENGTH, factor)
     cholesky(factor)
     total = 0.0
@@ -138,9 +138,9 @@ def _measure(samples: Complex, start: float, offset: float, weights: Real, seque
     antennas, count = len(samples), sequences.shape[1]
     power, factor = np.empty((antennas, antennas), np.complex128), np.empty((antennas, antennas), np.complex128)
     match, slots = np.empty((antennas, count), np.complex128), np.empty((antennas + 1, 2 * LENGTH), np.complex64)
-    turn, step, phasors = 1 + 0j, np.exp(-2j * np.pi * offset), slots[antennas]
+    phasor, step, phasors = 1 + 0j, np.exp(-2j * np.pi * offset), slots[antennas]
     for n in range(LENGTH):
-        phasors[n], turn = turn, turn * step
+        phasors[n], phasor = phasor, phasor * step
     out[1] = 1e-300
     for i in range(antennas):
         row, scale = slots[i], np.float32(np.sqrt(weights[i]))
@@ -149,15 +149,15 @@ def _measure(samples: Complex, start: float, offset: float, weights: Real, seque
             row[n] = row[2 * n] * phasors[n] * scale
         for j in range(i + 1):
             power[i, j] = _inner(row[:LENGTH], slots[j, :LENGTH])
-        explained, progress, half = 0.0, 0j, LENGTH // 2
+        explained, advance, half = 0.0, 0j, LENGTH // 2
         for sequence in range(count):
             early = _inner(row[:half], sequences[:half, sequence])
             late = _inner(row[half:LENGTH], sequences[half:, sequence])
-            match[i, sequence], progress = early + late, progress + late * np.conj(early)
+            match[i, sequence], advance = early + late, advance + late * np.conj(early)
             explained += abs(early + late) ** 2 / LENGTH
         out[1] += explained / weights[i]
         out[2 + 2 * i] = explained / (power[i, i].real + 1e-30)
-        out[3 + 2 * i] = np.arctan2(progress.imag, progress.real) / (2 * np.pi * LENGTH)
+        out[3 + 2 * i] = np.arctan2(advance.imag, advance.real) / (2 * np.pi * LENGTH)
     before = _log_determinant(power, factor)
     for i in range(antennas):
         for j in range(i + 1):
@@ -178,9 +178,9 @@ def _inner(one: Complex, other: Complex) -> complex:
 def _acquire(
     samples: Complex, offset: float, sequences: Complex, to_beat: float, weigh: bool, weights: Real
 ) -> tuple[float, float, float]:
-    """The time, offset and energy of the best preamble near sample `_AROUND`, at ``offset`` or the alias beside it.
+    """The timing, CFO and energy of the best preamble near sample `_AROUND`, at ``offset`` or an adjacent alias.
 
-    It gives up on one whose energy is short of ``to_beat``. With ``weigh`` it sets the antennas' ``weights``.
+    It stops early if the energy does not exceed ``to_beat``. With ``weigh`` it also sets the antennas' ``weights``.
     """
     filtered, start = np.empty((len(samples), 2 * LENGTH + _DELAYS), np.complex64), float(_AROUND)
     energy, middle, first_energy = np.empty((3, _DELAYS)), _DELAYS // 2, 0.0
@@ -204,7 +204,7 @@ def _acquire(
                 break
         else:
             offset += offset_step * vertex(energy[0, delay], energy[1, delay], energy[2, delay])
-        # The root of the energy is nearer a parabola in time than the energy is.
+        # Against timing offset, the square root of the energy is closer to a parabola than the energy itself.
         peak = energy[trial]
         start += delay - middle + vertex(peak[delay - 1] ** 0.5, peak[delay] ** 0.5, peak[delay + 1] ** 0.5)
     return start, offset, first_energy

@@ -15,16 +15,16 @@ from rlchest.waveform.acquisition.search import SIDELOBE_WINDOW
 from rlchest.waveform.acquisition.tuner import Arrival, Tuner
 from rlchest.waveform.interface import Waveform
 
-_OTHER_SIGNAL = 0.6  # cycles a sample; signals that are nearer overlap
-_LEAKAGE = 1e-3  # of a signal's power; less shows through the filters of a tuner further away than that
-_FLUSH = 1 << 16  # samples of silence at a time
+_OTHER_SIGNAL = 0.6  # in cycles a sample; signals whose carriers are closer than this overlap
+_LEAKAGE = 1e-3  # power ratio; a signal leaks less than this through the filters of a tuner beyond `_OTHER_SIGNAL`
+_FLUSH = 1 << 16  # samples of silence pushed at a time by `finish`
 
 
 class BurstFinder:
-    """What it finds does not depend on how samples are pushed, and a burst is handed on with its own last sample.
+    """Returns each burst as soon as its last sample arrives. The result does not depend on how the input is chunked.
 
-    The stream has ``step`` samples to one of the waveform's. ``offset`` says where the signal is, and
-    ``bandwidth`` how wide, in cycles a sample of the waveform. For ``stored`` see `Pairing`.
+    ``step`` is the stream's sample rate over the waveform's. ``offset`` is the signal's centre frequency and
+    ``bandwidth`` its width, both in cycles a sample of the waveform. For ``stored`` see `Pairing`.
     """
 
     def __init__(
@@ -37,19 +37,19 @@ class BurstFinder:
         stored: bool = False,
     ) -> None:
         self._needed, self._antennas, self._step = waveform.samples_needed, antennas, step
-        self._home = Tuner(waveform, antennas, step, offset or 0.0, wide=offset is None)
+        self._tuner = Tuner(waveform, antennas, step, offset or 0.0, wide=offset is None)
         self._scanner = Scanner(waveform, antennas, step, bandwidth) if offset is None and step > MIN_STEP else None
         self._pairing = Pairing(antennas, stored)
         self._found: list[Arrival] = []  # not yet compared with the others
-        self._waiting: deque[Arrival] = deque()  # for their last samples
-        self._recent: deque[Arrival] = deque()  # those, and the ones before that may still be on the air
+        self._waiting: deque[Arrival] = deque()  # accepted, but their last samples have not arrived
+        self._recent: deque[Arrival] = deque()  # those waiting, and earlier bursts that may overlap new ones
 
     def push(self, samples: Complex) -> list[RawBurst]:
         """Take (antennas, n) samples, as an array or a list of rows. Returns the bursts that they complete."""
         return self._take(samples, ended=False)
 
     def _take(self, samples: Complex, ended: bool) -> list[RawBurst]:
-        found, searched, tuners = self._home.push(samples), float(self._home.searched), [self._home]
+        found, searched, tuners = self._tuner.push(samples), float(self._tuner.searched), [self._tuner]
         if self._scanner:
             found += self._scanner.flush(samples) if ended else self._scanner.push(samples, found)
             searched, tuners = min(searched, self._scanner.searched), tuners + self._scanner.tuners
@@ -80,30 +80,30 @@ class BurstFinder:
     def _admit(self, new: Arrival) -> None:
         while self._recent and self._recent[0].start <= new.start - self._needed:
             self._recent.popleft()
-        beaten = []
+        rejected = []
         for old in self._recent:
-            loser = _loser(old, new, self._step)
-            if loser is new:
+            spurious = _spurious(old, new, self._step)
+            if spurious is new:
                 return
-            if loser is old:
-                beaten.append(old)
+            if spurious is old:
+                rejected.append(old)
             elif new.start - old.start < SIDELOBE_WINDOW and old.antennas.isdisjoint(new.antennas):
                 old.has_partner = new.has_partner = True
-        for old in beaten:
+        for old in rejected:
             self._recent.remove(old)
             self._waiting.remove(old)
         self._recent.append(new)
         self._waiting.append(new)
 
 
-def _loser(old: Arrival, new: Arrival, band: float) -> Arrival | None:
-    """Of two arrivals less than a burst apart, the one that is only a trace of the other, if either is."""
+def _spurious(old: Arrival, new: Arrival, band: float) -> Arrival | None:
+    """Of two detections less than a burst apart, the one that is a sidelobe, leakage or duplicate, if either is."""
     one_radio, elsewhere = old.is_same_radio(new), abs(math.remainder(new.carrier - old.carrier, band)) > _OTHER_SIGNAL
     if old.antennas.isdisjoint(new.antennas) and not one_radio:
         return None
     if new.start - old.start >= SIDELOBE_WINDOW:
-        # A burst may start inside another that was cut short. But one far weaker is that burst's own data, which
-        # matches the preamble by chance more often than noise does.
+        # A burst may start inside another that was cut short. But a much weaker detection is a false alarm on that
+        # burst's data, which matches the preamble by chance more often than noise does.
         return new if not elsewhere and new.strength <= old.strength / 3 else None
     if elsewhere:
         faint = min(new, old, key=lambda each: each.power)

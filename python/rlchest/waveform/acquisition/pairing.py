@@ -1,7 +1,7 @@
-"""Joins the copies of one burst that radios without a common clock hear at different times and frequencies.
+"""Joins the copies of one burst that radios without a common clock receive at different times and frequencies.
 
-All preambles are alike, and a delay may be longer than a burst. So the data decides: two antennas that heard the
-same burst are as correlated in its data as they are in its preamble.
+All preambles are identical, and a delay may be longer than a burst, so copies are matched by their data: two antennas
+that received the same burst are as correlated in its data as in its preamble.
 """
 
 import math
@@ -18,22 +18,22 @@ from rlchest.waveform.acquisition.tuner import Arrival
 from rlchest.waveform.interface import PreambleDetection
 
 MAX_DELAY = 1 << 15  # samples between two antennas' copies
-_CHUNK = 2 * LENGTH  # samples over which two copies' phases keep in step
+_CHUNK = 2 * LENGTH  # samples over which two copies stay phase-coherent
 _MAX_CHUNKS = 48
 _CHANCE = 1.6 / _CHUNK  # the mean squared correlation of unrelated chunks, which fill 0.63 of their band
-_TELLING = 12 * _CHANCE  # a preamble that is less correlated predicts nothing
-_KEPT = 0.2  # the least share of the preamble's correlation that the data keeps; clocks and fading take some
-_HEARD = 0.15  # a share of an antenna's power that is no chance
+_MIN_CORRELATION = 12 * _CHANCE  # below this preamble correlation, uncorrelated data proves nothing
+_MIN_DATA_RATIO = 0.2  # the least ratio of data to preamble correlation; clock offsets and fading lower it
+_DETECTED_SHARE = 0.15  # of an antenna's power; noise alone does not reach it
 _SAME_DELAY = 64  # samples
-# Antennas differ in frequency if the turn from one half of the preamble to the next differs by so many standard
-# deviations. The least deviation, in radians, stands for slow fading.
+# Two antennas have different CFOs if their phase advances between the preamble's halves differ by this many standard
+# deviations. The minimum deviation, in radians, allows for slow fading.
 _DEVIATIONS, _MIN_DEVIATION = 4.5, 0.02
-_TURN = 2 * math.pi * LENGTH  # that turn, for a frequency of one cycle a sample
+_PHASE_ADVANCE = 2 * math.pi * LENGTH  # that phase advance in radians, for a CFO of one cycle a sample
 
 
 class Copy(NamedTuple):
     arrival: Arrival
-    samples: Complex  # (antennas, n), from `LEAD` before its start's whole part
+    samples: Complex  # (antennas, n), from `LEAD` samples before the floor of its start
 
     def detection(self, antenna: int | None = None) -> PreambleDetection:
         arrival = self.arrival
@@ -41,35 +41,35 @@ class Copy(NamedTuple):
         return PreambleDetection(LEAD + arrival.start % 1, frequency, arrival.strength, arrival.tones)
 
     def chunks(self) -> Complex:
-        """Of its clearest antenna, without the carrier offset and each of unit energy. The first is the preamble."""
+        """The best antenna's samples in unit-energy chunks, with the CFO removed. The first chunk is the preamble."""
         antenna = max(self.arrival.antennas, key=self.arrival.shares.__getitem__)
         first = LEAD + round(self.arrival.start % 1)
         count = min((self.samples.shape[1] - first) // _CHUNK, _MAX_CHUNKS)
-        turn = np.exp(-2j * np.pi * self.detection(antenna).frequency * np.arange(_CHUNK))
+        phasors = np.exp(-2j * np.pi * self.detection(antenna).frequency * np.arange(_CHUNK))
         chunks = np.nan_to_num(self.samples[antenna, first : first + count * _CHUNK], posinf=0, neginf=0)
         chunks = chunks.reshape(count, _CHUNK).astype(complex)
-        chunks = (chunks - chunks.mean(axis=1, keepdims=True)) * turn
+        chunks = (chunks - chunks.mean(axis=1, keepdims=True)) * phasors
         return chunks / (np.linalg.norm(chunks, axis=1, keepdims=True) + 1e-300)
 
 
 class Pairing:
-    """Turns copies into bursts, in order.
+    """Groups copies into bursts, in order of time.
 
-    A burst that some antenna did not hear waits `MAX_DELAY` for that antenna's copy if the stream is ``stored``.
-    Live, the antenna may just be dead and no more samples may come, so it waits only on evidence of a delay.
+    If the stream is ``stored``, a burst that an antenna missed waits up to `MAX_DELAY` for that antenna's copy. On a
+    live stream the antenna may be dead and the samples may stop, so a burst waits only on evidence of a delay.
     """
 
     def __init__(self, antennas: int, stored: bool) -> None:
         self._all, self._stored = frozenset(range(antennas)), stored
         self._queue: deque[Copy] = deque()
-        self._unpaired: deque[Copy] = deque()  # those that have lately left without waiting
+        self._unpaired: deque[Copy] = deque()  # recent copies that lacked an antenna and did not wait
         self._apart: bool | None = None  # whether the antennas have their own clocks
-        self._delays: dict[int, float] = {}  # of the latest burst that was joined
+        self._delays: dict[int, float] = {}  # by antenna, in the latest burst that was joined
         self._chunks: dict[Arrival, Complex] = {}
-        self._waits: bool | None = None  # for the first in the queue
+        self._waits: bool | None = None  # whether the first copy in the queue waits for other antennas
 
     def push(self, copies: list[Copy], settled: float) -> list[RawBurst]:
-        """``settled`` is the position before which every copy has now been given."""
+        """Return the bursts that are ready. Every copy that starts before position ``settled`` has now been pushed."""
         self._queue.extend(copies)
         bursts = []
         while self._queue:
@@ -103,14 +103,14 @@ class Pairing:
         while self._unpaired and self._unpaired[0].arrival.start < copy.arrival.start - MAX_DELAY:
             self._unpaired.popleft()
         for earlier in self._unpaired:
-            if earlier.arrival.antennas.isdisjoint(copy.arrival.antennas) and self._likeness(earlier, copy):
+            if earlier.arrival.antennas.isdisjoint(copy.arrival.antennas) and self._correlation(earlier, copy):
                 self._unpaired.remove(earlier)
                 self._apart = True
                 return True
         return False
 
-    def _part_coincidences(self, first: Copy) -> None:
-        """If the delay is a whole number of bursts, two different ones arrive together and pass for one."""
+    def _split_coincidences(self, first: Copy) -> None:
+        """Split a copy that holds two different bursts, which coincide if the delay is a whole number of bursts."""
         for index, copy in enumerate(self._queue):
             shared, rest = (
                 copy.arrival.antennas & first.arrival.antennas,
@@ -118,25 +118,25 @@ class Pairing:
             )
             if shared and rest and copy.arrival.start <= first.arrival.start + MAX_DELAY:
                 one, other = (copy._replace(arrival=replace(copy.arrival, antennas=each)) for each in (shared, rest))
-                if (self._likeness(first, other) or 0) > (self._likeness(one, other) or 0):
+                if (self._correlation(first, other) or 0) > (self._correlation(one, other) or 0):
                     self._queue[index] = one
                     self._queue.insert(index + 1, other)
                     return
 
     def _joined(self, first: Copy) -> list[Copy]:
         if self._apart is not False:
-            self._part_coincidences(first)
+            self._split_coincidences(first)
         near = [each for each in self._queue if each.arrival.start <= first.arrival.start + MAX_DELAY]
         rivals = [each for each in near if each.arrival.antennas & first.arrival.antennas]
-        group, heard = [first], first.arrival.antennas
-        while others := [each for each in near if heard.isdisjoint(each.arrival.antennas)]:
+        group, covered = [first], first.arrival.antennas
+        while others := [each for each in near if covered.isdisjoint(each.arrival.antennas)]:
             usual = [each for each in others if self._is_usual(first, each) and self._rank(group, each, rivals) > 0]
             others = usual or others
             ranks = [self._rank(group, each, rivals) for each in others]
             if max(ranks) <= 0:
                 break
             group.append(others[ranks.index(max(ranks))])
-            heard |= group[-1].arrival.antennas
+            covered |= group[-1].arrival.antennas
         self._queue = deque(each for each in self._queue if all(each is not taken for taken in group))
         return group
 
@@ -148,66 +148,66 @@ class Pairing:
         return abs(other.arrival.start - first.arrival.start - self._usual_delay(first, other)) < _SAME_DELAY
 
     def _rank(self, group: list[Copy], other: Copy, rivals: list[Copy]) -> float:
-        """Positive if ``other`` may belong to the group, and the larger the surer."""
+        """Positive if ``other`` may belong to the group; a larger value means more confidence."""
         first, delay = group[0], other.arrival.start - group[0].arrival.start
         as_usual = self._is_usual(first, other)
-        likenesses = [self._likeness(each, other) for each in group]
-        if known := [each for each in likenesses if each is not None]:
+        scores = [self._correlation(each, other) for each in group]
+        if known := [each for each in scores if each is not None]:
             if not max(known):
                 return 0.0
-            # Frames that are mostly padding are all much alike. Is another a better match for it?
-            if not as_usual and likenesses[0] and any((self._likeness(r, other) or 0) > likenesses[0] for r in rivals):
+            # Frames that are mostly padding all correlate well, so reject ``other`` if a rival matches it better.
+            if not as_usual and scores[0] and any((self._correlation(r, other) or 0) > scores[0] for r in rivals):
                 return 0.0
             return 2 + max(known) + as_usual
-        # The antennas hear different transmitters. The last delay holds, or else the shortest.
+        # The antennas receive different transmitters. Prefer the previous delay, or else the shortest.
         if as_usual or abs(delay) < _CHUNK:
             return 3.0 if as_usual else 2.0
         unknown = math.isnan(self._usual_delay(first, other)) and self._apart is not False
         return 1 / (1 + abs(delay)) if unknown or self._apart else 0.0
 
-    def _likeness(self, one: Copy, other: Copy) -> float | None:
+    def _correlation(self, one: Copy, other: Copy) -> float | None:
         """The squared correlation of their data: 0 if they are of different bursts, and None if it cannot tell."""
         for copy in (one, other):
             if copy.arrival not in self._chunks:
                 self._chunks[copy.arrival] = copy.chunks()
         squared = abs(np.einsum("kn,kn->k", self._chunks[one.arrival], self._chunks[other.arrival].conj())) ** 2
         preamble, data = squared[0], float(squared[1:].mean()) - _CHANCE
-        if data > max(_KEPT * preamble, 6 * _CHANCE / math.sqrt(len(squared) - 1)):
+        if data > max(_MIN_DATA_RATIO * preamble, 6 * _CHANCE / math.sqrt(len(squared) - 1)):
             return data
-        return 0.0 if preamble > _TELLING else None
+        return 0.0 if preamble > _MIN_CORRELATION else None
 
     def _burst(self, group: list[Copy]) -> RawBurst:
         first = group[0].arrival
         if len(group) > 1:
             self._apart = True
-        elif first.antennas == self._all and min(first.shares, default=1) > _HEARD:
+        elif first.antennas == self._all and min(first.shares, default=1) > _DETECTED_SHARE:
             self._apart = False
         if not self._apart and not _frequencies_differ(first):
             lone = min(first.antennas) if len(first.antennas) == 1 < len(self._all) else None
             return RawBurst(group[0].samples, group[0].detection(), first.start, first.tuner.centre, (), lone)
         start = min(copy.arrival.start for copy in group)
-        heard = sorted(((n, copy) for copy in group for n in copy.arrival.antennas), key=lambda each: each[0])
+        copies = sorted(((n, copy) for copy in group for n in copy.arrival.antennas), key=lambda each: each[0])
         samples = np.zeros(group[0].samples.shape, np.complex64)
         antennas: list[AntennaDetection | None] = [None] * len(samples)
-        for antenna, copy in heard:
+        for antenna, copy in copies:
             detection, samples[antenna] = copy.detection(antenna), copy.samples[antenna]
             carrier = copy.arrival.tuner.centre + detection.frequency
             antennas[antenna] = AntennaDetection(detection, copy.arrival.start - start, carrier)
         if len(group) > 1:
-            self._delays = {antenna: copy.arrival.start - start for antenna, copy in heard}
-        clearest = max(heard, key=lambda each: each[1].arrival.shares[each[0]])[0] if len(heard) > 1 else None
-        antenna, copy = heard[0]
+            self._delays = {antenna: copy.arrival.start - start for antenna, copy in copies}
+        clearest = max(copies, key=lambda each: each[1].arrival.shares[each[0]])[0] if len(copies) > 1 else None
+        antenna, copy = copies[0]
         return RawBurst(samples, copy.detection(antenna), start, copy.arrival.tuner.centre, tuple(antennas), clearest)
 
 
 def _frequencies_differ(arrival: Arrival) -> bool:
     residuals = [arrival.residuals[antenna] for antenna in arrival.antennas] if arrival.shares else [0.0]
-    if _TURN * (max(residuals) - min(residuals)) < _DEVIATIONS * _MIN_DEVIATION:
+    if _PHASE_ADVANCE * (max(residuals) - min(residuals)) < _DEVIATIONS * _MIN_DEVIATION:
         return False
     shares = [min(max(arrival.shares[antenna], 1e-3), 1.0) for antenna in arrival.antennas]
     best = shares.index(max(shares))
     common = 2 * _MIN_DEVIATION**2 + 2 / LENGTH * (1 / shares[best] - 2)
     for residual, share in zip(residuals, shares, strict=True):
-        if (_TURN * (residual - residuals[best])) ** 2 > _DEVIATIONS**2 * (common + 2 / LENGTH / share):
+        if (_PHASE_ADVANCE * (residual - residuals[best])) ** 2 > _DEVIATIONS**2 * (common + 2 / LENGTH / share):
             return True
     return False

@@ -1,7 +1,7 @@
 """The preamble: a 16-symbol sequence, sent eight times with changing signs.
 
-The repeats reveal it without knowledge of the channel or the carrier offset; the sequences then fix time and
-frequency. Each of the first four antennas has its own sequence, so any one of them is enough to be found by.
+The repeats allow detection without knowing the channel or the CFO; the sequences then give the timing and frequency.
+Each of the first four antennas has its own sequence, so a burst can be detected from any one of them.
 """
 
 from functools import cache
@@ -14,10 +14,10 @@ PERIOD, REPEATS = 16, 8
 LENGTH = PERIOD * REPEATS
 ALIAS = 1 / (2 * PERIOD)  # the repeats look the same at carrier offsets this far apart, in cycles a sample
 LEAD = 64  # samples that a receiver keeps before a burst, for its filters and its timing error
-# Of all eight signs, these have the flattest spectrum, so that a steady tone looks least like a preamble.
+# Of all patterns of eight signs, this has the flattest spectrum, so that a steady tone looks least like a preamble.
 SIGNS = np.array([1, 1, 1, -1, 1, -1, -1, 1], np.float32)
-# Quarter turns. The sequences are orthogonal, and were searched for low correlation at other delays and at the
-# carrier offsets that the repeats cannot tell apart.
+# Phases, in multiples of pi / 2. The sequences are orthogonal, and were chosen for low correlation at other delays and
+# at the CFO aliases that the repeats cannot resolve.
 _SEQUENCES = ("2303312010323001", "2321132032323023", "2123330030301003", "2123112230303221")
 SEQUENCES = len(_SEQUENCES)
 
@@ -25,5 +25,5 @@ SEQUENCES = len(_SEQUENCES)
 @cache
 def preamble(tx: int) -> Complex:
     """The symbols (128, tx). Antenna ``t`` sends sequence ``t mod 4``."""
-    phasors = np.array([[int(digit) for digit in _SEQUENCES[t % SEQUENCES]] for t in range(tx)])
-    return np.kron(SIGNS[:, None], np.exp(0.5j * np.pi * (phasors.T + 0.5))).astype(np.complex64)
+    quadrants = np.array([[int(digit) for digit in _SEQUENCES[t % SEQUENCES]] for t in range(tx)])
+    return np.kron(SIGNS[:, None], np.exp(0.5j * np.pi * (quadrants.T + 0.5))).astype(np.complex64)

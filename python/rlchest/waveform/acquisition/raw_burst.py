@@ -19,19 +19,19 @@ class AntennaDetection(NamedTuple):
 
 class RawBurst(NamedTuple):
     samples: Complex  # (antennas, n), from `LEAD` before the burst
-    detection: PreambleDetection  # with its start counted in ``samples``
+    detection: PreambleDetection  # with its start as an index into ``samples``
     position: float  # of the start, in samples of the whole stream
-    centre: float = 0.0  # the frequency that has been taken out of ``samples``, in cycles a sample
-    antennas: tuple[AntennaDetection | None, ...] = ()  # if they share no clock; None for one that did not hear it
-    clearest: int | None = None  # an antenna that may do better alone, since the others may have other clocks
+    centre: float = 0.0  # the frequency shift already removed from ``samples``, in cycles a sample
+    antennas: tuple[AntennaDetection | None, ...] = ()  # if they share no clock; None for one that missed the burst
+    clearest: int | None = None  # the best antenna, to retry alone in case the others have different clocks
 
     def synchronised(self, waveform: Waveform) -> Synchronised:
-        """Without a common clock, the offsets are those of the first antenna that heard the burst."""
+        """Without a common clock, the offsets are those of the first antenna that detected the burst."""
         result = self._by_antenna(waveform) if self.antennas else waveform.synchronise(self.samples, self.detection)
         return result._replace(frequency_offset=result.frequency_offset + self.centre * waveform.sample_rate)
 
     def detections(self) -> list[PreambleDetection | None]:
-        """For each antenna."""
+        """The detection at each antenna, or None where the burst was missed."""
         return [each.detection if each else None for each in self.antennas] or [self.detection] * len(self.samples)
 
     def clearest_alone(self) -> "RawBurst":
@@ -43,12 +43,12 @@ class RawBurst(NamedTuple):
         return self._replace(antennas=tuple(antennas), centre=own.carrier - own.detection.frequency)
 
     def _by_antenna(self, waveform: Waveform) -> Synchronised:
-        heard = {antenna: each for antenna, each in enumerate(self.detections()) if each}
-        if isinstance(waveform, SingleCarrier) and len(heard) > 1:
-            result = waveform.synchronise_apart(self.samples[list(heard)], list(heard.values()))
+        detected = {antenna: each for antenna, each in enumerate(self.detections()) if each}
+        if isinstance(waveform, SingleCarrier) and len(detected) > 1:
+            result = waveform.synchronise_apart(self.samples[list(detected)], list(detected.values()))
         else:
-            parts = [waveform.synchronise(self.samples[n : n + 1], each) for n, each in heard.items()]
+            parts = [waveform.synchronise(self.samples[n : n + 1], each) for n, each in detected.items()]
             result = parts[0]._replace(slots=np.hstack([part.slots for part in parts]))
         slots = np.zeros((len(result.slots), len(self.antennas)), np.complex64)
-        slots[:, list(heard)] = result.slots
+        slots[:, list(detected)] = result.slots
         return result._replace(slots=slots)

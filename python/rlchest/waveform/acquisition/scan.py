@@ -1,7 +1,7 @@
-"""Looks over the whole captured band for signals of the link's width, and opens a `Tuner` on each.
+"""Scans the whole captured band for signals of the link's bandwidth, and opens a `Tuner` on each.
 
-A short probe of every half burst gives a spectrum. Where that stands above its surroundings a tuner starts, on
-samples from before the probe, so the burst that showed the signal is not lost. Only a preamble keeps it open.
+About twice a burst, a short probe gives a spectrum. Where that rises above the noise floor, a tuner starts on samples
+from before the probe, so the burst that revealed the signal is not lost. It stays open only if it finds preambles.
 """
 
 from collections import deque
@@ -10,32 +10,32 @@ from dataclasses import dataclass
 from rlchest.arrays import Complex
 from rlchest.waveform.acquisition.preamble import LEAD
 from rlchest.waveform.acquisition.search import SIDELOBE_WINDOW
-from rlchest.waveform.acquisition.spectrum import BandScanner
+from rlchest.waveform.acquisition.spectrum import EnergyDetector
 from rlchest.waveform.acquisition.tuner import SEARCHED_ANTENNAS, Arrival, Tuner
 from rlchest.waveform.dsp.history import History
 from rlchest.waveform.interface import Waveform
 
 MIN_STEP = 1.1  # in a narrower band, one tuner reaches every signal that fits
-NEAR = 0.125  # cycles a sample from a tuner's centre, within which the resampler passes a signal whole
+NEAR = 0.125  # cycles a sample from a tuner's centre, within which the resampler's filter does not cut the signal
 _PROBE = 3072  # samples at the link's rate, over all antennas; it shows a signal 5 dB under the noise
 _MIN_PROBE = 256
 _MAX_TUNERS = 6
-_LIFE, _REST = 2.25, 64  # in bursts: a tuner's wait for a preamble, and the pause after one that waited in vain
-_RISE = 1.5  # in power, that ends such a pause
+_TIMEOUT, _HOLD_OFF = 2.25, 64  # in bursts: a tuner's wait for a preamble, and the hold-off if none came
+_RISE = 1.5  # a change of power that counts as a new signal: a fall by this ratio, or a rise by its square
 
 
 @dataclass(eq=False)
 class _Watch:
     tuner: Tuner
-    fed: int  # the position in the input up to which the tuner has had it
+    fed: int  # the input position up to which the tuner has been fed
     opened: float
     until: float
-    steady: float  # the least level of what it was opened for; 0 once that has paused or shown a preamble
-    heard: bool = False
+    steady: float  # the lowest level of the signal that opened it; 0 once that has paused or shown a preamble
+    detected: bool = False
 
 
 class Scanner:
-    """Takes the same samples as the tuner at the centre, and rests while that one hears bursts on every antenna.
+    """Takes the same samples as the centre tuner, and idles while that one detects bursts on every antenna.
 
     ``bandwidth`` is the signal's, in cycles a sample at the link's own rate.
     """
@@ -45,14 +45,14 @@ class Scanner:
         self._antenna_step = -(-antennas // SEARCHED_ANTENNAS)
         probed = len(range(0, antennas, self._antenna_step))
         probe = max(min(_PROBE // probed, waveform.samples_needed // 4), _MIN_PROBE)
-        self._spectrum = BandScanner(bandwidth / step, int(probe * step))
-        # A whole probe falls early enough in every burst for the burst not to be delayed.
+        self._detector = EnergyDetector(bandwidth / step, int(probe * step))
+        # The period puts a whole probe early enough in every burst that scanning does not delay the burst.
         period = max((waveform.samples_needed - probe - SIDELOBE_WINDOW - 4 * LEAD) // 2, probe)
         self._period, self._lookback = int(period * step), int((period + probe + LEAD) * step)
         self._begin(0)
         self._watches: list[_Watch] = []
-        self._resting: dict[int, tuple[float, float]] = {}  # by bin: until when, and at what level
-        self._at_home: deque[float] = deque()
+        self._held_off: dict[int, tuple[float, float]] = {}  # by FFT bin: the hold-off's end, and the signal's level
+        self._centre_starts: deque[float] = deque()
 
     @property
     def tuners(self) -> list[Tuner]:
@@ -67,18 +67,18 @@ class Scanner:
     def push(self, samples: Complex, at_home: list[Arrival]) -> list[Arrival]:
         """``at_home`` is what the tuner at the centre has found in these samples."""
         self._history.append(samples)
-        self._at_home.extend(each.start for each in at_home if each.is_plain and abs(each.frequency) < NEAR)
+        self._centre_starts.extend(each.start for each in at_home if each.is_plain and abs(each.frequency) < NEAR)
         arrivals = []
         while self._next_probe <= self._history.end:
             arrivals += self._feed(self._next_probe)
-            self._look(self._next_probe)
+            self._probe_band(self._next_probe)
             self._next_probe += self._period
         arrivals += self._feed(self._history.end)
         self._history.forget(self._next_probe - self._lookback)
         return arrivals
 
     def flush(self, silence: Complex) -> list[Arrival]:
-        """As `push`, for the silence after a stream. It is neither probed nor kept, which at a high rate is much."""
+        """As `push`, for the silence after a stream. It is neither probed nor kept, which is costly at a high rate."""
         self._begin(self._history.end)
         self._history.append(silence)
         arrivals = self._feed(self._history.end)
@@ -87,7 +87,7 @@ class Scanner:
 
     def _begin(self, position: int) -> None:
         self._history, self._earliest = History(self._antennas, position, 0), position
-        self._next_probe = position + max(self._spectrum.samples, self._period)  # where it ends
+        self._next_probe = position + max(self._detector.samples, self._period)  # where it ends
 
     def _feed(self, end: int) -> list[Arrival]:
         arrivals = []
@@ -95,8 +95,8 @@ class Scanner:
             found, watch.fed = watch.tuner.push(self._history.span(watch.fed, end - watch.fed)), end
             if found:
                 # Long enough for the burst to be cut out, and for the next one to be found.
-                watch.until = max(watch.until, found[-1].start + _LIFE * self._burst)
-                watch.steady, watch.heard = 0.0, True
+                watch.until = max(watch.until, found[-1].start + _TIMEOUT * self._burst)
+                watch.steady, watch.detected = 0.0, True
                 arrivals += found
         return arrivals
 
@@ -104,52 +104,52 @@ class Scanner:
     def _burst(self) -> int:
         return self._waveform.burst_samples + 4 * SIDELOBE_WINDOW
 
-    def _look(self, end: int) -> None:
+    def _probe_band(self, end: int) -> None:
         now = end / self._step
-        while self._at_home and self._at_home[0] < now - _LIFE * self._burst:
-            self._at_home.popleft()
-        # Whether a later preamble is known yet would depend on how the samples are pushed.
-        if self._at_home and self._at_home[0] < now - self._burst and not self._watches:
+        while self._centre_starts and self._centre_starts[0] < now - _TIMEOUT * self._burst:
+            self._centre_starts.popleft()
+        # Only preambles at least a burst old count, since whether newer ones are known depends on the chunking.
+        if self._centre_starts and self._centre_starts[0] < now - self._burst and not self._watches:
             return
-        probe = self._history.span(end - self._spectrum.samples, self._spectrum.samples)
-        level, places = self._spectrum.measure(probe[:: self._antenna_step])
+        probe = self._history.span(end - self._detector.samples, self._detector.samples)
+        level, places = self._detector.measure(probe[:: self._antenna_step])
         centres = list(map(self._centre, places))
         for watch in self._watches[:]:
             self._review(watch, now, level[self._bin(watch.tuner)], _is_near(watch.tuner.centre, centres))
-        # What was searched in vain is left alone only while it holds steady.
-        self._resting = {
+        # A frequency that showed no preamble is skipped only while its level stays steady.
+        self._held_off = {
             place: (until, steady)
-            for place, (until, steady) in self._resting.items()
+            for place, (until, steady) in self._held_off.items()
             if now < until and steady / _RISE < level[place] < steady * _RISE**2
         }
         for place, centre in zip(places, centres, strict=True):
-            taken = [0.0, *(tuner.centre for tuner in self.tuners), *map(self._centre, self._resting)]
+            taken = [0.0, *(tuner.centre for tuner in self.tuners), *map(self._centre, self._held_off)]
             if not _is_near(centre, taken) and self._make_room(now):
                 first = max(end - self._lookback, self._earliest)
                 tuner = Tuner(self._waveform, self._antennas, self._step, centre, True, first)
-                self._watches.append(_Watch(tuner, first, now, now + _LIFE * self._burst, level[place]))
+                self._watches.append(_Watch(tuner, first, now, now + _TIMEOUT * self._burst, level[place]))
 
     def _review(self, watch: _Watch, now: float, level: float, occupied: bool) -> None:
         watch.steady = min(watch.steady, level) if occupied else 0.0
-        if occupied and level > _RISE**2 * watch.steady:  # something has begun, whose preamble may yet be found
+        if occupied and level > _RISE**2 * watch.steady:  # a new signal, whose preamble may still be found
             watch.until = max(watch.until, now + self._burst)
         if watch.until < now:
             self._watches.remove(watch)
             if watch.steady:
-                self._resting[self._bin(watch.tuner)] = now + _REST * self._burst, watch.steady
+                self._held_off[self._bin(watch.tuner)] = now + _HOLD_OFF * self._burst, watch.steady
 
     def _make_room(self, now: float) -> bool:
-        """In a crowded band, the tuner that has waited longest in vain gives way."""
-        idle = [each for each in self._watches if not each.heard and each.opened < now - _LIFE * self._burst]
+        """Whether another tuner fits. At the limit, the oldest idle one that has found no preamble is closed."""
+        idle = [each for each in self._watches if not each.detected and each.opened < now - _TIMEOUT * self._burst]
         if idle and len(self._watches) == _MAX_TUNERS:
             self._watches.remove(idle[0])
         return len(self._watches) < _MAX_TUNERS
 
     def _centre(self, place: int) -> float:
-        return ((place / self._spectrum.size + 0.5) % 1 - 0.5) * self._step
+        return ((place / self._detector.size + 0.5) % 1 - 0.5) * self._step
 
     def _bin(self, tuner: Tuner) -> int:
-        return round(tuner.centre / self._step * self._spectrum.size) % self._spectrum.size
+        return round(tuner.centre / self._step * self._detector.size) % self._detector.size
 
 
 def _is_near(centre: float, others: list[float]) -> bool:

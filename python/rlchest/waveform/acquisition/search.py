@@ -1,8 +1,8 @@
-"""The search that runs over every sample: where might a preamble be?
+"""Coarse preamble detection by delayed autocorrelation, run over every sample.
 
-It adds up the products of samples that lie whole periods apart, with the preamble's signs and at the best
-carrier offset. The sum is divided by the root of its own terms' power, so that neither gain nor noise level
-nor correlation between antennas moves the threshold.
+It sums the products of samples that lie whole periods apart, with the preamble's signs and at the best CFO. The sum is
+divided by the square root of its terms' power, so that the threshold does not depend on the gain, the noise level or
+the correlation between antennas.
 """
 
 from typing import Any
@@ -21,9 +21,9 @@ _SYMBOLS, _CELLS_A_PERIOD = CELL // 2, 2 * PERIOD // CELL
 OVERHANG = 2 * PERIOD * REPEATS + GRAIN  # samples needed after the last start
 SIDELOBE_WINDOW = 2 * LENGTH  # of two detections this many samples apart, the weaker is the other's sidelobe
 MIN_SAMPLES_NEEDED = GRAIN + OVERHANG + SIDELOBE_WINDOW
-_LEVEL = 1e10  # the mean power; the score takes fourth powers, and a faint burst may lie beside a loud one
-_OFFSETS = 32  # carrier offsets tried, per turn a period
-_TURNS = np.exp(-2j * np.pi * np.outer(np.arange(_OFFSETS), np.arange(REPEATS)) / _OFFSETS).astype(np.complex64)
+_LEVEL = 1e10  # the normalised mean power; the score takes fourth powers, and a weak burst may lie beside a strong one
+_OFFSETS = 32  # CFO hypotheses, evenly spaced over one cycle a period
+_PHASORS = np.exp(-2j * np.pi * np.outer(np.arange(_OFFSETS), np.arange(REPEATS)) / _OFFSETS).astype(np.complex64)
 # In standard deviations. Noise or data passes about once in 1e4 samples, at the cost of one check by `acquire`.
 _THRESHOLD = 4.4
 
@@ -38,7 +38,7 @@ def _symbol_run(samples: Complex, first: int, taps: Real) -> tuple[Any, Any]:
 
 @leaf
 def _store_cells(symbols: Real, part: int, cell: int, runs: Real) -> None:
-    """Deal four rows of consecutive symbols out to their cells."""
+    """Deinterleave four vectors of consecutive symbols by their position within a cell."""
     even, odd = deinterleave(load(runs, (part, 0)), load(runs, (part, 1)))
     later_even, later_odd = deinterleave(load(runs, (part, 2)), load(runs, (part, 3)))
     (first, third), (second, fourth) = deinterleave(even, later_even), deinterleave(odd, later_odd)
@@ -50,7 +50,7 @@ def _store_cells(symbols: Real, part: int, cell: int, runs: Real) -> None:
 
 @leaf
 def _filter(samples: Complex, first: int, cells: int, runs: Real, symbols: Real) -> None:
-    """Fill (symbol, part, cell) from one antenna, at a fixed level, so that a noisy one counts no more than another."""
+    """Matched-filter one antenna into (symbol, part, cell), at a fixed power so that a noisy one cannot dominate."""
     taps, energy = MAIN_LOBE[0, :-1], splat(1e-30, 1)
     for cell in range(0, cells, FLOAT_LANES):
         for run in range(_SYMBOLS):
@@ -96,13 +96,13 @@ def _sum_periods(products: Real, cells: int) -> None:
 
 
 @leaf
-def _size(value: Any) -> Any:
+def _abs(value: Any) -> Any:
     return maximum(value, 0.0 - value)
 
 
 @leaf
 def _score(sums: Real, score: Real) -> None:
-    """For each start, the squared statistic at the best offset. ``sums`` go from one period's to the preamble's."""
+    """For each start, the squared statistic at the best CFO. The period ``sums`` become sums over the preamble."""
     for cell in range(0, len(score), FLOAT_LANES):
         power = splat(1e-30, 1)
         for lag in range(1, REPEATS):
@@ -114,38 +114,38 @@ def _score(sums: Real, score: Real) -> None:
             store(sums, (lag, 0, cell), real)
             store(sums, (lag, 1, cell), imag)
         best = splat(0.0, 1)
-        # Four offsets share their terms: one, its negative, and the two that are half a turn from them.
+        # Four CFOs share their terms: one, its negative, and the two that are half a cycle a period from them.
         for trial in range(_OFFSETS // 4 + 1):
             cos_even = cos_odd = sin_even = sin_odd = splat(0.0, 1)
             for lag in range(1, REPEATS, 2):
-                cos_odd += load(sums, (lag, 0, cell)) * _TURNS[trial, lag].real
-                sin_odd += load(sums, (lag, 1, cell)) * _TURNS[trial, lag].imag
+                cos_odd += load(sums, (lag, 0, cell)) * _PHASORS[trial, lag].real
+                sin_odd += load(sums, (lag, 1, cell)) * _PHASORS[trial, lag].imag
             for lag in range(2, REPEATS, 2):
-                cos_even += load(sums, (lag, 0, cell)) * _TURNS[trial, lag].real
-                sin_even += load(sums, (lag, 1, cell)) * _TURNS[trial, lag].imag
-            best = maximum(best, cos_even + cos_odd + _size(sin_even + sin_odd))
-            best = maximum(best, cos_even - cos_odd + _size(sin_even - sin_odd))
+                cos_even += load(sums, (lag, 0, cell)) * _PHASORS[trial, lag].real
+                sin_even += load(sums, (lag, 1, cell)) * _PHASORS[trial, lag].imag
+            best = maximum(best, cos_even + cos_odd + _abs(sin_even + sin_odd))
+            best = maximum(best, cos_even - cos_odd + _abs(sin_even - sin_odd))
         store(score, cell, best * best * 2 / power)
 
 
 @leaf
 def _best_offset(sums: Real, cell: int) -> float:
-    best, turn = 0.0, 0.0
+    best, cycles = 0.0, 0.0
     for trial in range(_OFFSETS):
         total = 0.0
         for lag in range(1, REPEATS):
-            total += sums[lag, 0, cell] * _TURNS[trial, lag].real - sums[lag, 1, cell] * _TURNS[trial, lag].imag
+            total += sums[lag, 0, cell] * _PHASORS[trial, lag].real - sums[lag, 1, cell] * _PHASORS[trial, lag].imag
         if total > best:
-            best, turn = total, trial / _OFFSETS
-    return (turn - np.rint(turn)) / PERIOD
+            best, cycles = total, trial / _OFFSETS
+    return (cycles - np.rint(cycles)) / PERIOD
 
 
 @kernel
 def candidates(samples: Complex, first: int, count: int, statistics: Real | None = None) -> Real:
-    """Look at ``count`` starts from sample ``first`` on.
+    """Search ``count`` start positions from sample ``first`` on.
 
     Returns rows of (start, carrier offset in cycles a symbol). The offset is known only modulo 1 / `PERIOD`.
-    ``statistics`` gets each one's, in standard deviations; it needs room for one in `CELL` starts.
+    ``statistics`` gets each candidate's statistic, in standard deviations; it needs ``count // CELL`` entries.
     """
     cells, guard_cells = count // CELL, REPEATS * _CELLS_A_PERIOD
     span = cells + guard_cells

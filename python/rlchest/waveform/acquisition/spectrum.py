@@ -1,4 +1,4 @@
-"""Where in the captured band does the spectrum have the shape of the link's signal?"""
+"""Finds the frequencies in the captured band at which the spectrum has the shape of the link's signal."""
 
 import math
 
@@ -9,26 +9,26 @@ from rlchest.estimation.envelope import background
 from rlchest.runtime import fft
 from rlchest.runtime.jit import kernel, leaf
 
-_BINS = 64  # at least, across the signal
-_LINE_BINS = 11  # that a tone 45 dB over the floor takes up
-_INSIDE, _GAP, _OUTSIDE = 0.42, 0.62, 0.85  # in bandwidths from the centre: the flat top, and the floor beside it
-_BEYOND, _FURTHEST = 1.2, 1.45  # the floor further out
-# The standard deviations by which the top must stand over both sides, or over one. Noise then passes in about one
-# probe of 1e4 for each bandwidth in the band.
+_BINS = 64  # the minimum number of FFT bins across the signal
+_LINE_BINS = 11  # the width of a tone 45 dB over the noise floor
+_INSIDE, _GAP, _OUTSIDE = 0.42, 0.62, 0.85  # in bandwidths from the centre: the passband, and the noise floor
+_BEYOND, _FURTHEST = 1.2, 1.45  # a second noise floor region, further out
+# The standard deviations by which the passband must exceed the noise floor on both sides, on one side, or on one
+# antenna. Noise then passes in about one probe of 1e4 for each bandwidth in the band.
 _BOTH_SIDES, _ONE_SIDE, _ONE_ANTENNA = 4.0, 6.0, 5.0
 _FIRST_RANK, _SECOND_RANK = 1e6, 1e3
 _MAX_PLACES = 32
 
 
-class BandScanner:
-    """For probes of about so many ``samples`` on each antenna, and a signal ``width`` cycles a sample wide."""
+class EnergyDetector:
+    """An energy detector for a signal ``width`` cycles a sample wide, on probes of about ``samples`` per antenna."""
 
     def __init__(self, width: float, samples: int) -> None:
         self.size = 2 * fft.next_fast_len(math.ceil(_BINS / width / 2))
         self.samples = max(samples // self.size, 1) * self.size
         self._bins = width * self.size
         self._taper = np.hanning(self.size + 1)[:-1].astype(np.complex64)
-        # Of the logarithm of one antenna's top over its sides. The taper leaves 1 / 1.94 of the values independent.
+        # Of the log ratio of passband to noise floor on one antenna. The Hann window leaves 1 in 1.94 bins independent.
         self._deviation = math.sqrt(1.94 * (0.5 / _INSIDE + 0.5 / (_OUTSIDE - _GAP)) / (self.samples * width))
 
     def measure(self, probe: Complex) -> tuple[Real, list[int]]:
@@ -38,7 +38,7 @@ class BandScanner:
         levels, places = np.empty((2, self.size)), np.empty(_MAX_PLACES, np.int64)
         together = spectra.reshape(-1, self.size), self._bins, self._deviation / math.sqrt(len(probe))
         found = places[: _find(*together, _BOTH_SIDES, _ONE_SIDE, levels[0], places)].tolist()
-        # Antennas with their own oscillators have the signal at different places, which may overlap.
+        # With their own oscillators, antennas see the signal at different frequencies, which may overlap.
         for own in spectra if found and len(spectra) > 1 else ():
             found += places[: _find(own, self._bins, self._deviation, _ONE_ANTENNA, np.inf, levels[1], places)].tolist()
         return levels[0], found
@@ -61,11 +61,11 @@ def _find(
         for n in range(size):
             power[n] = float(spectra[segment, n].real) ** 2 + float(spectra[segment, n].imag) ** 2
             total += power[n]
-        if 0 < total < np.inf:  # every segment counts alike, so that no pulse, gain or broken value prevails
+        if 0 < total < np.inf:  # normalise each segment, so that no pulse, gain step or bad value dominates
             used, gain = used + 1, gain + np.log(total)
             for n in range(size):
                 mean[n] += power[n] / total
-    # Tones and the DC spike are cut down to what noise might reach over the bins around them.
+    # Clip tones and the DC spike to the level that noise could reach, given the bins around them.
     centred, half = np.empty(size, np.float32), size // 2
     for n in range(size):
         centred[n] = mean[n - half]
@@ -79,7 +79,7 @@ def _find(
     third = _INSIDE * bins / 3
     for n in range(0, size, 2):
         top = _mean(sums, size + n, -3 * third, 3 * third)
-        for part in range(-3, 3, 2):  # a narrower signal lifts only one third
+        for part in range(-3, 3, 2):  # reject a narrower signal, which raises only one third of the passband
             top = min(top, margin * _mean(sums, size + n, part * third, (part + 2) * third))
         below = _mean(sums, size + n, -_OUTSIDE * bins, -_GAP * bins)
         above = _mean(sums, size + n, _GAP * bins, _OUTSIDE * bins)

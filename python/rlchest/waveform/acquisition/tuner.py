@@ -1,4 +1,4 @@
-"""One part of the captured band: brought to the link's own rate, and searched for preambles."""
+"""One part of the captured band: mixed down, resampled to the link's rate, and searched for preambles."""
 
 import math
 from dataclasses import dataclass
@@ -18,31 +18,31 @@ from rlchest.waveform.single_carrier.waveform import MAX_OSCILLATORS, SingleCarr
 SEARCHED_ANTENNAS = MAX_OSCILLATORS  # more would cost time and find nothing new
 _EARLIEST = 32  # samples by which a preamble may start before the window that finds it
 _LONGEST_WINDOW = 8192
-_LONGEST_GAP, _ON_TIME = 512, 12  # in samples: between bursts that count as back to back, and from the time expected
+_LONGEST_GAP, _ON_TIME = 512, 12  # in samples: the longest gap between back-to-back bursts; the timing tolerance
 _PLAIN_SHARE = 0.5  # of an antenna's power
 _WIDE = np.array([0, 3, -3, 6, -6], np.int64)  # in aliases; they cover 47% of the symbol rate to each side
 _PROBE = 1024  # samples; it shows a tone 17 dB under the signal
-# After so many preambles in a row on which all antennas agree, a faint antenna is searched alone only once in so many.
+# After this many consecutive preambles on which all antennas agree, a weak antenna is searched alone only that rarely.
 _AGREED, _FAINT_SHARE = 8, 0.12
 _SAME_FREQUENCY = 0.25 / (2 * LENGTH)  # a quarter of the preamble's resolution
-_CLEARER, _CLEARER_BY = 1.3, 0.08  # a factor on a share, and a term; noise moves one by about 0.04
+_CLEARER, _CLEARER_BY = 1.3, 0.08  # the factor and margin by which a share must be larger; noise moves it by 0.04
 
 
 @dataclass(eq=False)
 class Arrival:
-    """A preamble, as some of the antennas heard it. Times and frequencies are in samples at the link's own rate."""
+    """A preamble detected on some of the antennas. Times and frequencies are in samples at the link's own rate."""
 
     tuner: "Tuner"
     start: float  # from the stream's first sample
     frequency: float  # from the tuner's centre
     strength: float  # the log-likelihood ratio against noise
     power: float  # that the preamble explains, in the scale of the samples
-    shares: list[float]  # of each antenna's power, that the preamble explains
-    residuals: list[float]  # each antenna's frequency, less ``frequency``
+    shares: list[float]  # the fraction of each antenna's power that the preamble explains
+    residuals: list[float]  # each antenna's CFO minus ``frequency``
     tones: bool
-    antennas: frozenset[int]  # those that it stands for
+    antennas: frozenset[int]  # the antennas that this detection covers
     alone: bool = False  # it comes from the search of one antenna
-    has_partner: bool = False  # other antennas have an arrival of their own beside it
+    has_partner: bool = False  # other antennas have a separate detection at about the same time
 
     @property
     def carrier(self) -> float:
@@ -51,7 +51,7 @@ class Arrival:
 
     @property
     def is_plain(self) -> bool:
-        """Whether every antenna has heard it, and it neither lies under another burst nor leaks from one aside."""
+        """Whether every antenna detected it, and it is neither under another burst nor adjacent-channel leakage."""
         return not self.shares or (len(self.antennas) == len(self.shares) and max(self.shares) > _PLAIN_SHARE)
 
     def is_same_radio(self, other: "Arrival") -> bool:
@@ -68,14 +68,14 @@ class Arrival:
 
 
 class Tuner:
-    """Searches in windows that the samples alone decide, so that what it finds does not depend on how they are pushed.
+    """Searches in windows that depend only on the samples, so the result does not depend on how the input is chunked.
 
-    A window is shorter than a burst, so a preamble is found before its burst's last sample has come. While
-    bursts follow back to back, it looks first where the next is due. If that one is there, no samples were lost and no
-    burst hides in the one before, which is then not searched.
+    A window is shorter than a burst, so a preamble is found before its burst's last sample arrives. While bursts come
+    back to back, it looks first where the next is due. If that one is there, no samples were lost and no burst starts
+    inside the previous one, whose samples are then not searched.
 
-    The input has ``step`` samples to one of the link's, and starts at its sample ``first``. With ``wide``,
-    the search reaches nearly half the symbol rate from ``centre``.
+    ``step`` is the input's sample rate over the link's, and ``first`` the index of its first sample. With ``wide``, the
+    CFO search reaches nearly half the symbol rate from ``centre``.
     """
 
     def __init__(
@@ -108,7 +108,7 @@ class Tuner:
         self.history.append(self._resampler.push(samples) if self._resampler else samples)
         arrivals: list[Arrival] = []
         while True:
-            # Only once the last arrival can be handed on, which must not wait for the next.
+            # Skip ahead only once the last arrival can be released, so that it never waits for the next burst.
             due = self._due if self._last_start + SIDELOBE_WINDOW <= self.searched else None
             first, count = (self._next_window, self._window) if due is None else (round(due) - GRAIN // 2, GRAIN)
             if first + count + OVERHANG > self.history.end:
@@ -121,13 +121,13 @@ class Tuner:
             else:
                 self._due, found = None, []
             for arrival in found:
-                self._follow(arrival)
+                self._predict_next(arrival)
             if self._due is not None and self._due - GRAIN // 2 < self._next_window:
                 self._due = None
             arrivals += found
 
-    def _follow(self, arrival: Arrival) -> None:
-        """Learn where the next preamble is to be expected, in time and in frequency."""
+    def _predict_next(self, arrival: Arrival) -> None:
+        """Predict the time and the CFO of the next preamble."""
         spacing, frequency = arrival.start - self._last_start, arrival.frequency
         regular = self._needed <= spacing <= self._needed + _LONGEST_GAP and arrival.is_plain and not arrival.tones
         self._due = arrival.start + spacing if regular else None
@@ -136,14 +136,14 @@ class Tuner:
         self._last_start, self._last_frequency = arrival.start, frequency
 
     def holds_preamble(self, samples: Complex) -> bool:
-        """Whether one starts in a few (antennas, n) samples, wherever their ends allow a search."""
+        """Whether a preamble starts in these (antennas, n) samples, at least `LEAD` and `OVERHANG` from their ends."""
         count = (samples.shape[1] - LEAD - OVERHANG) // GRAIN * GRAIN
         return len(detect_preambles(cleaned(samples, _PROBE), LEAD, count, 1, self._sequences, _WIDE)) > 0
 
     def _search(self, first: int, count: int, is_due: bool) -> list[Arrival]:
         (samples, index), step = self.history.located(first), self._antenna_step
         probe = self.history.span(first + count + OVERHANG - self._probe, self._probe)
-        # Until now there was no tone, so the antennas may take turns to watch for one.
+        # A burst is due only if the last had no tone, so one antenna at a time, in rotation, is checked for one.
         probed = probe[self._agreed % self._antennas][None] if is_due else probe[::step]
         if tones := bool(may_hold_tones(probed[None])[0]):
             span = self.history.span(first - LEAD, LEAD + count + OVERHANG)
@@ -152,10 +152,10 @@ class Tuner:
         for start, *measured in detect_preambles(samples, index, count, step, self._sequences, self._centres).tolist():
             arrival = self._arrival(first + start, measured, tones)
             arrivals.append(arrival)
-            # An antenna with a clock of its own has its peak nearby, hidden under this one.
+            # An antenna with its own clock has a correlation peak nearby that this one masks, so search it alone.
             begin = max(int(start - SIDELOBE_WINDOW) // GRAIN * GRAIN, 0)
             length = min(2 * SIDELOBE_WINDOW + GRAIN, count - begin)
-            for antenna in self._doubtful(arrival):
+            for antenna in self._weak_antennas(arrival):
                 row = samples[antenna : antenna + 1]
                 for own_start, *own in detect_preambles(row, index + begin, length, 1, self._sequences, _WIDE).tolist():
                     lone = self._lone_arrival(first + begin + own_start, own, tones, antenna)
@@ -164,7 +164,7 @@ class Tuner:
                         self._agreed = 0
         return arrivals
 
-    def _doubtful(self, arrival: Arrival) -> list[int]:
+    def _weak_antennas(self, arrival: Arrival) -> list[int]:
         if not 1 < self._antennas <= SEARCHED_ANTENNAS:
             return []
         self._agreed += 1
@@ -174,8 +174,8 @@ class Tuner:
     def _arrival(self, start: float, measured: list[float], tones: bool) -> Arrival:
         frequency, strength, power = measured[:3]
         shares, residuals = (measured[3::2], measured[4::2]) if self._antenna_step == 1 else ([], [])
-        heard = [antenna for antenna, share in enumerate(shares) if share > self._min_share]
-        antennas = frozenset(heard or range(self._antennas))
+        detected = [antenna for antenna, share in enumerate(shares) if share > self._min_share]
+        antennas = frozenset(detected or range(self._antennas))
         return Arrival(self, start, frequency, strength, power, shares, residuals, tones, antennas)
 
     def _lone_arrival(self, start: float, measured: list[float], tones: bool, antenna: int) -> Arrival:

@@ -1,4 +1,4 @@
-"""Turns down short, strong pulses in raw samples, which would hide a preamble or spread over an FFT."""
+"""Blanks short, strong pulses in raw samples, which would mask a preamble or spread over an FFT's bins."""
 
 import numpy as np
 
@@ -8,10 +8,10 @@ from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.simd import FLOAT_LANES, load, store, sum_of_lanes
 
 _CELL = FLOAT_LANES  # samples that share a gain
-_LONGEST_PULSE = 13  # cells; shorter than a preamble, which must not be taken for one
+_LONGEST_PULSE = 13  # cells; shorter than a preamble, so that a preamble is never blanked
 _RATIO = 4.5  # over the background; about one cell in 1e4 of noise or OFDM passes it
-# Over the background: the cells that are clipped, and the power that a sample keeps. Clipping takes away what is left
-# of the signal, which a weaker pulse is not worth; the level stays high enough for the slots to be seen as hit.
+# Power ratios to the background: the threshold for clipping a cell, and the level that it is clipped to. Clipping also
+# destroys the signal, so weaker pulses are left alone. The level is high enough for the slots to be flagged as hit.
 _CLIPPED_RATIO, _CLIP_LEVEL = 20.0, 16.0
 
 
@@ -24,7 +24,7 @@ def _cell_energies(parts: Real, energy: Real) -> None:
 
 @kernel
 def blank_pulses(samples: Complex, ratio: float = _RATIO) -> int:
-    """Turn down, in place, what is ``ratio`` times the background of (antennas, n). Returns the samples hit."""
+    """Attenuate, in place, cells over ``ratio`` times the background of (antennas, n). Returns the samples hit."""
     parts, hit = samples.view(np.float32), 0
     power = np.empty(samples.shape[1] // _CELL, np.float32)
     for antenna in range(len(parts) if len(power) else 0):
@@ -42,7 +42,7 @@ def blank_pulses(samples: Complex, ratio: float = _RATIO) -> int:
 def clip_pulses(row: Complex) -> None:
     """Limit the samples of strong pulses, in place, so that the matched filter does not spread them over more slots.
 
-    It is for a lone antenna. Several can null a pulse, and need it whole.
+    Use it only with one antenna. Several antennas can null a pulse, and need it unclipped for that.
     """
     energy = np.empty(len(row) // _CELL, np.float32)
     _cell_energies(row.view(np.float32), energy)

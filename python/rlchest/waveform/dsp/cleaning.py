@@ -24,11 +24,11 @@ from rlchest.waveform.dsp.phase_line import sums_by_slope, vertex
 
 PADDING = 128  # zeros after the cleaned samples, for filters to run into
 _OVERFLOW_POWER = 1e24  # a power that no radio reports, and that would overflow later
-# A bin this many times the mean is fitted as a tone (the first), and the tone removed (the second). The signal's own
-# bins are twice the mean, so they pass the first in one burst of ten, and the second never.
+# Ratios of a bin's power to the mean: above the first a tone is fitted, and above the second it is removed. The
+# signal's own bins are twice the mean, so they pass the first in one burst of ten, and the second never.
 _TONE_SEARCH_RATIO, _DETECTION_RATIO = 20.0, 40.0
 _MAX_TONES = 3
-_OVER_SLOW_TONE = 64.0  # the caution at which no tone of over 0.002 cycles a sample passes for a changing offset
+_OVER_SLOW_TONE = 64.0  # raises the threshold so that no tone over 0.002 cycles a sample looks like DC drift
 _PROBED_ANTENNAS = 4
 _RUN = 32  # samples over which a tone's phase comes from one table
 
@@ -41,7 +41,7 @@ def padded(samples: Complex) -> Complex:
 
 
 def may_hold_tones(probes: Complex) -> Mask:
-    """Whether each of (n, antennas, samples) raw probes is worth `cleaned`, or needs only `remove_offset`."""
+    """Whether each of (n, antennas, samples) raw probes may need `cleaned`; the others need only `remove_offset`."""
     return _has_line(fft.fft(probes[:, :_PROBED_ANTENNAS]))
 
 
@@ -54,7 +54,7 @@ def cleaned(samples: Complex, probe: int) -> Complex:
     for _ in range(_MAX_TONES):
         remove_offset(clean := toneless.copy(), True)
         spectrum = fft.fft(clean[:_PROBED_ANTENNAS, max(length - probe, 0) : length], probe)
-        if not _remove_tallest_tone(without := clean.copy(), length, spectrum):
+        if not _remove_strongest_tone(without := clean.copy(), length, spectrum):
             break
         toneless -= clean - without
     remove_offset(toneless)
@@ -63,14 +63,14 @@ def cleaned(samples: Complex, probe: int) -> Complex:
 
 @leaf
 def _present(parts: Real, n: int) -> Any:
-    """1 in the lanes that are not missing. Coarse samples are often 0 in one part, so the next must be 0 too."""
+    """1 in the lanes that are not missing. Coarse quantisation often gives a 0, so the next lane must be 0 too."""
     value, following = load(parts, n), load(parts, n + 1)
     return if_greater(value * value + following * following, 0.0, 1.0, 0.0)
 
 
 @leaf
 def _mean(parts: Real, first: int, last: int, lanes: Real) -> tuple[complex, float]:
-    """The mean of the samples that are there, and the variance of that mean. Broken values become 0."""
+    """The mean of the samples that are not missing, and its variance. Non-finite or huge values are set to 0."""
     total = power = count = splat(0.0, 1)
     for n in range(first, last, FLOAT_LANES):
         value = load(parts, n)
@@ -89,7 +89,7 @@ def _mean(parts: Real, first: int, last: int, lanes: Real) -> tuple[complex, flo
 
 @leaf
 def _is_clean(parts: Real, length: int) -> bool:
-    """Whether there is surely no broken value and no offset. It only reads, which is several times quicker."""
+    """Whether there is certainly no bad value and no DC offset. It only reads, so it is far faster than `_mean`."""
     total = power = splat(0.0, 2)
     for n in range(0, length, 2 * FLOAT_LANES):
         value = load_like(parts, n, total)
@@ -103,10 +103,10 @@ def _is_clean(parts: Real, length: int) -> bool:
 
 @kernel
 def remove_offset(samples: Complex, under_tone: bool = False) -> None:
-    """Zero the broken values in `padded` samples, and subtract each antenna's mean if it is significant.
+    """Zero the non-finite or huge values in `padded` samples, and subtract each antenna's DC offset if significant.
 
-    A stretch whose mean differs significantly has its own subtracted, so that a glitch does not bias the rest. That
-    takes more evidence ``under_tone``.
+    A segment whose mean differs significantly has its own mean subtracted, so that a glitch does not bias the rest.
+    ``under_tone`` raises the threshold for that.
     """
     parts, length = samples.view(np.float32), 2 * (samples.shape[1] - PADDING)
     lanes, caution = zeroed((3, FLOAT_LANES), np.float32), _OVER_SLOW_TONE if under_tone else 1.0
@@ -134,29 +134,29 @@ def _power(value: complex) -> float:
 
 @leaf
 def _tone_table(step: float, table: Complex) -> complex:
-    """Fill in ``exp(j step n)``. Returns the turn from one table's length to the next."""
-    turn, by = 1 + 0j, np.exp(1j * step)
+    """Fill in ``exp(j step n)``. Returns the phasor that advances by one table's length."""
+    phasor, by = 1 + 0j, np.exp(1j * step)
     for n in range(len(table)):
-        table[n], turn = turn, turn * by
-    return turn
+        table[n], phasor = phasor, phasor * by
+    return phasor
 
 
 @leaf
 def _match(row: Complex, step: float, table: Complex, sums: Complex) -> complex:
-    """``sum(row[n] exp(-j step n))``, for each run into ``sums``, and in all."""
-    total, turn, by = 0j, 1 + 0j, _tone_table(-step, table)
+    """Return ``sum(row[n] exp(-j step n))``, and store the partial sum of each run in ``sums``."""
+    total, phasor, by = 0j, 1 + 0j, _tone_table(-step, table)
     for run in range(len(sums)):
         part, some = np.complex64(0), row[run * _RUN : (run + 1) * _RUN]
         for n in range(_RUN):
             part += some[n] * table[n]
-        sums[run] = part * turn
-        total, turn = total + sums[run], turn * by
+        sums[run] = part * phasor
+        total, phasor = total + sums[run], phasor * by
     return total
 
 
 @leaf
-def _tallest_line(spectrum: Complex) -> tuple[float, int]:
-    """The strongest bin but DC: its power over the mean bin's, and its number."""
+def _strongest_bin(spectrum: Complex) -> tuple[float, int]:
+    """The strongest bin other than DC: its power over the mean bin's, and its index."""
     total, peak, place = 1e-300, 0.0, 0
     for n in range(1, len(spectrum)):
         total += _power(spectrum[n])
@@ -170,30 +170,30 @@ def _has_line(spectra: Complex) -> Mask:
     suspect = np.zeros(len(spectra), np.bool_)
     for n in range(len(spectra)):
         for spectrum in spectra[n]:
-            suspect[n] |= not _tallest_line(spectrum)[0] <= _TONE_SEARCH_RATIO  # true for a NaN too
+            suspect[n] |= not _strongest_bin(spectrum)[0] <= _TONE_SEARCH_RATIO  # true for a NaN too
     return suspect
 
 
 @kernel
-def _remove_tallest_tone(samples: Complex, length: int, spectrum: Complex) -> bool:
+def _remove_strongest_tone(samples: Complex, length: int, spectrum: Complex) -> bool:
     """If the spectrum shows a line, fit that tone over all the samples and subtract it."""
-    tallest, loudest, step, bin_width = _TONE_SEARCH_RATIO, -1, 0.0, 2 * np.pi / spectrum.shape[1]
+    peak, strongest, step, bin_width = _TONE_SEARCH_RATIO, -1, 0.0, 2 * np.pi / spectrum.shape[1]
     for antenna in range(len(spectrum)):
-        height, place = _tallest_line(spectrum[antenna])
-        if height > tallest:
-            tallest, loudest, step = height, antenna, place * bin_width
-    if loudest < 0:
+        height, place = _strongest_bin(spectrum[antenna])
+        if height > peak:
+            peak, strongest, step = height, antenna, place * bin_width
+    if strongest < 0:
         return False
 
     table, sums = np.empty(_RUN, np.complex64), np.empty(-(-length // _RUN), np.complex128)
     for fineness in (1.0, 0.1):  # in radians over all the samples: first across a bin, then around the peak
-        _match(samples[loudest], step, table, sums)
+        _match(samples[strongest], step, table, sums)
         half = int(bin_width * length) + 1 if fineness == 1 else 2
         fits = np.abs(sums_by_slope(sums, 0.0, fineness / len(sums), half))
         best = 1 + np.argmax(fits[1:-1])
         step += fineness / len(sums) / _RUN * (best - half + vertex(fits[best - 1], fits[best], fits[best + 1]))
     energy = 0.0
-    for value in samples[loudest]:
+    for value in samples[strongest]:
         energy += _power(value)
     if fits[best] ** 2 < _DETECTION_RATIO * energy:
         return False

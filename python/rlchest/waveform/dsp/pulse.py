@@ -9,7 +9,7 @@ from rlchest.runtime.jit import leaf
 from rlchest.runtime.simd import FLOAT_LANES, load_like, splat, store
 
 ROLLOFF = 0.35
-HALF_SPAN = 12  # samples on each side of the peak; the cut leaves interference under -45 dB
+HALF_SPAN = 12  # samples on each side of the peak; truncation leaves intersymbol interference under -45 dB
 RUN = 2 * FLOAT_LANES  # the samples that `fir` makes at a time
 _PHASES = 64  # steps of delay within a sample
 
@@ -30,7 +30,7 @@ PULSE = MATCHED[0, :-1].copy()
 
 @leaf
 def fir_run(values: Real, first: int, taps: Real, stride: int) -> Any:
-    """Four rows: one `RUN` of `fir`, from the samples' real and imaginary ``values``."""
+    """One `RUN` of `fir`'s output as four vectors, from the samples' interleaved real and imaginary ``values``."""
     total = splat(0.0, 4)
     for k in range(len(taps)):
         total += load_like(values, 2 * (first + stride * k), total) * taps[k]
@@ -48,7 +48,7 @@ def fir(samples: Complex, first: int, taps: Real, stride: int, out: Complex) -> 
 def placed(time: float, matched: Real, span: int, length: int) -> tuple[int, Real]:
     """The first sample and the taps of the matched filter at ``time``. ``matched`` is `MATCHED` or `MAIN_LOBE`.
 
-    A time from which ``span`` outputs would reach outside ``length`` samples is moved inside.
+    The first sample is clamped so that ``span`` outputs stay within ``length`` samples.
     """
     steps = int(np.rint(time * len(matched)))
     first = min(max(steps // len(matched) + 1 - matched.shape[1] // 2, 0), length - span - matched.shape[1])
@@ -64,7 +64,7 @@ def matched_at(samples: Complex, time: float, matched: Real, out: Complex) -> No
 
 @leaf
 def energy_of(samples: Complex) -> float:
-    """The sum of their powers, and never quite 0."""
+    """The total energy, plus a tiny constant so that it is never 0."""
     parts, total = samples.view(np.float32), np.float32(1e-30)
     for n in range(len(parts)):
         total += parts[n] * parts[n]

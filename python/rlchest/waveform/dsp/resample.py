@@ -13,7 +13,7 @@ from rlchest.runtime.simd import FLOAT_LANES, deinterleave, load, splat, sum_of_
 # The bursts fill 0.68 of their native rate, and a carrier offset adds to that.
 _MIN_RATIO, _MAX_RATIO = 0.72, 1000
 _HALF_SPAN = 12  # of the windowed sinc, in samples at the lower rate
-_PHASES = 1024  # steps of time within such a sample; rounding to them errs by under -60 dB
+_PHASES = 1024  # polyphase branches in such a sample; rounding to the nearest gives an error under -60 dB
 _RUN = 256  # samples over which the mixer's phase comes from one table
 
 
@@ -36,16 +36,16 @@ def _taps(stretch: float) -> Real:
 
 
 class Resampler:
-    """Output ``n`` of each antenna is its input at time ``n * step - delay``, however the input is pushed.
+    """Output ``n`` of each antenna is its input at time ``n * step - delay``, however the input is chunked.
 
-    It first takes out the frequency ``centre``, in cycles an output sample. The input begins at its sample ``first``.
+    It first mixes down by ``centre``, in cycles an output sample. ``first`` is the index of the first input sample.
     """
 
     def __init__(self, step: float, delays: Real, centre: float = 0.0, first: int = 0) -> None:
         self._taps = _taps(max(step, 1.0))
         self._half = self._taps.shape[1] // 4
         self._step, self._delays, self._frequency = step, np.asarray(delays, float), centre / step
-        self._turns = np.exp(-2j * np.pi * self._frequency * np.arange(_RUN))
+        self._phasors = np.exp(-2j * np.pi * self._frequency * np.arange(_RUN))
         self._margin = self._half + 1 + math.ceil(self._delays.max())  # of past samples; delays are not negative
         self._kept = np.zeros((len(self._delays), self._margin), np.complex64)
         self._origin, self._made = first - self._margin, math.ceil(first / step)
@@ -55,7 +55,7 @@ class Resampler:
         kept = self._kept.shape[1]
         buffer = np.hstack([self._kept, np.asarray(samples, np.complex64)])
         if self._frequency:
-            _mix(buffer, kept, self._origin, self._frequency, self._turns)
+            _mix(buffer, kept, self._origin, self._frequency, self._phasors)
         end = max(math.ceil((self._origin + buffer.shape[1] - self._half - 1) / self._step), self._made)
         out = np.empty((len(buffer), end - self._made), np.complex64)
         _resample(buffer.view(np.float32), self._origin, self._made, self._step, self._delays, self._taps, out)
@@ -70,7 +70,7 @@ class Resampler:
 
 @kernel
 def _mix(samples: Complex, first: int, origin: int, frequency: float, phasors: Complex) -> None:
-    """From index ``first`` on. The phase goes by the place in the stream, ``origin + index``, and not by the push."""
+    """Mix down from index ``first`` on. The phase depends only on the position in the stream, ``origin + index``."""
     while first < samples.shape[1]:
         within = (origin + first) % len(phasors)
         base = np.exp(-2j * np.pi * (frequency * (origin + first - within) % 1))

@@ -1,4 +1,4 @@
-"""The resource grid: where each layer's pilots (DM-RS) lie, and how their cover codes are taken off."""
+"""The resource grid: where each layer's pilots (DM-RS) lie, and how their orthogonal cover codes are despread."""
 
 import numpy as np
 
@@ -17,8 +17,8 @@ _COVERS = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]
 class ResourceGrid:
     """A frame of ``symbols`` OFDM symbols by ``tones`` subcarriers. Slot ``symbol * tones + tone`` is one element.
 
-    Layers of one group share their pilots' slots, and differ by a cover code over four symbols. `despread` leaves
-    each layer's channel on a lattice of `pilot_times` by `pilot_tones`, give or take its group's shift.
+    Layers of one group share their pilots' slots, and differ by a cover code over four symbols. `despread` gives each
+    layer's channel on a lattice of `pilot_times` by `pilot_tones`, offset by its group's shift.
     """
 
     def __init__(self, layers: int, resource_blocks: int, subframes: int) -> None:

@@ -8,24 +8,24 @@ from rlchest.arrays import Complex, Index, Real
 from rlchest.runtime.jit import kernel
 from rlchest.runtime.scalars import cycles_of, phasor, power_of
 
-# An antenna has its own carrier if that differs by so many standard errors, and by this share of the tones' spacing,
-# which is about what fading does. It has its own timing if that repeats this much more of the prefix.
+# An antenna gets its own CFO if that differs by this many standard errors and by this fraction of the subcarrier
+# spacing, about what fading causes. It gets its own timing if that raises the prefix correlation by this factor.
 _ERRORS_APART, _MIN_APART, _BETTER_TIMING = 4.0, 0.015, 1.25
-_MAX_TURN_ERROR = 0.02  # in cycles; an antenna with a poorer estimate follows the others
+_MAX_CFO_ERROR = 0.02  # in cycles; an antenna with a poorer estimate follows the others
 _LOUDEST_TONE = 6.0  # times the median; a pilot tone above it is weighted down, since it may hold an interferer
 _CLOCK_STD = 40e-6
 
 
 class ByPrefixes(NamedTuple):
     shifts: Index  # (antennas,): samples from the first that was tried to the first prefix
-    phasors: Real  # (antennas,): in cycles, over the FFT's length
-    turn: float  # that of all the antennas together
+    cfos: Real  # (antennas,): the CFO relative to the rough estimate, in subcarrier spacings
+    turn: float  # the same, from all the antennas together
     apart: bool  # whether their carriers differ
 
 
 @kernel
 def prefix_correlation(samples: Complex, first: int, width: int, size: int, period: int, symbols: int) -> Complex:
-    """Between samples an FFT's length apart, at ``width`` places a symbol from ``first`` on: (antennas, width)."""
+    """Correlate samples one FFT length apart, at ``width`` offsets in each symbol from ``first``: (antennas, width)."""
     correlation, power = np.zeros((len(samples), width), np.complex128), np.empty(width)
     for r in range(len(samples)):
         power.fill(1e-300)
@@ -36,13 +36,13 @@ def prefix_correlation(samples: Complex, first: int, width: int, size: int, peri
                 sums[n] += b * np.conj(a)
                 power[n] += power_of(a) + power_of(b)
         for n in range(width):
-            correlation[r, n] *= -2 / power[n]  # the half spacing makes the prefix a negated copy
+            correlation[r, n] *= -2 / power[n]  # the half-subcarrier shift makes the prefix a negated copy
     return correlation
 
 
 @kernel
 def fit_prefixes(correlation: Complex, prefix: int, symbols: int, rough: float) -> ByPrefixes:
-    """Where `prefix_correlation` shows the prefix, and how far beyond the ``rough`` cycles it turns."""
+    """Estimate timing and residual CFO from `prefix_correlation`. ``rough`` is the coarse CFO in subcarriers."""
     antennas, places = len(correlation), correlation.shape[1] - prefix + 1
     heights, shifts = np.zeros((antennas + 1, places)), np.zeros(antennas + 1, np.int64)  # the last row is for all
     for r in range(antennas + 1):
@@ -60,22 +60,22 @@ def fit_prefixes(correlation: Complex, prefix: int, symbols: int, rough: float) 
         if heights[r, shifts[r]] < max(_BETTER_TIMING * heights[r, shifts[-1]], 5 * np.sqrt(prefix / symbols)):
             shifts[r] = shifts[-1]
         for value in correlation[r, shifts[r] : shifts[r] + prefix]:
-            # Each place counts by its SNR, which the last symbol's echoes lower.
+            # Weight each sample by its SNR, which interference from the previous symbol lowers.
             sums[r] += value * (np.sqrt(power_of(value)) / (1.01 - power_of(value)))
         together += sums[r]
-    turn, phasors, apart = cycles_of(together * phasor(-rough)), np.empty(antennas), False
+    common_cfo, cfos, apart = cycles_of(together * phasor(-rough)), np.empty(antennas), False
     for r in range(antennas):
         error = 1 / (2 * np.pi * np.sqrt(2 * symbols * np.sqrt(power_of(sums[r])) + 1e-300))
-        phasors[r] = cycles_of(sums[r] * np.conj(together)) if error < _MAX_TURN_ERROR else 0.0
-        apart |= abs(phasors[r]) > max(_ERRORS_APART * error, _MIN_APART)
+        cfos[r] = cycles_of(sums[r] * np.conj(together)) if error < _MAX_CFO_ERROR else 0.0
+        apart |= abs(cfos[r]) > max(_ERRORS_APART * error, _MIN_APART)
     for r in range(antennas):
-        phasors[r] = turn + phasors[r] * apart
-    return ByPrefixes(shifts[:antennas], phasors, turn, apart)
+        cfos[r] = common_cfo + cfos[r] * apart
+    return ByPrefixes(shifts[:antennas], cfos, common_cfo, apart)
 
 
 @kernel
 def levelled_tones(despread: Complex) -> Complex:
-    """(times, tones, layers, antennas) in double precision, with the loudest tones turned down."""
+    """(times, tones, layers, antennas) in double precision, with unusually strong tones attenuated."""
     times, tones, layers, antennas = despread.shape
     values, power = despread.reshape(times, tones, layers * antennas), np.full(tones, 1e-300)
     for t in range(times):
@@ -99,7 +99,7 @@ def levelled_tones(despread: Complex) -> Complex:
 
 @kernel
 def coherence(channel: Complex) -> float:
-    """How alike the pilots of a resource block are: near 1 if the tones are where they are taken to be.
+    """The correlation of adjacent pilots within a resource block: near 1 if the CFO has no alias error.
 
     Shape: (times, tones, layers, antennas), with three tones in each block. Beams may change from one to the next.
     """
@@ -115,7 +115,7 @@ def coherence(channel: Complex) -> float:
 
 @kernel
 def pilot_offsets(channel: Complex, cycles: Real, lag: float, apart: bool) -> tuple[Real, float, float]:
-    """The carrier offset that is left on each antenna and on all, and the clock's, from how the pilots turn.
+    """The residual CFO of each antenna and of all together, and the clock offset, from the pilots' phase rotation.
 
     Shapes: (times, tones, layers, antennas), with times ``lag`` samples apart and tones at these ``cycles`` a sample.
     """
@@ -139,7 +139,7 @@ def pilot_offsets(channel: Complex, cycles: Real, lag: float, apart: bool) -> tu
         for k in range(tones):
             by_tone[k] += steps[r, k] * back
 
-    # A weighted line through the phases, its slope shrunk by the scatter about it and the prior.
+    # Weighted least-squares fit of phase against frequency. The slope is shrunk to 0 by its variance and the prior.
     weight, weights, centre, leverage, slope, scatter = np.empty(tones), 0.0, 0.0, 1e-300, 0.0, 0.0
     for k in range(tones):
         weight[k] = np.sqrt(power_of(by_tone[k])) + 1e-300

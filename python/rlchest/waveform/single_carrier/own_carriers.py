@@ -1,8 +1,8 @@
-"""Carrier phase through a single-carrier burst whose receive antennas each have their own oscillator.
+"""Carrier phase tracking for a single-carrier burst whose receive antennas each have their own oscillator.
 
-No equaliser holds for long there, so there is no line to follow as in `carrier.py`. Instead the data is detected,
-and each antenna's phase is fitted to what it should have heard (EM). The fit starts just after the known symbols
-and doubles its span, so that the phase it predicts is always near enough to detect with.
+A fixed equaliser soon becomes outdated, so the M-th power method of `carrier.py` fails. Instead the data is detected,
+and each antenna's phase is fitted against the reconstructed signal (EM). The fit starts just after the known symbols
+and doubles its span, so that the extrapolated phase is always accurate enough for detection.
 """
 
 import numpy as np
@@ -19,30 +19,30 @@ from rlchest.runtime.linalg import cholesky, copy_loaded, divide
 from rlchest.runtime.scalars import cycles_of, phasor, power_of
 from rlchest.waveform.dsp.phase_line import follow_line
 
-# Data slots at which the antennas' phases are compared, over so many slots. They have drifted if they differ by so many
-# standard deviations and radians; fading that the estimators follow seldom comes to that.
+# The data slots at which the antennas' phases are compared, and the length of each comparison. They have drifted if
+# they differ by this many standard deviations and radians; fading that the estimators can track seldom causes that.
 _CHECKS, _CHECKED_SLOTS, _DEVIATIONS, _MIN_ANGLE = (64, 384), 128, 3.0, 0.15
 _CHUNK = 32  # slots that give one term of an antenna's line
 _FIRST_CHUNKS = 2  # of data, in the first span
-_ROUNDS, _LATE = 3, 1024  # on a span of up to so many slots; a longer one is predicted well enough for one
+_ROUNDS, _LATE = 3, 1024  # EM iterations on spans of up to this many slots; a longer span needs only one
 _SLOPE_STD = 2 * np.pi * _CHUNK * 5e-4  # in radians a chunk; about what the preamble leaves at -5 dB
-_PULSE_RATIO = 4.0  # a slot whose error has more times the usual power counts less
+_PULSE_RATIO = 4.0  # a slot whose error exceeds this multiple of the usual power is weighted down
 _MIN_NOISE = 1e-3  # of an antenna's power
-# The antennas are tested from this many slots on. They share an oscillator if their frequencies are this near, in
-# cycles a slot, which the estimators follow; and the channel is fading if the error has grown by this factor.
+# The trial is decided after this many slots. The antennas share an oscillator if their CFOs are this close, in cycles a
+# slot, which the estimators can track; and the channel is fading if the error has grown by this factor.
 _TRIAL_SLOTS, _SAME_FREQUENCY, _FADING = 700, 6e-5, 1.5
 
 
 @kernel
 def antennas_drift(slots: Complex, known: Complex, points: Complex) -> bool:
-    """Whether some antenna's phase has left the others' soon after the ``known`` symbols, by hard decisions.
+    """Whether an antenna's phase drifts from the others' soon after the ``known`` symbols, judged by hard decisions.
 
     Oscillators a few hundred hertz apart look like one in the preamble. This is cheap enough for every burst.
     """
     (start, tx), rx = known.shape, slots.shape[1]
-    heard, sent = slots[:start].reshape(1, start, rx), known.reshape(1, start, tx)
-    equaliser, response, _ = mmse_equaliser(heard, sent)
-    cross = pilot_sums(heard, sent, np.empty((0, tx, tx), np.complex128))[1][0]
+    received, sent = slots[:start].reshape(1, start, rx), known.reshape(1, start, tx)
+    equaliser, response, _ = mmse_equaliser(received, sent)
+    cross = pilot_sums(received, sent, np.empty((0, tx, tx), np.complex128))[1][0]
     snr, level = np.empty(rx), np.zeros(rx)
     for r in range(rx):
         signal = 1e-300
@@ -87,24 +87,24 @@ def _nearest(value: complex, points: Complex) -> complex:
 def track_antennas(
     slots: Complex, known: Complex, constellation: Constellation, on_trial: bool = False
 ) -> tuple[Complex, Real] | None:
-    """(slots, rx) turned back to the phase of the ``known`` symbols, and each antenna's frequency in cycles a slot.
+    """(slots, rx) derotated to the phase of the ``known`` symbols, and each antenna's CFO in cycles a slot.
 
-    ``on_trial`` gives None as soon as it is clear that separate oscillators are not what is wrong.
+    With ``on_trial`` it returns None as soon as it is clear that separate oscillators are not the cause.
     """
     (start, tx), total = known.shape, len(slots)
     detect = DETECTORS[suited_detector(constellation, tx)]
     power = abs(slots[: 4 * start]) ** 2
     slots = np.ascontiguousarray(slots)
-    heard = slots * (1 / (np.sqrt(np.median(power, axis=0)) + 1e-20)).astype(np.float32)
+    received = slots * (1 / (np.sqrt(np.median(power, axis=0)) + 1e-20)).astype(np.float32)
     phase = np.zeros((-(-start // _CHUNK), slots.shape[1]))  # in the middle of each chunk
     channel, noise = np.zeros((slots.shape[1], tx), complex), np.empty(slots.shape[1])
-    _fit(heard[:start], known, known[:0], np.zeros((tx, tx), complex), phase, channel, noise)
+    _fit(received[:start], known, known[:0], np.zeros((tx, tx), complex), phase, channel, noise)
     first_noise, chunks = noise.copy(), len(phase) + _FIRST_CHUNKS
     while len(phase) < total // _CHUNK:
         chunks = min(chunks, total // _CHUNK)
         phase = _extended(phase, chunks)
         for _ in range(_ROUNDS if chunks * _CHUNK <= _LATE else 1):
-            span = _turned_back(heard[: chunks * _CHUNK], phase)
+            span = _derotated(received[: chunks * _CHUNK], phase)
             estimate = Estimate(channel[None], np.diag(noise)[None].astype(complex))
             posterior = detect(span[None, start:], estimate, constellation)
             mean, gram = posterior.mean[0].astype(np.complex64), posterior.gram[0].astype(complex)
@@ -115,7 +115,7 @@ def track_antennas(
             if len(clear) < 2 or np.ptp(clear) < _SAME_FREQUENCY or np.mean(noise / first_noise) > _FADING:
                 return None
         chunks *= 2
-    return (_turned_back(slots, phase), _frequencies(phase)) if len(phase) * _CHUNK >= start + _CHUNK else None
+    return (_derotated(slots, phase), _frequencies(phase)) if len(phase) * _CHUNK >= start + _CHUNK else None
 
 
 def _frequencies(phase: Real) -> Real:
@@ -123,15 +123,15 @@ def _frequencies(phase: Real) -> Real:
 
 
 def _extended(phase: Real, chunks: int) -> Real:
-    """At the mean frequency."""
+    """Extrapolate the phase to ``chunks`` at the mean frequency."""
     ahead = 2 * np.pi * _CHUNK * np.arange(1, chunks - len(phase) + 1)[:, None]
     return np.concatenate([phase, phase[-1] + ahead * _frequencies(phase)])
 
 
 @kernel
-def _turned_back(slots: Complex, phase: Real) -> Complex:
-    """Straight between the middles of the chunks, and at the mean frequency beyond the first and the last."""
-    turned, chunks = np.empty_like(slots), len(phase)
+def _derotated(slots: Complex, phase: Real) -> Complex:
+    """Remove ``phase``, interpolated between chunk centres and extrapolated at the mean frequency at both ends."""
+    out, chunks = np.empty_like(slots), len(phase)
     for r in range(slots.shape[1]):
         for chunk in range(-1, chunks):
             before, after = (chunk, chunk + 1) if 0 <= chunk < chunks - 1 else (0, chunks - 1)
@@ -142,22 +142,22 @@ def _turned_back(slots: Complex, phase: Real) -> Complex:
                 len(slots) if chunk == chunks - 1 else middle + _CHUNK * (chunk >= 0),
             )
             angle = phase[max(chunk, 0), r] + step * (first - middle + 0.5)
-            turn, by = phasor(-angle / (2 * np.pi)), phasor(-step / (2 * np.pi))
+            rotation, by = phasor(-angle / (2 * np.pi)), phasor(-step / (2 * np.pi))
             for n in range(first, last):
-                turned[n, r], turn = slots[n, r] * turn, turn * by
-    return turned
+                out[n, r], rotation = slots[n, r] * rotation, rotation * by
+    return out
 
 
 @kernel
 def _fit(
-    heard: Complex, known: Complex, mean: Complex, gram: Complex, phase: Real, channel: Complex, noise: Real
+    received: Complex, known: Complex, mean: Complex, gram: Complex, phase: Real, channel: Complex, noise: Real
 ) -> Complex:
-    """Renew the ``channel`` (rx, tx) and each antenna's ``noise``, from slots that ``phase`` has been taken out of.
+    """Update the ``channel`` (rx, tx) and each antenna's ``noise``, from slots already derotated by ``phase``.
 
     The symbols are the ``known`` ones and then the data's ``mean``, whose ``sum(E[x x^H])`` is ``gram``. Returns each
-    antenna's line (rx, chunks). A slot that the old channel fits badly is taken for a pulse, and counts less.
+    antenna's phasors (rx, chunks). A slot that the old channel fits badly is treated as a pulse, and weighted down.
     """
-    (count, rx), (start, tx) = heard.shape, known.shape
+    (count, rx), (start, tx) = received.shape, known.shape
     error, terms = np.zeros(count, np.float32), np.zeros((rx, len(phase)), np.complex128)
     expected = np.zeros((count, rx), np.complex128)
     for n in range(count):
@@ -165,7 +165,7 @@ def _fit(
         for r in range(rx):
             for t in range(tx):
                 expected[n, r] += channel[r, t] * symbols[t]
-            error[n] += power_of(heard[n, r] - expected[n, r])
+            error[n] += power_of(received[n, r] - expected[n, r])
     limit, total = _PULSE_RATIO * clean_level(error), 0.0
     cross, moments = np.zeros((rx, tx), np.complex128), np.zeros((2, tx, tx), np.complex128)
     power = np.zeros(rx)
@@ -173,9 +173,9 @@ def _fit(
         symbols, weight = known[n] if n < start else mean[n - start], min(limit / (error[n] + 1e-30), 1.0) ** 2
         total += weight
         for r in range(rx):
-            value = heard[n, r] * weight
+            value = received[n, r] * weight
             terms[r, n // _CHUNK] += value * np.conj(expected[n, r])
-            power[r] += weight * power_of(heard[n, r])
+            power[r] += weight * power_of(received[n, r])
             for t in range(tx):
                 cross[r, t] += value * np.conj(symbols[t])
         for t in range(tx):

@@ -33,7 +33,7 @@ _FISHER_INFORMATION, _BEST_SNR = 2 * LENGTH * 0.089, 10.0
 
 
 def _gardner_scale() -> float:
-    """What makes Gardner's error as large as the power difference, so that the two form one phasor."""
+    """The factor that scales Gardner's timing error to the power difference, so that the two form one phasor."""
     pulses = [np.convolve(MAIN_LOBE[0], MATCHED[delay]) for delay in (0, len(MATCHED) // 2)]
     on, late = (pulse[pulse.argmax() % 2 :] for pulse in pulses)
     power = np.sum(on[::2] ** 2) - np.sum(on[1::2] ** 2)
@@ -45,9 +45,9 @@ _GARDNER_SCALE = _gardner_scale()
 
 @leaf
 def _split(samples: Complex, frequency: float, phasors: Real, planes: Real) -> None:
-    """Take out ``frequency``, and part the samples into (even or odd, real or imaginary, n).
+    """Remove the CFO ``frequency``, and split the samples into polyphase planes (even or odd, real or imaginary, n).
 
-    A filter can then make one output a symbol, and none in between. ``phasors`` is one chunk's, laid out the same way.
+    A filter then computes only one output a symbol. ``phasors`` is the mixer for one chunk, in the same layout.
     """
     parts, base, by = samples.view(np.float32), 1 + 0j, np.exp(-2j * np.pi * frequency * _CHUNK)
     for n in range(0, len(samples) // RUN * FLOAT_LANES, FLOAT_LANES):
@@ -96,16 +96,16 @@ def _line(on_time: Real, halfway: Real, first: int) -> tuple[complex, Any]:
 def sample_symbols(
     samples: Complex, start: float, count: int, snr: Real, frequency: float = 0.0, lags: Real | None = None
 ) -> tuple[Complex, float]:
-    """Filter (antennas, n) samples and take ``count`` symbols from ``start`` on, following the clock.
+    """Matched-filter (antennas, n) samples and take ``count`` symbols from ``start`` on, tracking the symbol clock.
 
-    ``snr`` is each antenna's, over the preamble, and ``frequency`` the carrier's in cycles a sample. ``lags`` are the
-    samples by which each antenna is known to be late. Returns (count, antennas) and the clock's relative offset.
+    ``snr`` is each antenna's, over the preamble, and ``frequency`` the CFO in cycles a sample. ``lags`` are the
+    antennas' known timing offsets, in samples. Returns (count, antennas) and the relative clock offset.
     """
     antennas, chunks = len(samples), max(2 * count // _CHUNK, 3)
     planes = np.empty((antennas, 2, 2, (samples.shape[1] // RUN + 2) * FLOAT_LANES), np.float32)
-    within, turn, by = zeroed((2, 2, _SYMBOLS), np.float32), 1 + 0j, np.exp(-2j * np.pi * frequency)
+    within, phasor, by = zeroed((2, 2, _SYMBOLS), np.float32), 1 + 0j, np.exp(-2j * np.pi * frequency)
     for n in range(_CHUNK):
-        within[n % 2, 0, n // 2], within[n % 2, 1, n // 2], turn = turn.real, turn.imag, turn * by
+        within[n % 2, 0, n // 2], within[n % 2, 1, n // 2], phasor = phasor.real, phasor.imag, phasor * by
     rough, lines = zeroed((2, 2, (chunks + 1) * _SYMBOLS), np.float32), np.empty((antennas, chunks), np.complex128)
     terms, total_snr, powers = np.zeros(chunks, np.complex128), 0.0, np.empty(chunks, np.float32)
     late = np.empty(antennas)
@@ -148,7 +148,7 @@ def sample_symbols(
 
 @leaf
 def _skew(line: Complex, phasors: Complex) -> float:
-    """The samples by which one antenna is later than the rest, shrunk to 0 unless it is significant."""
+    """One antenna's timing offset from the rest, in samples, shrunk to 0 unless it is significant."""
     total, scatter = 0j, 0.0
     for k in range(len(line)):
         total += line[k] * phasors[k]

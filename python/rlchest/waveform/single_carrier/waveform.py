@@ -23,15 +23,15 @@ from rlchest.waveform.single_carrier.timing import MAX_DRIFT, sample_symbols
 _HEADROOM = 0.95
 _GUARD_SAMPLES = 64  # samples at the end of a burst that a receiver does not need, so its filters never wait for more
 _PROBE = 2048
-_MIN_LAG, _LAG_NOISE = 0.2, 0.06  # in samples; and 3.5 standard deviations of that at an SNR of 1, squared
+_MIN_LAG, _LAG_NOISE = 0.2, 0.06  # in samples; and the square of 3.5 standard deviations of a lag at an SNR of 1
 MAX_OSCILLATORS = 8  # more antennas than this are taken to share one
 
 
 class SingleCarrier:
-    """A `Waveform` for frames of ``frame_slots`` slots that open with ``pilots``, shaped (slots, tx).
+    """A `Waveform` for frames of ``frame_slots`` slots that start with ``pilots``, shaped (slots, tx).
 
     Given the ``constellation`` that each antenna sends after them, the carrier's phase is tracked from the data.
-    Without it the frequency is the preamble's, and no symbol may be larger than ``peak``.
+    Without it only the preamble's CFO is corrected, and no symbol's magnitude may exceed ``peak``.
     """
 
     def __init__(
@@ -51,7 +51,7 @@ class SingleCarrier:
         symmetry = constellation.symmetry if constellation else 0
         self._line = symmetry, complex(np.mean(constellation.points**symmetry) if constellation else 0)
         largest = max(1.0, abs(constellation.points).max() if constellation else peak)
-        # No run of symbols can add up to more than this, even between the samples.
+        # The worst-case peak amplitude of any symbol sequence, also between the samples.
         worst = largest * max(abs(MATCHED[:, phase::2]).sum(axis=1).max() for phase in (0, 1))
         self.gain = float(_HEADROOM / worst)
         self._taps = PULSE * np.float32(self.gain)
@@ -81,7 +81,7 @@ class SingleCarrier:
         return Synchronised(slots, (detections[0].frequency + residual / 2) * self.sample_rate, 1e6 * parts[0][1])
 
     def _untracked(self, samples: Complex, detection: PreambleDetection) -> tuple[Complex, float]:
-        """The slots at the preamble's frequency, and the clock's relative offset."""
+        """The slots with only the preamble's CFO corrected, and the relative clock offset."""
         return _synchronise(samples, *detection[:2], self.slots, self.known, 0, 0j)[:2]
 
 
@@ -108,7 +108,7 @@ def _shape(training: Complex, symbols: Complex, taps: Real, length: int) -> Comp
 def _synchronise(
     samples: Complex, start: float, frequency: float, count: int, known: Complex, symmetry: int, line: complex
 ) -> tuple[Complex, float, float]:
-    """The slots, the clock's relative offset, and the frequency beyond the preamble's, in cycles a slot."""
+    """The slots, the relative clock offset, and the residual CFO after the preamble's, in cycles a slot."""
     remove_offset(samples)
     if len(samples) == 1:
         clip_pulses(samples[0])
@@ -122,9 +122,9 @@ def _synchronise(
 
 @kernel
 def _at_preamble(samples: Complex, start: float, frequency: float, sequences: Complex) -> tuple[Real, Real]:
-    """Each antenna's SNR, and the samples by which it is late if that is clear and too much for `sample_symbols`.
+    """Each antenna's SNR, and its timing offset in samples if that is significant and too large for `sample_symbols`.
 
-    The SNR is the power that the preamble's sequences explain, over the power that they leave.
+    The SNR is the power that the preamble's sequences explain, over the residual power.
     """
     near = np.empty((1, int(start) + 2 * LENGTH + 2 * RUN), np.complex64)
     snr, lags, run = np.empty(len(samples)), np.zeros(len(samples)), np.empty(2 * LENGTH + RUN, np.complex64)
