@@ -14,7 +14,7 @@ from rlchest.runtime.jit import kernel
 Shape = tuple[int, ...]  # (..., rx, tx)
 Process = Callable[[Real], Complex]  # rising times in slots -> (times, ..., rx, tx)
 SINUSOIDS = 32  # in each entry of a Jakes channel; enough for Rayleigh statistics
-_JAKES_STEP = 0.005  # Doppler cycles between the times at which they are summed; a straight line errs by -80 dB
+_JAKES_STEP = 0.005  # Doppler cycles between evaluations of their sum; linear interpolation errs by -80 dB
 
 
 def complex_normal(rng: np.random.Generator, shape: Shape) -> Complex:
@@ -35,7 +35,7 @@ class Fading:
     @property
     def changes(self) -> bool:
         """Whether the channel moves within a frame."""
-        return self.kind in _MOVING
+        return self.kind in _VARYING
 
     def receive_antennas(self, wanted: int) -> int:
         """Measured matrices may have fewer than a link wants."""
@@ -44,12 +44,12 @@ class Fading:
     def start(self, rng: np.random.Generator, shape: Shape) -> Process:
         """Independent channels of this shape, as a function of time."""
         if self.changes:
-            return _MOVING[self.kind](rng, shape, self.value)
-        matrices = self._pick(rng, shape) if self.measured is not None else _STILL[self.kind](rng, shape, self.value)
+            return _VARYING[self.kind](rng, shape, self.value)
+        matrices = self._pick(rng, shape) if self.measured is not None else _STATIC[self.kind](rng, shape, self.value)
         return lambda times: np.broadcast_to(matrices.astype(np.complex64), (len(times), *shape))
 
     def draw(self, rng: np.random.Generator, frames: int, slots: int, rx: int, tx: int) -> Complex:
-        """Shape: (frames, slots, rx, tx), with one slot if the channel holds still."""
+        """Shape: (frames, slots, rx, tx), with one slot if the channel is constant within a frame."""
         return self.start(rng, (frames, rx, tx))(np.arange(slots if self.changes else 1.0)).swapaxes(0, 1)
 
     def _pick(self, rng: np.random.Generator, shape: Shape) -> Complex:
@@ -122,7 +122,7 @@ def _autoregress(state: Complex, kept: Real, channel: Complex) -> None:
 
 
 def _jakes(rng: np.random.Generator, shape: Shape, doppler: float) -> Process:
-    """Rays from angles all round, so that the autocorrelation is ``J0(2 pi doppler lag)``."""
+    """A sum of sinusoids from uniform angles of arrival, so that the autocorrelation is ``J0(2 pi doppler lag)``."""
     size = (math.prod(shape), SINUSOIDS)
     shifts = doppler * np.cos(np.pi * (np.arange(SINUSOIDS) + rng.random(size)) / SINUSOIDS)
     phases, spacing = rng.random(size), _JAKES_STEP / max(doppler, 1e-12)
@@ -148,7 +148,7 @@ def sum_rays(shifts: Real, phases: Real, spacing: float, times: Real) -> Complex
     return channel
 
 
-_STILL = {
+_STATIC = {
     "block": _rayleigh,
     "static": _normalised_rayleigh,
     "none": _cables,
@@ -156,7 +156,7 @@ _STILL = {
     "correlated": _correlated,
     "path-loss": _path_loss,
 }
-_MOVING = {"gauss-markov": _gauss_markov, "jakes": _jakes}
+_VARYING = {"gauss-markov": _gauss_markov, "jakes": _jakes}
 _PARAMETERS = {
     "rician": ("K", 1e6),
     "correlated": ("RHO", 0.999),
@@ -165,7 +165,7 @@ _PARAMETERS = {
     "jakes": ("FDTS", 0.5),
 }
 FADING_FORMS = ", ".join(
-    [f"{kind}:{_PARAMETERS[kind][0]}" if kind in _PARAMETERS else kind for kind in (*_STILL, *_MOVING)] + ["FILE.npy"]
+    [f"{kind}:{_PARAMETERS[kind][0]}" if kind in _PARAMETERS else kind for kind in (*_STATIC, *_VARYING)] + ["FILE.npy"]
 )
 
 
@@ -174,7 +174,7 @@ def parse_fading(text: str | Path) -> Fading:
     if str(text).lower().endswith(".npy"):
         return Fading("measured", measured=_load_measured(Path(text)))
     kind, colon, given = (part.strip() for part in str(text).lower().partition(":"))
-    if kind not in _STILL and kind not in _MOVING:
+    if kind not in _STATIC and kind not in _VARYING:
         raise unknown("fading", kind, FADING_FORMS.split(", "))
     if kind not in _PARAMETERS:
         if colon:

@@ -9,14 +9,14 @@ from rlchest.runtime.jit import kernel
 from rlchest.simulation.channels.profiles import Multipath, Road
 
 # The windowed sincs that delay a path: their half span in samples, and Kaiser's beta.
-NARROW = 8, 6.5  # true to -55 dB over 0.72 of the sample rate, which our own links fill
-WIDE = 20, 4.0  # true to -40 dB over the 0.88 that 802.11 fills
-_KNOT_CYCLES = 0.005  # of the Doppler shift, between the knots that straight lines join
+NARROW = 8, 6.5  # accurate to -55 dB over 0.72 of the sample rate, which our own links occupy
+WIDE = 20, 4.0  # accurate to -40 dB over the 0.88 that 802.11 occupies
+_KNOT_CYCLES = 0.005  # Doppler cycles between the knots at which the taps are computed; linear in between
 _WIDEST_KNOTS = 1 << 12  # in samples
 
 
 class MultipathStream:
-    """A `Propagation` from ``tx`` antennas to ``rx``. Its first path is half of the ``sinc``'s span late."""
+    """A `Propagation` from ``tx`` antennas to ``rx``. Its first path is delayed by half of the ``sinc``'s span."""
 
     def __init__(
         self,
@@ -46,7 +46,7 @@ class MultipathStream:
 
 @kernel
 def _convolve(samples: Complex, taps: Complex, into: int, spacing: int) -> Complex:
-    """Blend the outputs of each two knots' taps (knots, rx, tx, lags), starting ``into`` samples after the first."""
+    """Filter with taps (knots, rx, tx, lags) interpolated between knots, from ``into`` samples after the first."""
     knots, rx, tx, lags = taps.shape
     out = np.empty((rx, samples.shape[1] - lags + 1), np.complex64)
     before, after = np.empty(spacing, np.complex64), np.empty(spacing, np.complex64)

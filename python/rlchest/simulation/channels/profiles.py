@@ -106,7 +106,7 @@ class GridAxes(NamedTuple):
 
 
 def on_grid(fading: str, rng: np.random.Generator, frames: int, rx: int, tx: int, axes: GridAxes) -> Complex:
-    """A channel of any kind, which holds still within a symbol: (frames, symbols, subcarriers, rx, tx)."""
+    """A channel of any kind, constant within an OFDM symbol: (frames, symbols, subcarriers, rx, tx)."""
     symbols, period, frequencies, slots = axes
     if profile := parse_multipath(fading):
         gains = profile.start(rng, (frames, rx, tx), period)(symbols).swapaxes(0, 1)

@@ -12,7 +12,7 @@ from rlchest.simulation.channels.fading import parse_fading
 from rlchest.simulation.channels.multipath import NARROW, WIDE, MultipathStream
 from rlchest.simulation.channels.profiles import parse_multipath
 
-_KNOT_SLOTS = 8  # a moving channel is drawn this often, and is a straight line between
+_KNOT_SLOTS = 8  # a time-varying channel is drawn this often, and interpolated linearly in between
 
 
 class Propagation(Protocol):
@@ -32,8 +32,8 @@ def propagation(link: Link, fading: str, rng: np.random.Generator, sample_rate: 
 class FlatStream:
     """A `Propagation` through flat fading.
 
-    ``block`` draws anew for each burst of an unbroken transmission; the other still kinds draw once. Measured
-    matrices decide how many receive antennas there are, if they have fewer than the link.
+    ``block`` draws anew for each burst of an unbroken transmission; the other static kinds draw once. Measured matrices
+    decide how many receive antennas there are, if they have fewer than the link.
     """
 
     def __init__(self, link: Link, fading: str, rng: np.random.Generator, sample_rate: float) -> None:

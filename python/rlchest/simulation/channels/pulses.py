@@ -16,7 +16,7 @@ PULSE_HELP = (
 
 
 class Pulses(NamedTuple):
-    """Time is cut into stretches of ``length`` symbols, and a random ``duty`` share of them hold a pulse."""
+    """Time is cut into intervals of ``length`` symbols, and a random fraction ``duty`` of them hold a pulse."""
 
     level: float  # in dB over the signal at one antenna
     duty: float = 0.1
@@ -51,10 +51,8 @@ class PulseTrain:
         amplitude = 10 ** (pulses.level / 20) * math.sqrt(samples_a_symbol)
         phases = rng.random((int(pulses.sources), antennas))
         self._gains = np.vstack([amplitude * np.exp(2j * np.pi * phases), np.zeros(antennas)]).astype(np.complex64)
-        self._made, self._draws = (
-            0,
-            self._stretch_rng.random(1),
-        )  # one for each stretch; that of the next sample is kept
+        # One uniform draw for each interval. The last belongs to the interval of the next sample.
+        self._made, self._draws = 0, self._stretch_rng.random(1)
 
     def take(self, count: int) -> Complex:
         """The next samples: (antennas, count)."""

@@ -1,4 +1,4 @@
-"""All that happens to a stream of samples between two radios."""
+"""The channel and the radio impairments between a transmitter's samples and a receiver's."""
 
 import math
 from dataclasses import dataclass, fields
@@ -114,8 +114,8 @@ class RadioChannel:
             samples *= np.exp(1j * phase[:-1]).astype(np.complex64)
             self._phase = phase[-1]
         if given.tone > _OFF:
-            phasors = (self._made + np.arange(count)) * (given.tone_frequency / self.output_rate)
-            samples += self._level * _amplitude(given.tone) * self._tone_gains * np.exp(2j * np.pi * phasors)
+            cycles = (self._made + np.arange(count)) * (given.tone_frequency / self.output_rate)
+            samples += self._level * _amplitude(given.tone) * self._tone_gains * np.exp(2j * np.pi * cycles)
         if self._pulses:
             samples += np.float32(self._level) * self._pulses.take(count)
         if self.snr < math.inf:

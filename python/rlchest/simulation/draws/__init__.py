@@ -11,7 +11,7 @@ from rlchest.simulation.channels.pulses import Pulses, on_slots
 
 
 class Draw(NamedTuple):
-    """The noise has unit variance, so that every SNR and every estimator can meet the same draw."""
+    """The noise has unit variance, so that every SNR and every estimator can use the same draw."""
 
     messages: Bits  # (frames, blocks, message bits)
     symbols: Complex  # as `Truth.symbols`

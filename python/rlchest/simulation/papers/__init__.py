@@ -12,7 +12,7 @@ The module has a ``TITLE``, and a generator that draws the figures and yields ea
 
 A figure that is no sweep computes its own numbers, with ``lab.size(full, quick)`` samples, and gives `Lab.plot` a
 `Panel` of `Curve`s. The tests run every paper with ``lab.quick`` set, where it has two seconds, and where any
-threshold may be None. Each paper has a section in docs/reproduction.md.
+threshold may be None. Each paper has a section in docs/methods/reproduction.md.
 """
 
 import importlib

@@ -38,7 +38,7 @@ def reproduce(lab: Lab) -> Iterator[Claim]:
 def diversity_ber(link: StbcLink, snr_db: Real) -> Real:
     """The exact BER of uncoded PSK with a known channel: maximum-ratio combining of ``tx * rx`` Rayleigh branches.
 
-    The phase errs by more than ``psi`` to one side with the probability
+    The probability that the phase error exceeds ``psi`` on one side is
     ``integral((1 + branch_snr sin(psi)^2 / sin(a)^2)^-branches, a = 0 .. pi - psi) / (2 pi)``.
     """
     constellation, size = link.constellation, len(link.constellation.points)
@@ -84,7 +84,7 @@ def _closed_form_claim(link: StbcLink, results: Results, exact: Curve) -> Claim:
 
 
 def _by_doppler(lab: Lab) -> Iterator[Claim]:
-    """The pilots stay 32 symbols apart, so each link is followed up to its own Nyquist limit."""
+    """The pilots stay 32 symbols apart, so each link is swept up to its own Nyquist limit."""
     panels = []
     for link in _LINKS:
         dopplers = [each for each in _DOPPLERS if link.layout.spacing <= widest_spacing(each, link.layout.code)]

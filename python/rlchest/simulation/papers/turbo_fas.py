@@ -13,7 +13,7 @@ from rlchest.simulation.draws import draw
 from rlchest.simulation.papers import Claim, Lab, gain_claim
 from rlchest.simulation.sweep.plots import Curve, Panel, against_snr
 
-TITLE = "The turbo FAS paper (docs/massive.md)"
+TITLE = "The turbo FAS paper (docs/methods/massive.md)"
 
 _ESTIMATORS = ["ls", "em-hard", "em", "genie", "perfect"]
 _AS_IN_PAPER = ":detector=fas-paper"

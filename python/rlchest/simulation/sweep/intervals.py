@@ -16,7 +16,7 @@ _RESAMPLES = 1000
 def share_interval(shares: Real) -> Interval:
     """For the mean of values from 0 to 1, one a frame.
 
-    Each limit is that of a beta distribution with the mean's own mean and variance, after one more frame as
+    Each limit is a quantile of a beta distribution with the sample mean's mean and variance, after adding one frame as
     extreme as any seen. Where frames fail whole or not at all, that is the Clopper-Pearson interval.
     """
     best, worst = (shares.min(), shares.max()) if np.ptp(shares) else (0, 1)

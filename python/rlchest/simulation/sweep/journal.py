@@ -1,4 +1,4 @@
-"""The file from which an interrupted sweep goes on: a header, then a line of JSON for each finished trial."""
+"""The file from which an interrupted sweep resumes: a header, then a line of JSON for each finished trial."""
 
 import json
 from pathlib import Path
@@ -15,7 +15,7 @@ _HEADER = json.dumps({"format": _FORMAT, "version": _VERSION, "release": __versi
 
 
 class Journal:
-    """Each line names all that its scores depend on, so a file may serve several sweeps and mislead none."""
+    """Each line records everything that its scores depend on, so several sweeps can safely share one file."""
 
     def __init__(self, path: str | Path | None) -> None:
         """Without a path, nothing is kept."""

@@ -18,7 +18,7 @@ _SNR_LIMIT = 100  # dB either way; float32 samples hold no more
 
 
 def swept_link(source: str | Path | Mapping[str, Any] | Link, changes: Mapping[str, Any]) -> Link:
-    """A preset takes its family's `Link.sweep_changes`, under the caller's own."""
+    """Load the link. A preset gets its family's `Link.sweep_changes`, which the caller's ``changes`` override."""
     if isinstance(source, str) and plain(source) in map(plain, PRESETS):
         return load_link(source, **{**load_link(source).sweep_changes, **changes})
     return load_link(source, **changes)

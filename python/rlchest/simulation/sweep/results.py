@@ -35,7 +35,7 @@ class Point:
     nmse_gain_db: float | None  # how far below that of the sweep's first estimator; None if either is exact
     nmse_gain_db_ci: Interval | None  # paired
     mse: float  # the final estimate's squared error, summed over one matrix
-    throughput: float  # message bits of right blocks in a slot, pilot slots included
+    throughput: float  # message bits of correct blocks per slot, pilot slots included
     throughput_ci: Interval
     selected: float  # the share of data slots that served as pilots
     selected_ci: Interval
@@ -50,7 +50,7 @@ class Threshold:
     snr_db: float | None
     snr_db_ci: Interval | None
     gain_db: dict[str, float | None]  # over each other estimator
-    gain_db_ci: dict[str, Interval | None]  # paired: both estimators met the same frames
+    gain_db_ci: dict[str, Interval | None]  # paired: both estimators received the same frames
 
 
 @dataclass(frozen=True)

@@ -47,9 +47,9 @@ def sweep(
     """Simulate ``link``, with ``changes`` to its fields, for each estimator at each SNR.
 
     An estimator may carry changes of its own, as in ``"rl-em:passes=3"``. It may also be a callable of your own
-    (docs/own-estimator.md), or a pair of one and its changes, as in ``(mine, {"passes": 3})``.
+    (docs/reference/own-estimator.md), or a pair of one and its changes, as in ``(mine, {"passes": 3})``.
 
-    ``pulses`` adds interference: ``"20:0.1"`` is 20 dB over the signal on a tenth of the air (docs/interference.md).
+    ``pulses`` adds interference: ``"20:0.1"`` is 20 dB over the signal, 10% of the time (docs/methods/interference.md).
 
     Each point gets exactly ``frames`` frames. Without that, an SNR ends once every estimator has ``errors`` failed
     frames, or at ``max_frames``.

@@ -19,9 +19,9 @@ class Pool(NamedTuple):
 
 @dataclass
 class Tally:
-    """The trials at one SNR. Chunks count in their order, whichever ends first, and for all estimators or none.
+    """The trials at one SNR. Chunks are counted in index order, and only once every estimator has finished them.
 
-    So the numbers do not depend on the workers, and the estimators meet the same frames.
+    So the results do not depend on the workers, and all estimators receive the same frames.
     """
 
     firsts: Sequence[Trial]  # each estimator's first

@@ -69,7 +69,7 @@ def thresholds_of(
 
 
 def rough_thresholds(points: Sequence[Point], thresholds: Sequence[Threshold]) -> list[str]:
-    """A note on the curves that cross the target on their way to a point with no errors, whose rate is a guess."""
+    """A note naming the curves whose crossing is interpolated to a point with no errors, whose rate is a guess."""
     rough = []
     for each in thresholds:
         if each.snr_db is not None:

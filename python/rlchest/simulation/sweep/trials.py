@@ -1,4 +1,4 @@
-"""A sweep's unit of work: one receiver meets one chunk of random frames at one SNR, and is scored."""
+"""A sweep's unit of work: one receiver decodes one chunk of random frames at one SNR, and is scored."""
 
 import hashlib
 from functools import lru_cache
