@@ -1,4 +1,4 @@
-"""Output files that take their names only when they are finished, and that spare an older file if they are partial."""
+"""Output files that get their final names only when finished. A partial file never replaces an older one."""
 
 import io
 import itertools
@@ -26,7 +26,7 @@ def is_stream(path: str | Path) -> bool:
 
 
 class OutputFiles:
-    """Files that belong together, written under other names until `keep` or `discard` settles them.
+    """Files that belong together, written under temporary names until `keep` or `discard` is called.
 
     ``visible`` files grow as ``NAME.partial.EXT``, so that a killed process leaves them where its user will look.
     Others grow under hidden names. A symlink is followed, and an existing file keeps its mode. ``-`` is standard
@@ -52,7 +52,7 @@ class OutputFiles:
 
     @property
     def displaced(self) -> bool:
-        """After `keep`, whether they lie beside older files."""
+        """After `keep`, whether they have ``.partial`` names so as not to replace older files."""
         return self.paths != self._names
 
     def keep(self, whole: bool) -> None:
@@ -117,7 +117,7 @@ def replacing(path: str | Path) -> Iterator[BinaryIO]:
 
 
 class _UnbufferedFile(io.FileIO):
-    """A disk that fills leaves no part of a record at the file's end."""
+    """If the disk fills during a write, the partial record is removed from the file's end."""
 
     def __init__(self, descriptor: int, name: str) -> None:
         super().__init__(descriptor, "wb")
@@ -155,7 +155,7 @@ def _hidden_name(name: str) -> str:
 
 
 def _marked_name(name: str, mark: str) -> str:
-    """Beside a symlink's target, which may be on another disk."""
+    """The name with ``mark`` before its extension, beside a symlink's target, which may be on another disk."""
     path = Path(os.path.realpath(name) if os.path.islink(name) else name)
     stem = os.fsencode(path.stem)[: _LONGEST_NAME - len(os.fsencode(mark + path.suffix))]
     return str(path.parent / (os.fsdecode(stem) + mark + path.suffix))

@@ -1,4 +1,4 @@
-"""A zip archive lists its members at its end. Of one that is cut, they are found by walking from its start."""
+"""Reads a truncated zip archive. Its central directory is lost, so the members' own headers are scanned."""
 
 import os
 import struct
@@ -28,7 +28,7 @@ class CutZipMember(NamedTuple):
 
 
 def members_of(file: IO[bytes]) -> Iterator[tuple[str, CutZipMember]]:
-    """Each member's name and place, up to the cut, or to a member that is neither stored nor deflated."""
+    """Each member's name and position, up to the truncation or a member that is neither stored nor deflated."""
     end = os.fstat(file.fileno()).st_size
     while len(header := file.read(_HEADER.size)) == _HEADER.size:
         mark, flags, method, packed, size, name_length, extras_length = _HEADER.unpack(header)

@@ -44,7 +44,7 @@ class Datatype:
 
     @classmethod
     def of_recorder_extension(cls, path: str | PurePath) -> "Datatype | None":
-        """Of the extensions that are read, but that name no format in an output's name."""
+        """The format of another program's extension. These are recognised only when reading."""
         return cls._lookup_foreign(PurePath(path).suffix[1:])
 
     @classmethod

@@ -83,7 +83,7 @@ def open_detached(name: str, file: IO[bytes], size: int, files: ExitStack) -> So
 
 
 def _source(name: str, file: IO[bytes], segments: Callable[[list[str]], _Segments]) -> Source:
-    """The segments are walked once for their sum and again while reading: a tag a packet makes millions."""
+    """The segments are scanned once for their size and again while reading: a tag on each packet makes millions."""
     notes: list[str] = []
     first, size, rate_changes = None, 0, False
     for header, (_, length) in segments(notes):

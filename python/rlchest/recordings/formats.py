@@ -153,7 +153,7 @@ def _settle_datatype(sources: Sequence[Source], given: Datatype | None) -> Datat
 
 
 def _override_datatype(source: Source, given: Datatype) -> None:
-    """Real values become I and Q in turn, which contradicts nothing if their type is the same."""
+    """Real values are paired as I and Q. That overrides nothing, and needs no note, if their type is the same."""
     assert source.datatype is not None
     width = source.channels or 1
     paired = given.is_complex and not source.datatype.is_complex and (width == 1 or width % 2 == 0)

@@ -1,4 +1,4 @@
-"""What recording programs put in a file's name, for want of a header: sample format, rate and centre frequency."""
+"""Reads the sample format, rate and centre frequency that recording programs put in a headerless file's name."""
 
 import re
 from pathlib import PurePath
@@ -22,7 +22,7 @@ _PATTERNS = {
 
 
 def fill_in_from_name(source: Source, path: PurePath) -> None:
-    """Give ``source`` what its header has left open and its name says, with a note."""
+    """Fill in from the file's name what the header of ``source`` does not give, and add a note."""
     taken = []
     matches = ((program, match) for program, pattern in _PATTERNS.items() if (match := re.search(pattern, path.name)))
     program, match = next(matches, (None, None))
@@ -42,6 +42,6 @@ def fill_in_from_name(source: Source, path: PurePath) -> None:
 
 
 def _hertz(text: str) -> float | None:
-    """None for what no radio has."""
+    """The value in Hz, or None if it is implausible."""
     value = float(re.sub("[_,]", ".", text.rstrip("".join(_PREFIXES)))) * _PREFIXES.get(text[-1], 1)
     return round(value, 3) if 1 <= value <= MAX_SAMPLE_RATE else None

@@ -27,7 +27,7 @@ class Recording:
         start_time: the Unix time of the first sample, if the metadata gives it.
         segments: where the metadata gives a date, a frequency or a gap.
         datatype: the SigMF name of the stored format.
-        is_raw: true if no header vouches for that format.
+        is_raw: true if no header states that format.
         link: the link that the metadata describes, if any.
         notes: what to tell the user. A pipe may add one when it ends.
     """

@@ -20,7 +20,7 @@ class Moment(NamedTuple):
 
 
 class SegmentClock:
-    """A segment that lacks a date or a frequency goes on from the one before it."""
+    """Maps sample times to dates and frequencies. A segment that lacks either inherits it from the one before."""
 
     def __init__(self, sample_rate: float, frequency: float | None = None, max_pending: int | None = None) -> None:
         self._rate, self._skipped = sample_rate, 0
@@ -29,7 +29,7 @@ class SegmentClock:
         self._pending: deque[tuple[float, Moment]] = deque(maxlen=max_pending)
 
     def add(self, segment: Segment) -> Segment:
-        """Give them in order. Returns the segment with what it has inherited."""
+        """Add segments in order. Returns the segment with its inherited date and frequency."""
         start, (before, epoch, frequency) = segment.sample / self._rate, self._latest
         gaps, self._skipped = before + max(segment.skipped - self._skipped, 0) / self._rate, segment.skipped
         if segment.date is not None and epoch is not None and segment.date - epoch - start >= before:
@@ -41,7 +41,7 @@ class SegmentClock:
         return segment._replace(date=None if epoch is None else epoch + start + gaps, frequency=self._latest.frequency)
 
     def at(self, seconds: float, margin: float = 0.0) -> Moment:
-        """After so many ``seconds`` of samples; ask in order. A segment that starts within ``margin`` has started."""
+        """The moment after ``seconds`` of samples; call it in order. A segment within ``margin`` counts as started."""
         while self._pending and self._pending[0][0] <= seconds + margin:
             self._current = self._pending.popleft()[1]
         return self._current._replace(elapsed=seconds + self._current.elapsed)

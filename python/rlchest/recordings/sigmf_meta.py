@@ -45,7 +45,7 @@ class Fields:
 
 
 def unix_time(date: object) -> float | None:
-    """Of an ISO 8601 date, with any number of decimals. One without a zone is in UTC, as SigMF has it."""
+    """Parse an ISO 8601 date, with any number of decimals. One without a zone is in UTC, as in SigMF."""
     pattern = r"([\d-]{10}[T ][\d:]{8})(?:[.,](\d+))? ?(?:Z|UTC|([+-]\d\d):?(\d\d)?Z?)?"
     with suppress(ValueError):
         if parts := re.fullmatch(pattern, str(date).strip().upper()):

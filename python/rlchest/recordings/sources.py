@@ -1,4 +1,4 @@
-"""Where a recording's stored samples come from: stretches of a file, or a pipe."""
+"""Where a recording's stored samples come from: byte ranges of a file, or a pipe."""
 
 import lzma
 import os
@@ -20,7 +20,7 @@ Span = tuple[int, int]  # offset and length, in bytes
 
 _PIPE_READ_BYTES = 1 << 16  # what a pipe holds on Linux
 _PIPE_BACKLOG_BYTES = 32 << 20  # how far one pipe may run ahead of the reader
-_LONGEST_WAIT = 0.1  # seconds. A signal wakes no wait if it comes just before it, or goes to another thread.
+_LONGEST_WAIT = 0.1  # seconds. A signal does not interrupt a wait if it comes just before it, or to another thread.
 _DAMAGE = (
     OSError,
     EOFError,

@@ -38,8 +38,8 @@ class RecordingWriter:
     otherwise. A raw extension such as ``.ci16``, a FIFO, a device or ``-`` (standard output) gives the
     interleaved samples alone.
 
-    A ``capture`` is of samples that cannot be made again. It grows as a valid ``REC.partial``, and is kept after an
-    exception as a partial result. Without any sample it leaves nothing.
+    A ``capture`` holds samples that cannot be recorded again. It grows as a valid ``REC.partial``, and is kept after an
+    exception as a partial result. If it has no samples, it leaves no file.
 
     Attributes:
         paths: the files that it makes; of a pair, the metadata first.
@@ -88,7 +88,7 @@ class RecordingWriter:
             raise InputError("standard output is a terminal; pipe the samples on, or name a file")
         self._output = OutputFiles(*filter(None, (self._meta_name, self._data_name)), visible=self._capture)
         self._data = self._output.files[-1]
-        # SigMF wants annotations sorted. SQLite's nameless database sorts on disk, in level memory.
+        # SigMF requires sorted annotations. SQLite's temporary database sorts on disk, in constant memory.
         self._spool = sqlite3.connect("", check_same_thread=False)
         self._spool.execute("CREATE TABLE annotations (start, count, label)")
         return self
@@ -108,13 +108,13 @@ class RecordingWriter:
                     raise
 
     def mark_partial(self) -> None:
-        """Have it go beside an older recording of its name, and not replace that. Leaving it updates `paths`."""
+        """Do not replace an older recording of the same name. `paths` gives the actual names once the context exits."""
         self._whole = False
 
     def write(self, samples: Complex) -> None:
         """Append samples shaped (channels, n).
 
-        A ``capture`` that fills its disk gives up its last tenth, so that what was decoded from it still has room.
+        If a ``capture`` fills its disk, its last tenth is deleted, to leave room for what was decoded from it.
         """
         samples = np.atleast_2d(samples)
         if samples.ndim != 2 or len(samples) != self.channels:
@@ -169,7 +169,7 @@ class RecordingWriter:
         self._data.truncate(self._data.seek(self.samples * size))
 
     def _write_metadata(self, early_exit: bool = False) -> None:
-        """The ``early_exit`` form has only the first segment. It is valid however long the samples grow."""
+        """With ``early_exit``, write only the first segment and no annotations, which stays valid as the file grows."""
         if not self._meta_name:
             return
         file, rewritten = self._output.files[0], not is_stream(self._meta_name)
