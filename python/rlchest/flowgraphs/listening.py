@@ -18,12 +18,12 @@ from rlchest.flowgraphs.signals import Stop
 from rlchest.flowgraphs.sockets import SampleInlet
 from rlchest.recordings.segments import Segment
 
-_RADIO_BUFFER = 1 << 22  # samples over all antennas: half a second of four at 2 MS/s, for the host's hiccups
+_RADIO_BUFFER = 1 << 22  # samples over all antennas: 0.5 s of four at 2 MS/s, to ride out host stalls
 _SILENT_TICKS = 50  # about 5 s without a sample. Ticks are counted, so that a suspended host is not a silent radio.
 
 
 class TimedIntake(Intake):
-    """Hands ``push`` a copy of its (antennas, n) samples, and ``mark`` the date of the first and each overflow."""
+    """Calls ``push`` with a copy of the (antennas, n) samples, and ``mark`` at the first sample and each overflow."""
 
     def __init__(
         self,
@@ -58,7 +58,7 @@ def listen(source: Radio | SampleInlet, intake: TimedIntake, stop: Stop, tick: C
 
 
 def _listen_to_radio(radio: Radio, intake: TimedIntake, stop: Stop) -> None:
-    """gr-uhd and gr-soapy both go on for ever after a radio has gone, so its silence is the only sign."""
+    """Neither gr-uhd nor gr-soapy stops when a radio is disconnected, so a lack of samples is the only sign."""
     samples = silent = 0
 
     def tick() -> bool:

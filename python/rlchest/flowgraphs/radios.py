@@ -1,4 +1,4 @@
-"""Opens and tunes a radio through gr-uhd or gr-soapy. docs/radios.md lists what is assumed of them."""
+"""Opens and tunes a radio through gr-uhd or gr-soapy. docs/reference/radios.md lists what is assumed of them."""
 
 import re
 import time
@@ -30,7 +30,7 @@ class Tuning:
     time_source: str | None = None
     occupied: float = 0.0  # the signal's width in Hz
     filter_width: float | None = None  # of the analogue filter, in Hz; None is wide enough for the sampled band
-    lo_offset: float = 0.0  # of the oscillator from ``frequency``, in Hz; the radio's digital mixer makes up for it
+    lo_offset: float = 0.0  # of the oscillator from ``frequency``, in Hz; the radio's digital mixer compensates
     wire_format: str | None = None  # UHD's, such as "sc8"
 
     def filter_for(self, sample_rate: float) -> float:
@@ -40,7 +40,7 @@ class Tuning:
 
 @dataclass(frozen=True)
 class Radio:
-    """An open radio, and what it made of its `Tuning`."""
+    """An open radio, with the settings that it actually took from its `Tuning`."""
 
     block: Any
     channels: int
@@ -90,16 +90,16 @@ def open_radio(tuning: Tuning, *, sending: bool) -> Radio:
 
 
 def _set_filter(radio: Any, tuning: Tuning, sample_rate: float) -> float:
-    """Left alone, a Pluto keeps the last program's filter, and a HackRF takes 3/4 of the rate. Returns the width.
+    """Set the analogue filter, and return its width, or 0 if the radio does not report it.
 
-    That is 0 for a radio that does not tell it.
+    By default a Pluto keeps the last program's filter, and a HackRF uses 3/4 of the sample rate.
     """
     wanted = tuning.filter_for(sample_rate)
     for channel in range(tuning.channels):
         if tuning.driver == "uhd":
             radio.set_bandwidth(wanted, channel)
             continue
-        # The list is no limit: a Pluto's ends at 10 MHz, and it takes up to 56.
+        # The listed range is not a limit: a Pluto's ends at 10 MHz, but it accepts up to 56.
         listed = _nearest_listed(radio.get_bandwidth_range(channel), wanted)
         try:
             radio.set_bandwidth(channel, max(listed, wanted))
@@ -162,7 +162,7 @@ def _tune_uhd(usrp: Any, tuning: Tuning) -> tuple[float, list[float], float]:
     usrp.set_samp_rate(tuning.sample_rate)
     if tuning.clock_source not in (None, "internal"):
         _await_lock(usrp, tuning)
-    # The rate can change the master clock, so the time is set after it. Only a pulse sets several boards alike.
+    # The rate can change the master clock, so the time is set after it. Only a PPS edge aligns several boards.
     if tuning.time_source not in (None, "none") or usrp.get_num_mboards() > 1:
         usrp.set_time_unknown_pps(uhd.time_spec(0.0))
     else:
@@ -192,7 +192,7 @@ def _await_lock(usrp: Any, tuning: Tuning) -> None:
 
 
 def _tune_soapy(radio: Any, tuning: Tuning) -> tuple[float, list[float], float]:
-    """As `_tune_uhd`. Here the channel comes first."""
+    """As `_tune_uhd`. gr-soapy takes the channel as its first argument."""
     if tuning.clock_source:
         radio.set_clock_source(tuning.clock_source)
     if tuning.time_source:
@@ -213,6 +213,6 @@ def _tune_soapy(radio: Any, tuning: Tuning) -> tuple[float, list[float], float]:
 
 
 def _nearest_listed(ranges: list[Any], wanted: float) -> float:
-    """The lowest from ``wanted`` up, since a lower one may cut the band; failing that, the highest."""
+    """The lowest listed value at or above ``wanted``, since a lower one may cut the band; or else the highest."""
     nearest = [float(min(max(wanted, each.minimum()), each.maximum())) for each in ranges]
     return min((rate for rate in nearest if rate >= wanted), default=max(nearest, default=wanted))

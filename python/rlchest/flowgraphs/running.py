@@ -15,7 +15,7 @@ from gnuradio import gr
 from rlchest.errors import InputError
 from rlchest.flowgraphs.signals import deferred_interrupt
 
-_TICK = 0.1  # seconds between looks at the progress
+_TICK = 0.1  # seconds between progress checks
 _START_SECONDS = 30.0  # for every block to start; a radio may calibrate itself then
 _START_GRACE = 5.0  # the same, once the run is to end
 
@@ -36,7 +36,7 @@ def run(flowgraph: gr.top_block, blocks: list[Any], tick: Callable[[], bool | No
     started, ended = futures.Future[None](), threading.Event()
 
     def start_and_wait() -> None:
-        """If a block's own start throws, GNU Radio's never returns, and the flowgraph cannot be stopped either."""
+        """Runs in a thread: if a block's ``start`` throws, the flowgraph's never returns, and it cannot be stopped."""
         try:
             with _writable_home():
                 flowgraph.start()

@@ -25,16 +25,16 @@ from rlchest.transfer.bursts import Modulator
 from rlchest.transfer.framing import Frame, Framer, Splitter
 
 _CATCH_UP = 0.1  # seconds of lost time that a socket's sender may catch up
-_DRIVER_BUFFER = 1 << 17  # samples. A Soapy driver may send only full buffers, and this is a HackRF's.
+_DRIVER_BUFFER = 1 << 17  # samples. A Soapy driver may send only full buffers; this is the size of a HackRF's.
 _PADDING = 4 * _DRIVER_BUFFER  # silent samples after the last burst
 _SETTLING = 0.3  # seconds for a radio without a clock to begin playing what it has taken
-_DRIFT = 1e-4  # the most by which a radio's rate differs from the host's idea of it
+_DRIFT = 1e-4  # the largest relative offset between a radio's sample clock and the host's clock
 _STALLED = 3.0  # seconds past its time that a radio gets to drain after a stop
-_DEAD_TICKS = 100  # looks at the progress, about 10 s, with samples untaken that should all have been played
+_DEAD_TICKS = 100  # progress checks, about 10 s, for which a radio may leave overdue samples unread
 
 
 class Broadcast:
-    """The frames of a file, ``times`` times over, and the count of those that have left.
+    """The frames of a file, repeated ``times`` times, and counts of what has been sent.
 
     ``transfer`` is None for a pipe, whose bytes do not wait for a frame to fill.
     """
@@ -82,7 +82,7 @@ class Broadcast:
 
 
 def cable(outputs: int, inputs: int) -> Complex:
-    """A fixed channel, (outputs, inputs), that keeps the streams as far apart as its shape allows."""
+    """A fixed channel matrix, (outputs, inputs), that is as well conditioned as its shape allows."""
     if outputs >= inputs:
         return np.eye(inputs, dtype=np.complex64)[np.arange(outputs) % inputs]
     phases = np.random.RandomState(0).uniform(size=(inputs, outputs))  # this generator's stream never changes
@@ -128,7 +128,7 @@ def send_to_radio(broadcast: Broadcast, radio: Radio, stop: Stop, tick: Callable
                 last = bursts.timed(bursts.chunk(bursts.modulator.burst(frame)))
                 yield playout.add(last)
                 broadcast.count(frame)
-            # Left to run dry in a pause, a driver would hold back the end of a burst in its unfilled buffer.
+            # Fill a pause with silence, or the driver would hold back the end of a burst in its partly filled buffer.
             if broadcast.piped and not radio.clock and (short := playout.short_of_lead()):
                 yield playout.add(bursts.silence(short))
             elif not frame:
@@ -159,7 +159,7 @@ def send_to_radio(broadcast: Broadcast, radio: Radio, stop: Stop, tick: Callable
 
 
 class _Playout:
-    """Works out by the host's clock how much a radio has yet to play, however deep its driver's queue is."""
+    """Estimates from the host's clock how much a radio has yet to transmit, however deep its driver's queue is."""
 
     def __init__(self, sample_rate: float) -> None:
         self._rate = sample_rate
@@ -173,12 +173,12 @@ class _Playout:
         return chunk
 
     def short_of_lead(self) -> int:
-        """The samples that would keep it busy for `LEAD_TIME`, with a buffer to spare."""
+        """The samples to add so that the radio has `LEAD_TIME` queued, plus one driver buffer."""
         ahead = max(self.due - time.monotonic(), 0)
         return max(round((LEAD_TIME - ahead) * self._rate) + _DRIVER_BUFFER, 0)
 
     def seconds_left(self) -> float:
-        """At the most."""
+        """An upper bound on the time until every sample has been transmitted."""
         return max(self.due - time.monotonic(), 0) + 2 * _DRIFT * self.samples / self._rate + _SETTLING
 
 
@@ -189,6 +189,6 @@ def _pause(over: Callable[[], bool]) -> Iterator[None]:
 
 
 def _end_time(burst: Chunk, sample_rate: float) -> float:
-    """By the radio's clock, with a little to spare for its filters."""
+    """When a burst ends by the radio's clock, with a margin for its filters."""
     (start,) = (pmt.to_python(value) for _, key, value in burst.tags if key == "tx_time")
     return sum(start) + len(burst.items[0]) / sample_rate + 0.01

@@ -1,6 +1,6 @@
 """SIGINT, SIGTERM and SIGHUP: the first asks for an orderly end, and the second ends the process.
 
-A terminal that closes sends SIGHUP twice, so that is never the second. Under ``nohup`` it stays ignored.
+A closing terminal sends SIGHUP twice, so SIGHUP never counts as the second. Under ``nohup`` it stays ignored.
 """
 
 import os
@@ -75,7 +75,7 @@ def stop_on_signal() -> Iterator[Stop]:
 def deferred_interrupt() -> Iterator[Stop]:
     """`stop_on_signal` in place of a `KeyboardInterrupt`, which is raised when the block has ended.
 
-    Raised just anywhere, it could leave a lock held that other threads need. Any other handler stays in charge.
+    Raised at an arbitrary point, it could leave a lock held that other threads need. A custom handler is kept.
     """
     if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield lambda: False

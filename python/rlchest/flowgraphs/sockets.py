@@ -82,7 +82,7 @@ class SampleInlet(_Socket):
 
     def samples(self, stop: Stop) -> Iterator[Complex | None]:
         """(antennas, n) for each message, or None for a pause. After ``stop``, what has already arrived."""
-        heard, deadline = False, math.inf
+        received_any, deadline = False, math.inf
         while time.monotonic() < deadline:
             if stopping := stop():
                 deadline = min(deadline, time.monotonic() + _GRACE)
@@ -91,14 +91,14 @@ class SampleInlet(_Socket):
                     return
                 yield None
             elif len(message := self._socket.recv(copy=False)) % (8 * self.antennas):
-                if not heard:
+                if not received_any:
                     raise InputError(
                         f"a message of {len(message)} bytes from {self.name} is not cf32 samples of {self.antennas} "
                         "antennas; give --channels, and have the sender pass no tags"
                     )
                 self.misfits += 1
             elif len(message):
-                heard = True
+                received_any = True
                 yield np.frombuffer(message.buffer, np.complex64).reshape(-1, self.antennas).T
 
 
@@ -139,7 +139,7 @@ class SampleOutlet(_Socket):
     def drain(self, stop: Stop) -> bool:
         """Close, once the receiver has taken everything or has left. False if ``stop`` has cut that short."""
         if self.name.startswith("ipc://") and self._vector_bytes:
-            # libzmq drops what a Unix socket still holds when its sender closes, so let that be silence.
+            # libzmq drops what a Unix socket still holds when its sender closes, so fill the socket with silence.
             self.send(np.zeros((self._vector_bytes // 8, _IPC_BUFFER // self._vector_bytes)), stop, patience=0)
         self._socket.disable_monitor()
         self._events.close(linger=0)
