@@ -13,8 +13,8 @@ from rlchest.errors import InputError
 
 
 class error_counter(Relay):
-    """Counts a receiver's ``telemetry``. A frame that a gap in the sequence numbers shows was missed counts as
-    lost, with all its blocks.
+    """Counts errors from a receiver's ``telemetry``. A frame missing from the sequence numbers counts as lost, with all
+    its blocks.
 
     After each burst, the totals and the rates over the last ``window`` frames leave on ``rates``. With ``stream``
     the block error rate also leaves as a float.

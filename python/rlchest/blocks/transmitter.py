@@ -51,7 +51,7 @@ class TaggedBursts:
         self._pad_to, self._fill_gaps, self._sent = int(pad_to) or 1, fill_gaps, 0
 
     def attach(self, outlet: QueuedSource) -> None:
-        """Name the outlet that calls `leaving`."""
+        """Register the outlet that calls `leaving`."""
         self._outlet = outlet
         if self._fill_gaps:
             outlet.patience = 0
@@ -83,7 +83,7 @@ class TaggedBursts:
 
 
 class LinkBursts(TaggedBursts):
-    """The same, with a link's modulator."""
+    """`TaggedBursts` with a link's modulator."""
 
     def __init__(
         self,
@@ -176,7 +176,7 @@ class pilot_inserter(FrameStage):
 
 
 class burst_shaper(FrameStage):
-    """Gives each frame its preamble and its pulses. The bursts leave as those of `transmitter` do."""
+    """Adds each frame's preamble and applies pulse shaping. The bursts are output as by `transmitter`."""
 
     @explains_wrong_types
     def __init__(

@@ -1,4 +1,4 @@
-"""The data-aided equaliser for GNU Radio's own OFDM receivers (docs/equaliser.md)."""
+"""The data-aided equaliser for GNU Radio's own OFDM receivers (docs/reference/equaliser.md)."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -18,10 +18,10 @@ from rlchest.estimation.own import OwnEstimator
 from rlchest.grid.receive import constellation_of, receive_grid
 
 TAPS_KEY, OFFSET_KEY = "ofdm_sync_chan_taps", "ofdm_sync_carr_offset"
-# Without pilots to follow a residual carrier offset, it is taken for a Doppler spread of this many cycles a symbol.
-# The stock synchroniser leaves about that much at its threshold; half or twice as much gave more errors.
+# Without pilots to track it, the residual CFO is modelled as a Doppler spread of this many cycles a symbol. The stock
+# synchroniser leaves about that much at its threshold; half or twice this value gives more errors.
 _UNTRACKED_OFFSET = 0.014
-_DENSE_PILOTS = 1 / 8  # of the carriers; so many can sample echoes of half the usual prefix
+_DENSE_PILOTS = 1 / 8  # of the carriers; enough to resolve a delay spread of half the usual prefix
 
 
 class ofdm_equaliser(Relay):
@@ -53,7 +53,7 @@ class ofdm_equaliser(Relay):
         self._plan = CarrierPlan(self._fft_len, occupied_carriers, pilot_carriers, pilot_symbols, symbols_skipped)
         self._frames = TaggedFrames(len_tag_key, whole("fixed_frame_len", fixed_frame_len, 0))
         self._points, self._propagate = _points_of(constellation), propagate_channel_state
-        # The place in an input vector of each carrier of the band.
+        # The index in an input vector of each carrier of the band.
         shift = 0 if input_is_shifted else self._fft_len // 2
         self._places = (np.arange(self._fft_len)[self._plan.band] - shift) % self._fft_len
         self.set_estimator(estimator)
@@ -62,7 +62,7 @@ class ofdm_equaliser(Relay):
         self._channel: Complex = np.ones(len(self._places), np.complex64)  # at the end of the last frame
 
     def set_estimator(self, estimator: str | OwnEstimator) -> None:
-        """Made-up frames first load its kernels."""
+        """Equalise two synthetic frames first, so that the estimator's kernels are loaded before it is used."""
         rng = np.random.default_rng(0)
         pilots, data = (each[:, self._plan.band] for each in self._plan.layout(12))
         sent = pilots + data * rng.choice(self._points, data.shape)
@@ -77,7 +77,7 @@ class ofdm_equaliser(Relay):
 
     def _process(self, vectors: Complex, tags: list[Tag]) -> Chunk:
         taps, offset = self._synchronisation({key: value for item, key, value in tags if item == 0})
-        # An offset of whole carriers moves them, and turns each symbol by what it gains over a prefix.
+        # An integer CFO shifts the carriers, and rotates each symbol by the phase that it accumulates over a prefix.
         phasors = np.exp(2j * np.pi * offset * self._cp_len / self._fft_len * np.arange(1, len(vectors) + 1))
         vectors = np.roll(vectors, -offset, axis=1) * phasors.conj().astype(np.complex64)[:, None]
         equalised, channel = self._equalise(vectors[:, self._places], taps, self._estimator)
@@ -116,7 +116,7 @@ class ofdm_equaliser(Relay):
         result = receive_grid(frame[None, :, :, None], grid, self._points, estimator, **options)
         channel = result.channel[0, :, :, 0, 0]
         equalised = _divided(received, channel[1:])
-        # The receiver's own symbols are better, since each is equalised without its own decision.
+        # Prefer the receiver's equalised symbols: each is equalised without its own decision.
         equalised[:-1][grid.data[1:-1]] = result.equalised[0, : np.count_nonzero(grid.data[:-1]), 0]
         return equalised, channel[-1]
 
@@ -131,16 +131,16 @@ def _points_of(constellation: Any) -> Complex:
 
 
 def _measured(taps: Complex) -> Mask:
-    """After a single sync word, the stock estimator copies every other tap from the one below it.
+    """Which taps were measured. After one sync word, the stock estimator copies every other tap from the one below.
 
-    Those copies share their noise, so they are no further pilots. Neither is a tap of 0, which nothing has measured.
+    The copies share their noise, so they do not count as pilots. Nor does a tap of 0, which was never measured.
     """
     copied = np.append(False, taps[1:] == taps[:-1])
     return np.isfinite(taps) & (taps != 0) & ~(copied & ~np.roll(copied, 1) & ~np.roll(copied, -1))
 
 
 def _divided(received: Complex, channel: Complex) -> Complex:
-    """0 where that is not finite."""
+    """``received / channel``, with 0 where that is not finite."""
     with np.errstate(all="ignore"):
         quotient = (received / channel).astype(np.complex64)
     return np.where(np.isfinite(quotient), quotient, 0)

@@ -14,7 +14,7 @@ from rlchest.grid.layout import MAX_SUBCARRIERS, Grid, numeric
 class CarrierPlan:
     """Takes the allocator's lists, each of which repeats by symbol. A carrier's number counts from DC.
 
-    ``band`` is the carriers from the lowest in use to the highest, as places in a shifted FFT vector.
+    ``band`` is the carriers from the lowest in use to the highest, as a slice of a shifted FFT vector.
     """
 
     def __init__(
@@ -54,7 +54,7 @@ class CarrierPlan:
         return pilots, data
 
     def grid(self, symbols: int, has_tap: Mask) -> Grid:
-        """Over the band, with one more symbol in front, whose pilots of 1 stand for the channel taps."""
+        """The grid over the band, with an extra first symbol whose pilots of 1 represent the channel taps."""
         return self._cached_grid(symbols, has_tap.tobytes())
 
     def _grid(self, symbols: int, has_tap: bytes) -> Grid:

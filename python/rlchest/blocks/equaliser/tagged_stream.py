@@ -11,7 +11,7 @@ from rlchest.blocks.base.endpoints import Intake
 from rlchest.errors import InputError
 
 Tag = tuple[int, str, Any]  # item, key and PMT value
-_LONGEST_FRAME = 1 << 24  # numbers
+_LONGEST_FRAME = 1 << 24  # complex samples
 
 
 class TaggedFrames:
@@ -27,7 +27,7 @@ class TaggedFrames:
         self._resuming = False
 
     def gather(self, intake: Intake, items: NDArray[Any]) -> Iterator[tuple[NDArray[Any], list[Tag]]]:
-        """The frames that these items complete, each with all its tags. Those have its length once, at its start."""
+        """The frames that these items complete, with their tags. Each has one length tag, on its first item."""
         first = intake.nitems_read(0)
         if first != self._next_item:  # a new run has new buffers, so a frame may be cut
             self._parts, self._filled, self._resuming = [], 0, True
