@@ -21,9 +21,10 @@ from matplotlib.figure import Figure
 from rlchest.grid.estimators.least_squares import least_squares
 from rlchest.simulation.channels.fading import complex_normal
 from rlchest.simulation.channels.vehicular import VehicularStream
+from rlchest.wifi.formats.packet import Packet
+from rlchest.wifi.formats.table import RATES
 from rlchest.wifi.mac import append_fcs
 from rlchest.wifi.payload import PayloadDecoder
-from rlchest.wifi.rates import RATES, Packet
 from rlchest.wifi.receiver import decode_packet, demodulate_packet, open_packet
 from rlchest.wifi.search.finder import PacketFinder
 from rlchest.wifi.stream import packets_in, receive_wifi, warm_up

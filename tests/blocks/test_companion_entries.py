@@ -20,7 +20,7 @@ from rlchest.modulation.constellation import CONSTELLATIONS
 from rlchest.recordings import RecordingWriter
 from rlchest.simulation.channels.radio import Impairments
 from rlchest.simulation.channels.vehicular import VEHICULAR_PROFILES
-from rlchest.wifi.rates import RATES
+from rlchest.wifi.formats.table import RATES
 from rlchest.wifi.receiver import ESTIMATORS
 
 FOLDER = Path(__file__).parents[2] / "grc"

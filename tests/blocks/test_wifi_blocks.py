@@ -16,8 +16,8 @@ from pcaps import data_frame, frames_in, records, tshark
 from rlchest import InputError, receive_wifi, transmit_wifi
 from rlchest.blocks.base.messages import pdu
 from rlchest.flowgraphs.running import chain
+from rlchest.wifi.formats.legacy import LEGACY_RATES
 from rlchest.wifi.mac import append_fcs
-from rlchest.wifi.rates import LEGACY_RATES
 
 FRAMES = [data_frame(n, bytes([n]) * (40 + 30 * n)) for n in range(4)]
 WITH_FCS = list(map(append_fcs, FRAMES))

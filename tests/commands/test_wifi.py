@@ -15,7 +15,7 @@ from pcaps import data_frame, frames_in, records, tshark
 from rlchest import InputError, transmit_wifi
 from rlchest.recordings import Recording, RecordingWriter, open_recording
 from rlchest.simulation.channels.vehicular import VehicularStream
-from rlchest.wifi import fields, headers
+from rlchest.wifi.formats import ht
 from rlchest.wifi.mac import append_fcs, crc8
 
 FRAMES = [append_fcs(data_frame(n, bytes(range(n, 60 + 20 * n)))) for n in range(5)]
@@ -97,15 +97,13 @@ def test_two_files_swapped_iq_a_record_and_an_own_estimator(run):
 
 
 def ldpc(monkeypatch):
-    def field(packet, plain=headers.ht_signal_field):
+    def field(packet, plain=ht.signal_field):
         bits = plain(packet) % 2**34 | 1 << 30
         return bits | crc8(bits, 34) << 34
 
     with monkeypatch.context() as patch:
-        patch.setattr(fields, "ht_signal_field", field)
-        samples = air("MCS2", frames=[bytes(123)] * 2)
-    fields.legacy_layout.cache_clear()
-    return samples
+        patch.setattr(ht, "signal_field", field)
+        return air("MCS2", frames=[bytes(123)] * 2)
 
 
 def barker(_):

@@ -6,45 +6,48 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from helpers import generators
-from rlchest.wifi import headers
+from rlchest.wifi.formats import ht, legacy
+from rlchest.wifi.formats.ht import HT
+from rlchest.wifi.formats.legacy import LEGACY_RATES
+from rlchest.wifi.formats.packet import Packet
+from rlchest.wifi.formats.table import may_be_later_format
 from rlchest.wifi.mac import crc8
-from rlchest.wifi.rates import HT_RATES, LEGACY_RATES, Packet
 
 legacy_packets = st.builds(Packet, st.sampled_from(list(LEGACY_RATES.values())), st.integers(1, 4095))
-ht_packets = st.builds(Packet, st.sampled_from(HT_RATES), st.integers(1, 65535), *[st.booleans()] * 4)
+ht_packets = st.builds(Packet, st.sampled_from(HT.rates), st.integers(1, 65535), *[st.booleans()] * 4)
 
 
 def damaged(rng, field, bits):
-    llr = 8.0 * headers.encode_field(field, bits) - 4
+    llr = 8.0 * legacy.encode_field(field, bits) - 4
     llr[rng.choice(len(llr), 4, replace=False)] *= -0.5
     return llr
 
 
 @given(generators, legacy_packets)
 def test_signal_is_corrected_and_any_wrong_bit_is_noticed(rng, packet):
-    field = headers.signal_field(packet)
-    assert headers.decode_signal(damaged(rng, field, 24)) == packet
-    assert [headers.parse_signal(field ^ 1 << bit) for bit in range(24)] == [None] * 24
-    reserved = headers.parse_signal(field ^ 1 << 4 ^ 1 << 17)
+    field = legacy.signal_field(packet)
+    assert legacy.decode_signal(damaged(rng, field, 24)) == packet
+    assert [legacy.parse_signal(field ^ 1 << bit) for bit in range(24)] == [None] * 24
+    reserved = legacy.parse_signal(field ^ 1 << 4 ^ 1 << 17)
     assert (reserved.rate, reserved.length) == (packet.rate, packet.length)
-    assert headers.signal_field(reserved) == field ^ 1 << 4 ^ 1 << 17
+    assert legacy.signal_field(reserved) == field ^ 1 << 4 ^ 1 << 17
     for bit in (3, 18, 23):  # the rate and the tail, with the parity put right
-        assert headers.parse_signal(field ^ 1 << bit ^ 1 << 17) is None
+        assert legacy.parse_signal(field ^ 1 << bit ^ 1 << 17) is None
 
 
 @given(generators, ht_packets)
 def test_ht_signal_is_corrected_and_any_wrong_bit_is_noticed(rng, packet):
-    field = headers.ht_signal_field(packet)
-    assert headers.decode_ht_signal(damaged(rng, field, 48)) == packet
-    assert [headers.parse_ht_signal(field ^ 1 << bit) for bit in range(48)] == [None] * 48
-    legacy = headers.parse_signal(headers.signal_field(packet))
-    assert headers.may_be_ht(legacy)
-    assert 0 <= legacy.samples - packet.samples < 80 or legacy.length == 4095
+    field = ht.signal_field(packet)
+    assert ht.decode_signal(damaged(rng, field, 48)) == packet
+    assert [ht.parse_signal(field ^ 1 << bit) for bit in range(48)] == [None] * 48
+    signal = legacy.parse_signal(legacy.signal_field(legacy.covering_signal(packet)))
+    assert may_be_later_format(signal)
+    assert 0 <= signal.samples - packet.samples < 80 or signal.length == 4095
 
 
 def altered(*bits):
-    field = headers.ht_signal_field(Packet(HT_RATES[2], 1)) % 2**34 ^ sum(1 << bit for bit in bits)
-    return headers.parse_ht_signal(field | crc8(field, 34) << 34)
+    field = ht.signal_field(Packet(HT.rates[2], 1)) % 2**34 ^ sum(1 << bit for bit in bits)
+    return ht.parse_signal(field | crc8(field, 34) << 34)
 
 
 @pytest.mark.parametrize(
@@ -64,10 +67,10 @@ def test_every_obstacle_is_named(bits, name):
 
 
 def test_the_reserved_bit_of_ht_signal_is_ignored():
-    assert altered(26) == altered() == Packet(HT_RATES[2], 1)
+    assert altered(26) == altered() == Packet(HT.rates[2], 1)
 
 
 def test_a_quarter_of_noise_passes_for_a_signal(rng):
-    passed = sum(headers.decode_signal(llr) is not None for llr in rng.standard_normal((400, 48)))
+    passed = sum(legacy.decode_signal(llr) is not None for llr in rng.standard_normal((400, 48)))
     assert 75 < passed < 125  # two checks of one bit each
-    assert headers.decode_signal(np.zeros(48)) is None
+    assert legacy.decode_signal(np.zeros(48)) is None

@@ -7,20 +7,14 @@ import pytest
 
 from helpers import find_packets
 from rlchest.errors import InputError
-from rlchest.wifi.fields import (
-    HT_CYCLIC_SHIFTS,
-    LEGACY_CYCLIC_SHIFTS,
-    QBPSK,
-    cyclic_shift_response,
-    data_layout,
-    header_layout,
-    ht_layout,
-    legacy_layout,
-)
-from rlchest.wifi.headers import HEADER_RATE, decode_ht_signal, decode_signal, may_be_ht
+from rlchest.wifi.formats import ht
+from rlchest.wifi.formats.ht import HT, QBPSK
+from rlchest.wifi.formats.layouts import data_layout, header_layout
+from rlchest.wifi.formats.legacy import HEADER_RATE, LEGACY_RATES, decode_signal
+from rlchest.wifi.formats.packet import Packet
+from rlchest.wifi.formats.table import RATES, may_be_later_format
 from rlchest.wifi.mac import append_fcs
 from rlchest.wifi.payload import PayloadDecoder
-from rlchest.wifi.rates import HT_RATES, LEGACY_RATES, RATES, Packet
 from rlchest.wifi.search.dc import estimate_dc
 from rlchest.wifi.transmitter import data_grid, modulate, transmit
 
@@ -52,8 +46,8 @@ def llr_of(samples, position, layout, constellation):
 
 def receive(samples, position):
     packet = decode_signal(llr_of(samples, position, header_layout(1)[0], HEADER_RATE.constellation))
-    if may_be_ht(packet):
-        packet = decode_ht_signal(llr_of(samples, position, header_layout(3)[0], QBPSK)[48:]) or packet
+    if may_be_later_format(packet):
+        packet = ht.decode_signal(llr_of(samples, position, header_layout(3)[0], QBPSK)[48:]) or packet
     decoder = PayloadDecoder(packet)
     decoder.first_try(llr_of(samples, position, data_layout(packet), packet.rate.constellation))
     return decoder
@@ -82,13 +76,13 @@ def test_every_format_is_found_and_read_back(rng, rate):
 
 
 def test_the_layouts_hold_what_is_on_the_air(rng):
-    packet, psdu = Packet(HT_RATES[11], 300, short_guard=True), rng.bytes(300)
+    packet, psdu = Packet(HT.rates[11], 300, short_guard=True), rng.bytes(300)
     samples = modulate(packet, psdu)
     for layout, sent, shifts, used in (
-        (legacy_layout(packet), legacy_layout(packet).pilots, LEGACY_CYCLIC_SHIFTS, 52),
-        (ht_layout(packet), data_grid(packet, psdu), HT_CYCLIC_SHIFTS, 56),
+        (ht.signal_layout(packet), ht.signal_layout(packet).pilots, (0, -4), 52),
+        (data_layout(packet), data_grid(packet, psdu), (0, -8), 56),
     ):
-        expected = sent * cyclic_shift_response(layout.tones, shifts)
+        expected = sent * np.exp(-2j * np.pi * np.outer(layout.tones, shifts) / 64)
         np.testing.assert_allclose(tones_of(samples, 160, layout) * np.sqrt(2 * used) / 64, expected, atol=1e-5)
         assert ((layout.pilots != 0).all(2) ^ layout.data).sum(1).tolist() == [used] * len(sent)
 
@@ -103,13 +97,13 @@ def test_other_transmitters_send_the_same_tones(captures):
             packet, ours = decoder.packet, modulate(decoder.packet, decoder.psdu, decoder.seed)
             # openwifi departs from the standard in its pad bits, which are in the last symbol, and in its HT headers.
             exact = "openwifi" not in name
-            for layout in (legacy_layout(packet), data_layout(packet))[not exact :]:
+            for layout in [data_layout(packet)] + ([ht.signal_layout(packet)] if exact and packet.rate.ht else []):
                 symbols = slice(None if exact else -1)
                 theirs, mine = tones_of(samples, start + 160, layout)[symbols], tones_of(ours, 160, layout)[symbols]
                 scale = np.vdot(mine, theirs) / np.vdot(mine, mine)
                 assert abs(theirs / scale - mine).max() < 0.05 * abs(mine).mean(), (name, start)
             compared.add(packet.rate)
-    assert compared >= {*LEGACY_RATES.values(), HT_RATES[0], HT_RATES[3], *HT_RATES[7:]}
+    assert compared >= {*LEGACY_RATES.values(), HT.rates[0], HT.rates[3], *HT.rates[7:]}
 
 
 def test_the_packets_of_commercial_devices_decode(captures):
@@ -128,8 +122,8 @@ def test_the_packets_of_commercial_devices_decode(captures):
 def test_rates_and_durations_are_those_of_the_standard():
     assert list(LEGACY_RATES) == [6, 9, 12, 18, 24, 36, 48, 54]
     one_stream = [6.5, 13, 19.5, 26, 39, 52, 58.5, 65]
-    assert [rate.bit_rate() / 1e6 for rate in HT_RATES] == one_stream + [2 * each for each in one_stream]
-    assert HT_RATES[15].bit_rate(short_guard=True) == pytest.approx(144.4e6, rel=1e-3)
+    assert [rate.bit_rate() / 1e6 for rate in HT.rates] == one_stream + [2 * each for each in one_stream]
+    assert HT.rates[15].bit_rate(short_guard=True) == pytest.approx(144.4e6, rel=1e-3)
     assert Packet(LEGACY_RATES[6], 14).duration() == pytest.approx(44e-6)  # an ACK
     assert Packet(LEGACY_RATES[6], 14).duration(10e6) == pytest.approx(88e-6)
 

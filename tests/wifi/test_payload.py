@@ -8,10 +8,12 @@ from hypothesis import strategies as st
 from helpers import generators
 from rlchest.coding.viterbi import encode, viterbi
 from rlchest.errors import InputError
-from rlchest.wifi.interleaver import symbol_order
+from rlchest.wifi.formats.ht import HT
+from rlchest.wifi.formats.legacy import LEGACY_RATES
+from rlchest.wifi.formats.packet import Packet
+from rlchest.wifi.formats.table import RATES
 from rlchest.wifi.mac import aggregate, append_fcs, fcs_passes, subframes
 from rlchest.wifi.payload import PayloadDecoder, encode_payload
-from rlchest.wifi.rates import HT_RATES, LEGACY_RATES, RATES, Packet
 from rlchest.wifi.scrambler import scramble, scrambler_bits, seed_of
 
 
@@ -61,10 +63,10 @@ def test_a_failed_packet_gives_better_llrs_than_it_took_and_knows_its_pad(rng):
 def test_the_reserved_bits_of_service_may_have_any_value(is_aggregate, rng):
     frame = append_fcs(rng.bytes(50))
     psdu = aggregate([frame]) if is_aggregate else frame
-    packet = Packet(HT_RATES[1], len(psdu), aggregate=is_aggregate)
-    bits = viterbi(signs(packet, psdu), symbol_order(packet.rate)).bits
+    packet = Packet(HT.rates[1], len(psdu), aggregate=is_aggregate)
+    bits = viterbi(signs(packet, psdu), packet.rate.code.order).bits
     bits[[7, 12]] ^= 1
-    sent, decoder = 2.0 * encode(bits, symbol_order(packet.rate)) - 1, PayloadDecoder(packet)
+    sent, decoder = 2.0 * encode(bits, packet.rate.code.order) - 1, PayloadDecoder(packet)
     assert (decoder.soft_try(np.where(np.arange(len(sent)) < 312, 4 * sent, 0))[0] * sent)[:104].min() > 0
     assert (decoder(4 * sent[None])[0] * sent >= 30).all()
 
@@ -72,11 +74,11 @@ def test_the_reserved_bits_of_service_may_have_any_value(is_aggregate, rng):
 def test_a_pad_that_is_not_the_standards_is_not_assumed(rng):
     frame = append_fcs(rng.bytes(24))
     packet = Packet(LEGACY_RATES[54], len(frame))  # the second symbol is nearly all pad
-    bits = viterbi(signs(packet, frame), symbol_order(packet.rate)).bits
+    bits = viterbi(signs(packet, frame), packet.rate.code.order).bits
     bits[16 + 8 * len(frame) :] = 0
-    sent, decoder = 2.0 * encode(bits, symbol_order(packet.rate)) - 1, PayloadDecoder(packet)
+    sent, decoder = 2.0 * encode(bits, packet.rate.code.order) - 1, PayloadDecoder(packet)
     spoiled = 8 * sent
-    spoiled[:288][symbol_order(packet.rate).sent > 100] = 0
+    spoiled[:288][packet.rate.code.order.sent > 100] = 0
     extrinsic, ok = decoder.soft_try(spoiled)
     assert not ok
     assert (extrinsic * sent)[288:].min() >= 0
@@ -97,7 +99,7 @@ def test_a_bad_delimiter_or_frame_costs_only_its_own_subframe(rng, sizes, in_del
 def test_subframes_are_kept_between_tries_and_become_certain(rng):
     frames = [append_fcs(rng.bytes(size)) for size in (301, 402, 300)]
     psdu = aggregate([frames[0], b"", frames[1], frames[2], b""])
-    packet = Packet(HT_RATES[9], len(psdu), aggregate=True)
+    packet = Packet(HT.rates[9], len(psdu), aggregate=True)
     sent, decoder = signs(packet, psdu), PayloadDecoder(packet)
     along = np.arange(len(sent)) / len(sent)
     noise = rng.standard_normal(len(sent))
@@ -114,7 +116,7 @@ def test_subframes_are_kept_between_tries_and_become_certain(rng):
 
 def test_the_longest_aggregate(rng):
     frames = [append_fcs(rng.bytes(size)) for size in [4088] * 15 + [4087]]
-    packet = Packet(HT_RATES[15], 65535, aggregate=True)
+    packet = Packet(HT.rates[15], 65535, aggregate=True)
     decoder = PayloadDecoder(packet)
     assert decoder.first_try(signs(packet, aggregate(frames)))
     assert decoder.frames == frames
@@ -123,7 +125,7 @@ def test_the_longest_aggregate(rng):
 @pytest.mark.parametrize("value", [0, np.nan, np.inf, -np.inf])
 @pytest.mark.parametrize("is_aggregate", [False, True])
 def test_llrs_that_say_nothing_give_no_frame(value, is_aggregate):
-    packet = Packet(HT_RATES[0], 40, aggregate=is_aggregate)
+    packet = Packet(HT.rates[0], 40, aggregate=is_aggregate)
     decoder = PayloadDecoder(packet)
     extrinsic, ok = decoder.soft_try(np.full(packet.symbols * 52, value))
     assert (ok, decoder.frames) == (False, [])
@@ -133,10 +135,10 @@ def test_llrs_that_say_nothing_give_no_frame(value, is_aggregate):
 def test_a_confirmed_seed_of_zero_is_kept(rng):
     """The standard forbids it, but a transmitter that does not scramble sends it."""
     frames = [append_fcs(rng.bytes(100)) for _ in range(2)]
-    packet = Packet(HT_RATES[0], len(psdu := aggregate(frames)), aggregate=True)
+    packet = Packet(HT.rates[0], len(psdu := aggregate(frames)), aggregate=True)
     bits = np.unpackbits(np.frombuffer(bytes(2) + psdu, np.uint8), count=packet.symbols * 26, bitorder="little")
-    sent, decoder = 2.0 * encode(bits, symbol_order(packet.rate)) - 1, PayloadDecoder(packet)
+    sent, decoder = 2.0 * encode(bits, packet.rate.code.order) - 1, PayloadDecoder(packet)
     llr = np.where(np.arange(len(sent)) < 0.7 * len(sent), 8 * sent, 0)
     assert (decoder.first_try(llr), decoder.frames, decoder.seed) == (False, frames[:1], 0)
     llr[:52] = 8 * signs(packet, psdu)[:52]  # a SERVICE field that speaks for another seed
-    assert (decoder.soft_try(llr)[0] * sent)[:52][symbol_order(packet.rate).sent < 14].min() >= 30
+    assert (decoder.soft_try(llr)[0] * sent)[:52][packet.rate.code.order.sent < 14].min() >= 30

@@ -7,16 +7,18 @@ import subprocess
 import pytest
 
 from rlchest.errors import InputError
+from rlchest.wifi.formats.ht import HT
+from rlchest.wifi.formats.legacy import LEGACY_RATES
+from rlchest.wifi.formats.packet import Packet
 from rlchest.wifi.mac import append_fcs
 from rlchest.wifi.pcap import FILE_HEADER, record
-from rlchest.wifi.rates import HT_RATES, LEGACY_RATES, Packet
 
 ACK = append_fcs(bytes.fromhex("d4000000020000000001"))
 LEGACY = Packet(LEGACY_RATES[12], len(ACK))
 RECORDS = [
     record(ACK, LEGACY, 1.25, epoch=1e9, bandwidth=10e6, frequency=5.89e9, signal_db=-40.2),
     record(ACK, LEGACY, 2, bandwidth=5e6),
-    record(ACK, Packet(HT_RATES[15], 99, True, True), 3, frequency=2412e6, signal_db=-999, reference=7, last=True),
+    record(ACK, Packet(HT.rates[15], 99, True, True), 3, frequency=2412e6, signal_db=-999, reference=7, last=True),
 ]
 
 

@@ -14,12 +14,15 @@ from helpers import generators, normal
 from rlchest import InputError, receive_wifi
 from rlchest.recordings import open_recording
 from rlchest.simulation.channels.vehicular import VehicularStream
-from rlchest.wifi import fields, headers, receiver, stream, transmitter
+from rlchest.wifi import receiver, stream, transmitter
 from rlchest.wifi.demodulation import to_tones
+from rlchest.wifi.formats import ht, legacy
+from rlchest.wifi.formats.layouts import data_layout
+from rlchest.wifi.formats.packet import Packet
+from rlchest.wifi.formats.table import RATES
 from rlchest.wifi.loop import LoopDecoder
 from rlchest.wifi.mac import aggregate, append_fcs, crc8
 from rlchest.wifi.motion import only_fades
-from rlchest.wifi.rates import RATES, Packet
 from rlchest.wifi.search.finder import PacketFinder
 from rlchest.wifi.transmitter import modulate, transmit
 
@@ -162,12 +165,11 @@ def test_one_nan_erases_just_its_symbol(rng):
 
 @pytest.mark.parametrize(("name", "bit"), [("40 MHz", 7), ("STBC", 28), ("LDPC", 30), ("MCS above 15", 5)])
 def test_a_format_that_is_not_decoded_is_named(name, bit, rng, monkeypatch):
-    def altered(packet):
-        field = headers.ht_signal_field(packet) % (1 << 34) | 1 << bit
+    def altered(packet, plain=ht.signal_field):
+        field = plain(packet) % (1 << 34) | 1 << bit
         return field | crc8(field, 34) << 34
 
-    monkeypatch.setattr(fields, "ht_signal_field", altered)
-    monkeypatch.setattr(transmitter, "legacy_layout", fields.legacy_layout.__wrapped__)
+    monkeypatch.setattr(ht, "signal_field", altered)
     assert [report.outcome for report in receive_wifi(air(rng, [transmit(frame(rng), "MCS2")]))] == [name]
 
 
@@ -175,9 +177,9 @@ def test_vht_and_too_many_streams_are_named(rng):
     sent = frame(rng)
     packet = Packet(RATES["6"], len(sent))
     grid = transmitter.data_grid(packet, sent)
-    grid[4, fields.LEGACY_DATA] *= 1j  # VHT-SIG-A's second symbol
+    grid[4, legacy.NUMEROLOGY.is_data] *= 1j  # VHT-SIG-A's second symbol
     tones = np.zeros(64, complex)
-    tones[fields.LEGACY_TONES] = grid[4, :, 0]
+    tones[legacy.NUMEROLOGY.tones] = grid[4, :, 0]
     vht = transmit(sent, 6)
     vht[0, 480:560] = np.fft.ifft(tones)[np.arange(-16, 64)] * 64 / 52**0.5
     reports = receive_wifi(air(rng, [vht, transmit(sent, "MCS8").sum(axis=0, keepdims=True)]))
@@ -241,7 +243,7 @@ def test_rates_that_do_not_fit_are_refused(options, cause, rng):
 @given(generators, st.sampled_from(["6", "mcs9"]), st.floats(-0.03, 0.03), st.sampled_from([0.0, -2e-4, 7e-5]))
 def test_the_tones_are_those_of_numpys_fft(rng, rate, carrier, clock):
     packet = Packet(RATES[rate], int(rng.integers(1, 600)))
-    layout, samples, dc = fields.data_layout(packet), normal(rng, 2, packet.samples + 9), normal(rng, 2)
+    layout, samples, dc = data_layout(packet), normal(rng, 2, packet.samples + 9), normal(rng, 2)
     starts = 160 + layout.starts * (1 + clock)
     windows = np.rint(starts - 6).astype(int)
     level = (samples - dc[:, None]) * np.exp(-2j * np.pi * carrier * np.arange(samples.shape[1]))

@@ -16,7 +16,7 @@ from rlchest.errors import InputError
 from rlchest.flowgraphs.signals import stop_on_signal
 from rlchest.recordings import Recording
 from rlchest.recordings.limits import checked_rate
-from rlchest.wifi.rates import BANDWIDTHS
+from rlchest.wifi.formats.numerology import BANDWIDTHS
 from rlchest.wifi.receiver import ESTIMATORS
 from rlchest.wifi.search.finder import check_rates
 from rlchest.wifi.stream import check_antennas, checked_estimator

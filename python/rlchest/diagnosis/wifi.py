@@ -15,7 +15,9 @@ from rlchest.arrays import Complex
 from rlchest.diagnosis.link import why_no_signal
 from rlchest.estimation.own import OwnEstimator
 from rlchest.recordings.datatypes import Datatype
-from rlchest.wifi.rates import BANDWIDTHS, FFT_SIZE, LEGACY_PREAMBLE_SAMPLES, Packet
+from rlchest.wifi.formats.legacy import LEGACY_PREAMBLE_SAMPLES
+from rlchest.wifi.formats.numerology import BANDWIDTHS
+from rlchest.wifi.formats.packet import Packet
 from rlchest.wifi.report import CUT, FAILED, FAULT
 from rlchest.wifi.search.finder import RawPacket
 from rlchest.wifi.stream import decode_packets, packets_in
@@ -153,7 +155,7 @@ def _about_packets(samples: Complex, assumed: Assumed, tally: Tally) -> str:
         if max(strengths, default=0) > _CLEAR_STRENGTH:
             return f"{heard}, but with no valid header; they may be of another system that uses 802.11's preamble"
         return f"{heard}, but too weak to read, if they are 802.11's at all; raise the gain, and check the frequency"
-    bits = packet.rate.data_bits / packet.rate.streams / FFT_SIZE
+    bits = packet.rate.data_bits / packet.rate.streams / packet.rate.numerology.fft_size
     measured = f"{heard}, the clearest at an SNR of about {report.snr_db:.0f} dB"
     if report.snr_db < 10 * math.log10(2**bits - 1) + _CODING_GAP_DB:
         return f"{measured}, which is too weak or too distorted for rate {report.rate}; raise the gain or come closer"

@@ -10,7 +10,8 @@ from rlchest.arrays import Complex
 from rlchest.errors import InputError
 from rlchest.waveform.dsp.resample import Resampler
 from rlchest.wifi import mac
-from rlchest.wifi.rates import Packet, Rate, parse_rate
+from rlchest.wifi.formats.packet import Packet, Rate
+from rlchest.wifi.formats.table import parse_rate
 from rlchest.wifi.scrambler import PERIOD
 from rlchest.wifi.search.finder import check_rates
 from rlchest.wifi.transmitter import transmit

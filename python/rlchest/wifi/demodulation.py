@@ -1,6 +1,7 @@
-"""From a packet's samples to its received grid, rid of DC and of the carrier's and the clock's offsets."""
+"""From a packet's samples to its received grid, without DC, carrier offset or clock offset."""
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,21 +13,19 @@ from rlchest.runtime.scalars import phasor, power_of
 from rlchest.runtime.simd import FLOAT_LANES, deinterleave, interleave, load, store, times, zeroed
 from rlchest.waveform.dsp.blanking import blank_pulses
 from rlchest.waveform.dsp.phase_line import sums_by_slope, vertex
-from rlchest.wifi.fields import PILOT_TONES, Layout
-from rlchest.wifi.rates import FFT_SIZE, TRAINING_SAMPLES
+from rlchest.wifi.formats.legacy import TRAINING_SAMPLES
+from rlchest.wifi.formats.numerology import Layout
 from rlchest.wifi.search.dc import estimate_dc
 
 LEAD = TRAINING_SAMPLES  # samples that are kept before the L-LTF
 MAX_CLOCK_OFFSET = 200e-6
 _CLOCK_DEVIATION = 40e-6  # two radios at the standard's limit differ by this much
 _PULSE_RATIO = 7.0  # over the background, as on our OFDM links; a lower one blanks the peaks of clean packets
-_RUN = 4  # symbols that are summed, over which the largest clock offset turns the widest pair by a twentieth of a cycle
+_RUN = 4  # symbols that are summed, in which the largest clock offset rotates the outer pilots by 1/20 cycle
 _OVERSAMPLING = 3  # of the pilots' spectra; a parabola then finds their peak to a fiftieth of its width
 # That peak is sought over so many runs of symbols, within so many cycles a run. The first runs are pairs, and each
 # further search takes runs this many times as long.
-_RUNS, _MAX_TURN, _WIDENING = 128, 0.3, 8
-_TWIDDLES = np.exp(-2j * np.pi * np.arange(FFT_SIZE // 2) / FFT_SIZE).astype(np.complex64)
-_REVERSED = np.array([int(f"{n:06b}"[::-1], 2) for n in range(FFT_SIZE)], np.uint8)  # where `_fft` leaves each bin
+_RUNS, _MAX_CYCLES, _WIDENING = 128, 0.3, 8
 
 
 class Demodulated(NamedTuple):
@@ -37,7 +36,7 @@ class Demodulated(NamedTuple):
 
 
 def without_pulses(samples: Complex) -> Complex | None:
-    """A copy of (antennas, n) with its pulses turned down, or None if it has none. The grid receiver fills the gaps."""
+    """A copy of (antennas, n) with its pulses blanked, or None if it has none. The grid receiver fills the gaps."""
     blanked = np.array(samples, np.complex64, order="C")
     return blanked if blank_pulses(blanked, _PULSE_RATIO) else None
 
@@ -54,39 +53,45 @@ def to_tones(
 
     A window starts ``early`` samples before its guard interval ends.
     """
-    if samples.shape[1] < FFT_SIZE or dc.shape != samples.shape[:1]:
+    size = layout.numerology.fft_size
+    if samples.shape[1] < size or dc.shape != samples.shape[:1]:
         raise InputError(f"samples shaped {samples.shape} do not hold a symbol for each of {len(dc)} antennas")
     samples = np.ascontiguousarray(samples, np.complex64)
-    return _to_tones(
-        samples, dc, layout.starts, layout.tones, early, carrier_offset, clock_offset, _TWIDDLES, _REVERSED
-    )
+    return _to_tones(samples, dc, layout.starts, layout.tones, early, carrier_offset, clock_offset, *_fft_tables(size))
 
 
 def demodulate(samples: Complex, layout: Layout, early: float, carrier_offset: float) -> Demodulated:
     """The offsets that the preamble has left are measured on the pilots of the whole packet."""
-    places, training = PILOT_TONES - layout.tones[0], int(layout.data.argmax()) // len(layout.tones)
+    places, training = layout.numerology.pilot_places, int(layout.data.argmax()) // len(layout.tones)
     period = int(layout.starts[-1] - layout.starts[-2])
     dc = packet_dc(samples, carrier_offset)
     received = to_tones(samples, layout, early, carrier_offset, dc)
     phasors = _pilot_phasors(received, layout.pilots, places, training)
-    if clock_offset := _clock_offset(phasors, places, period):
+    if clock_offset := _clock_offset(phasors, places, period, layout.numerology.fft_size):
         received = to_tones(samples, layout, early, carrier_offset, dc, clock_offset)
         phasors = _pilot_phasors(received, layout.pilots, places, training)
     left = _remove_carrier(phasors, period, layout.starts, received)
     return Demodulated(received, carrier_offset + left, clock_offset, phasors)
 
 
+@cache
+def _fft_tables(size: int) -> tuple[Complex, Index]:
+    """The twiddle factors, and the row in which `_fft` leaves each bin."""
+    rows = [int(f"{n:0{size.bit_length() - 1}b}"[::-1], 2) for n in range(size)]
+    return np.exp(-2j * np.pi * np.arange(size // 2) / size).astype(np.complex64), np.array(rows, np.uint16)
+
+
 @leaf
 def _fft(rows: Real, twiddles: Complex) -> None:
-    """In place over (64, real or imaginary, 16), by decimation in frequency. Each lane is a transform of its own.
+    """In place over (size, real or imaginary, 16), by decimation in frequency. Each lane is a transform of its own.
 
-    A library's FFT, with the passes around it, took four times as long.
+    That is four times as fast as a library's FFT with the passes around it.
     """
-    half = FFT_SIZE // 2
+    fft_size, half, stride = 2 * len(twiddles), len(twiddles), 1
     while half:
         for k in range(half):
-            twiddle = twiddles[k * (FFT_SIZE // 2 // half)]
-            for n in range(k, FFT_SIZE, 2 * half):
+            twiddle = twiddles[k * stride]
+            for n in range(k, fft_size, 2 * half):
                 a, b, c, d = (
                     load(rows, (n, 0)),
                     load(rows, (n, 1)),
@@ -98,7 +103,7 @@ def _fft(rows: Real, twiddles: Complex) -> None:
                 store(rows, (n, 1), b + d)
                 store(rows, (n + half, 0), real)
                 store(rows, (n + half, 1), imag)
-        half //= 2
+        half, stride = half // 2, 2 * stride
 
 
 @kernel
@@ -114,8 +119,9 @@ def _to_tones(
     reversed_bins: Index,
 ) -> Complex:
     """16 symbols at a time. Samples are moved into their lanes and out again whole, as 64-bit words."""
+    fft_size = len(reversed_bins)
     received = np.empty((len(samples), len(starts), len(tones)), np.complex64)
-    rows = zeroed((FFT_SIZE + 2, 2, FLOAT_LANES), np.float32)  # then each symbol's turn at the first tone, and its step
+    rows = zeroed((fft_size + 2, 2, FLOAT_LANES), np.float32)  # the last two: the first tone's phasor, and its step
     lanes, heard = rows.reshape(-1).view(np.int64), samples.view(np.int64)
     late, ramp, step = np.inf, 0j, 0j
     for antenna in range(len(samples)):
@@ -123,34 +129,34 @@ def _to_tones(
             count = min(FLOAT_LANES, len(starts) - first)
             for lane in range(count):
                 start = LEAD + starts[first + lane] * (1 + clock_offset)
-                window = min(int(np.rint(start - early)), samples.shape[1] - FFT_SIZE)
+                window = min(int(np.rint(start - early)), samples.shape[1] - fft_size)
                 if start - window != late:
                     late = start - window
-                    ramp, step = phasor(late * tones[0] / FFT_SIZE), phasor(late / FFT_SIZE)
-                turn = ramp * phasor(-carrier_offset * window) * FFT_SIZE**-0.5
-                rows[FFT_SIZE, 0, lane], rows[FFT_SIZE, 1, lane] = turn.real, turn.imag
-                rows[FFT_SIZE + 1, 0, lane], rows[FFT_SIZE + 1, 1, lane] = step.real, step.imag
+                    ramp, step = phasor(late * tones[0] / fft_size), phasor(late / fft_size)
+                rotation = ramp * phasor(-carrier_offset * window) * fft_size**-0.5
+                rows[fft_size, 0, lane], rows[fft_size, 1, lane] = rotation.real, rotation.imag
+                rows[fft_size + 1, 0, lane], rows[fft_size + 1, 1, lane] = step.real, step.imag
                 source, target = heard[antenna, window:], lanes[lane:]
-                for n in range(FFT_SIZE):
+                for n in range(fft_size):
                     target[n * FLOAT_LANES] = source[n]
-            turn, by, level = 1 + 0j, phasor(-carrier_offset), dc[antenna]
-            for n in range(FFT_SIZE):
+            rotation, by, level = 1 + 0j, phasor(-carrier_offset), dc[antenna]
+            for n in range(fft_size):
                 real, imag = deinterleave(load(rows, (n, 0)), load(rows, (n, 1)))
-                back = np.float32(turn.real), np.float32(turn.imag)
+                back = np.float32(rotation.real), np.float32(rotation.imag)
                 real, imag = times((real - level.real, imag - level.imag), back)
                 store(rows, (n, 0), real)
                 store(rows, (n, 1), imag)
-                turn *= by
+                rotation *= by
             _fft(rows, twiddles)
-            cos, sin = load(rows, (FFT_SIZE, 0)), load(rows, (FFT_SIZE, 1))
+            cos, sin = load(rows, (fft_size, 0)), load(rows, (fft_size, 1))
             for k in range(len(tones)):
-                n = reversed_bins[tones[k] & FFT_SIZE - 1]
+                n = reversed_bins[tones[k] & fft_size - 1]
                 real, imag = times((load(rows, (n, 0)), load(rows, (n, 1))), (cos, sin))
                 store(rows, n, interleave(real, imag))
-                cos, sin = times((cos, sin), (load(rows, (FFT_SIZE + 1, 0)), load(rows, (FFT_SIZE + 1, 1))))
+                cos, sin = times((cos, sin), (load(rows, (fft_size + 1, 0)), load(rows, (fft_size + 1, 1))))
             out = received[antenna, first : first + count].view(np.int64)
             for k in range(len(tones)):
-                source = lanes[FLOAT_LANES * reversed_bins[tones[k] & FFT_SIZE - 1] :]
+                source = lanes[FLOAT_LANES * reversed_bins[tones[k] & fft_size - 1] :]
                 for lane in range(count):
                     out[lane, k] = source[lane]
     return received
@@ -182,12 +188,12 @@ def _pilot_phasors(received: Complex, pilots: Complex, places: Index, training: 
 
 
 @kernel
-def _clock_offset(phasors: Complex, places: Index, period: int) -> float:
-    """From how the pilot tones turn against each other, which phase noise leaves alone. 0 if it does not show.
+def _clock_offset(phasors: Complex, places: Index, period: int, fft_size: int) -> float:
+    """From how the pilot tones rotate against each other, which phase noise leaves alone. 0 if it does not show.
 
-    Fading turns them too, but not in proportion to their distance. So the offset must explain most of that turning.
+    Fading rotates them too, but not in proportion to their distance. So the offset must explain most of that rotation.
     """
-    symbols, widest = phasors.shape[1], (places[-1] - places[0]) / FFT_SIZE
+    symbols, widest = phasors.shape[1], (places[-1] - places[0]) / fft_size
     step = min(0.1 / (widest * period * (symbols - 1)), MAX_CLOCK_OFFSET)
     half = int(MAX_CLOCK_OFFSET / step) + 1
     score, energy, noise_var, pairs = np.zeros(2 * half + 1), 0.0, 0.0, 0
@@ -202,7 +208,7 @@ def _clock_offset(phasors: Complex, places: Index, period: int) -> float:
                     noise_var + power_of(product - before) * (t > 0),
                     product,
                 )
-            slope = 2 * math.pi * step * _RUN * period * (places[high] - places[low]) / FFT_SIZE
+            slope = 2 * math.pi * step * _RUN * period * (places[high] - places[low]) / fft_size
             lines = sums_by_slope(sums, 0.0, -slope, half)
             for n in range(len(score)):
                 score[n] += power_of(lines[n]) / symbols
@@ -219,18 +225,18 @@ def _clock_offset(phasors: Complex, places: Index, period: int) -> float:
 
 @kernel
 def _remove_carrier(phasors: Complex, period: int, starts: Index, received: Complex) -> float:
-    """Turn these and ``received`` back by the offset at which their spectra, summed in power, peak. Returns it."""
+    """Derotate these and ``received`` by the offset at which their spectra, summed in power, peak. Returns it."""
     cycles, run, span = 0.0, 2, 0
     while span < len(starts):
         span = min(run * _RUNS, len(starts))
         step = run / (_OVERSAMPLING * span)  # in cycles a run
-        half = int(_MAX_TURN / step) + 1
+        half = int(_MAX_CYCLES / step) + 1
         power, best = np.zeros(2 * half + 1), half
         for p in range(len(phasors)):
-            sums, turn, by = np.zeros(-(-span // run), np.complex128), 1 + 0j, phasor(-cycles)
+            sums, rotation, by = np.zeros(-(-span // run), np.complex128), 1 + 0j, phasor(-cycles)
             for k in range(len(sums)):
                 for t in range(k * run, min((k + 1) * run, span)):
-                    sums[k], turn = sums[k] + phasors[p, t] * turn, turn * by
+                    sums[k], rotation = sums[k] + phasors[p, t] * rotation, rotation * by
             lines = sums_by_slope(sums, 0.0, 2 * math.pi * step, half)
             for n in range(len(power)):
                 power[n] += power_of(lines[n])

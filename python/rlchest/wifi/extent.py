@@ -9,9 +9,17 @@ import numpy as np
 
 from rlchest.arrays import Complex, Mask
 from rlchest.wifi.demodulation import LEAD, MAX_CLOCK_OFFSET, packet_dc, to_tones
-from rlchest.wifi.fields import LEGACY_TONES, PILOT_TONES, header_layout, pilot_values
 from rlchest.wifi.first_pass.estimate import FirstPass
-from rlchest.wifi.rates import FFT_SIZE, GUARD, LEGACY_PREAMBLE_SAMPLES, SYMBOL_SAMPLES, TRAINING_SAMPLES, Packet
+from rlchest.wifi.formats.layouts import plain_layout
+from rlchest.wifi.formats.legacy import (
+    FFT_SIZE,
+    GUARD,
+    LEGACY_PREAMBLE_SAMPLES,
+    NUMEROLOGY,
+    SYMBOL_SAMPLES,
+    TRAINING_SAMPLES,
+)
+from rlchest.wifi.formats.packet import Packet
 from rlchest.wifi.search.dc import variance
 
 _MIN_GAP = 16  # consecutive zeros that are taken as missing; a coarse converter gives shorter runs by chance
@@ -58,7 +66,7 @@ def signal_length(samples: Complex, packet: Packet, carrier_offset: float, heade
 
     It probes from the end towards the preamble, so a packet that is whole costs one probe.
     """
-    period, length = FFT_SIZE + packet.guard, samples.shape[1]
+    period, length = packet.symbol_samples, samples.shape[1]
     symbols = min((length - packet.preamble_samples) // period, packet.symbols)
     if symbols <= _MAX_UNPROBED_SYMBOLS or not _pilots_are_visible(headers):
         return length
@@ -82,21 +90,22 @@ def _power(samples: Complex) -> float:
 
 def _pilots_are_visible(headers: FirstPass) -> bool:
     gains = np.sum(abs(headers.channel.astype(complex)) ** 2, axis=(1, 2))
-    on_pilots = gains[PILOT_TONES - LEGACY_TONES[0]].mean()
+    on_pilots = gains[NUMEROLOGY.pilot_places].mean()
     return bool(on_pilots * max(headers.snr / 3, 1) > _MIN_PILOT_GAIN * gains.mean())
 
 
 def _has_pilots(samples: Complex, packet: Packet, first: int, carrier_offset: float, dc: Complex) -> bool:
     """Whether the pilots of a probe's symbols, from data symbol ``first`` on, follow the packet's own sequence."""
-    period, sent = FFT_SIZE + packet.guard, pilot_values(packet.rate, first + np.arange(_PROBE_SYMBOLS))
+    period, numerology = packet.symbol_samples, packet.rate.numerology
+    sent = packet.rate.format.pilots(packet.space_time_streams, first + np.arange(_PROBE_SYMBOLS))
     signs = np.sum(sent[_PROBE_LAG:] * sent[:-_PROBE_LAG], axis=2)
     starts = packet.guard + period * np.arange(_PROBE_SYMBOLS)
     starts.flags.writeable = False  # as in every layout, so that the same kernel serves
-    layout, start = header_layout(1)[0]._replace(starts=starts), packet.preamble_samples + first * period - LEAD
+    layout, start = plain_layout(packet)[0]._replace(starts=starts), packet.preamble_samples + first * period - LEAD
     reach = int(start * MAX_CLOCK_OFFSET / _TIMING_STEP)
     for step in sorted(range(-reach, reach + 1), key=abs):
         window = samples[:, start + step * _TIMING_STEP :][:, : LEAD + _PROBE_SYMBOLS * period]
-        pilots = to_tones(window, layout, packet.guard / 2, carrier_offset, dc)[..., PILOT_TONES - LEGACY_TONES[0]]
+        pilots = to_tones(window, layout, packet.guard / 2, carrier_offset, dc)[..., numerology.pilot_places]
         steps = signs * np.sum(pilots[:, _PROBE_LAG:] * pilots[:, :-_PROBE_LAG].astype(complex).conj(), axis=0)
         if abs(np.mean(steps / np.maximum(abs(steps), 1e-300))) > _MIN_COHERENCE:
             return True

@@ -1,4 +1,4 @@
-"""The frame check sequence, and aggregates (A-MPDUs)."""
+"""The frame check sequence (9.2.4.8), and aggregates (A-MPDUs, 9.7)."""
 
 import zlib
 from collections.abc import Iterator, Sequence
@@ -21,7 +21,7 @@ def fcs_passes(mpdu: bytes) -> bool:
 
 
 def crc8(value: int, bits: int) -> int:
-    """The CRC of HT-SIG and of delimiters, x^8 + x^2 + x + 1. In both numbers bit 0 is the first sent."""
+    """The CRC of HT-SIG and of delimiters, x^8 + x^2 + x + 1 (19.3.9.4.4). In both numbers bit 0 is the first sent."""
     register = 0xFF
     for n in range(bits):
         register = register >> 1 ^ (0xE0 if (register ^ value >> n) & 1 else 0)

@@ -1,4 +1,4 @@
-"""The DATA field: from bytes to coded bits, and from LLRs back to frames.
+"""The DATA field (17.3.5): scrambling, tail and pad around the channel code, and the checks that find its frames.
 
 Coded bits and LLRs are in the order of a grid: by symbol, data tone, stream and bit. Positive means 1.
 """
@@ -8,13 +8,12 @@ from functools import lru_cache
 import numpy as np
 
 from rlchest.arrays import Bits, Index, Mask, Real
-from rlchest.coding.viterbi import MAX_LLR, TAIL_BITS, UNKNOWN, ViterbiPass, encode, viterbi
+from rlchest.coding.viterbi import MAX_LLR, UNKNOWN, ViterbiPass
 from rlchest.errors import InputError
 from rlchest.runtime.cache import cached_arrays
 from rlchest.runtime.jit import kernel
-from rlchest.wifi.interleaver import symbol_order
+from rlchest.wifi.formats.packet import SERVICE_BITS, Packet
 from rlchest.wifi.mac import DELIMITER_BYTES, FCS_BYTES, fcs_passes, subframes
-from rlchest.wifi.rates import SERVICE_BITS, Packet
 from rlchest.wifi.scrambler import PERIOD, scramble, scrambler_bits, seed_of
 
 _SERVICE_BYTES = SERVICE_BITS // 8
@@ -30,7 +29,7 @@ def _input_bits(packet: Packet, psdu: bytes, seed: int, service: bytes = bytes(_
     count, tail = packet.symbols * packet.rate.data_bits, SERVICE_BITS + 8 * packet.length
     octets = np.frombuffer((service + psdu).ljust(-(-count // 8), b"\0"), np.uint8)
     bits = np.unpackbits(scramble(octets, seed), count=count, bitorder="little")
-    bits[tail : tail + TAIL_BITS] = 0
+    bits[tail : tail + packet.rate.code.tail_bits] = 0
     return bits
 
 
@@ -40,25 +39,24 @@ def encode_payload(packet: Packet, psdu: bytes, seed: int) -> Bits:
         raise InputError(f"the packet is described as {packet.length} bytes long, but {len(psdu)} were given")
     if not 1 <= seed <= PERIOD:
         raise InputError(f"the scrambler's seed must be from 1 to {PERIOD}, not {seed}")
-    return encode(_input_bits(packet, bytes(psdu), seed), symbol_order(packet.rate))
+    return packet.rate.code.encode(_input_bits(packet, bytes(psdu), seed))
 
 
 @cached_arrays
 def _known_tail(packet: Packet) -> Bits:
     known, tail = np.full(packet.symbols * packet.rate.data_bits, UNKNOWN, np.uint8), SERVICE_BITS + 8 * packet.length
-    known[tail : tail + TAIL_BITS] = 0
+    known[tail : tail + packet.rate.code.tail_bits] = 0
     return known
 
 
 @lru_cache(512)  # a few sizes, with every seed
 def _pad_of(packet: Packet, seed: int) -> tuple[Bits, Index, Real]:
     """The standard's pad, the places of its coded bits in the last symbol, and their signs."""
-    order, first = symbol_order(packet.rate), SERVICE_BITS + 8 * packet.length + TAIL_BITS
-    pad = scrambler_bits(seed)[np.arange(first, packet.symbols * order.inputs) % PERIOD]
-    before = order.inputs - len(pad)  # the tail leaves state 0, as would zeros from the symbol's start
-    coded = encode(np.concatenate([np.zeros(before, np.uint8), pad]), order)
-    places = np.flatnonzero(order.sent >= 2 * before)
-    return pad, places, 2 * coded[places].astype(np.float32) - 1
+    code = packet.rate.code
+    first = SERVICE_BITS + 8 * packet.length + code.tail_bits
+    pad = scrambler_bits(seed)[np.arange(first, packet.symbols * packet.rate.data_bits) % PERIOD]
+    places, coded = code.coded_pad(pad)
+    return pad, places, 2 * coded.astype(np.float32) - 1
 
 
 @kernel
@@ -84,10 +82,11 @@ class PayloadDecoder:
         self.seed: int | None = None  # the scrambler's, once an FCS has confirmed it
         self._latest_seed: int | None = None  # as last decided
         self._service = bytes(_SERVICE_BYTES)  # likewise
-        self._order = symbol_order(packet.rate)
+        self._code = packet.rate.code
         self._pad = _NO_BITS  # as last decided
         self._found: dict[int, bytes] = {}  # MPDUs, by where their subframes start
         self._tail = SERVICE_BITS + 8 * packet.length
+        self._pad_start = self._tail + self._code.tail_bits
         self._known = _known_tail(packet)  # shared, so it is replaced and never written
         self._last_symbol: Real  # the latest LLRs of that which holds the pad
 
@@ -104,7 +103,7 @@ class PayloadDecoder:
     def first_try(self, llr: Real) -> bool:
         """Viterbi decoding and the checks. Returns `ok`."""
         if not self.ok:
-            self._check(viterbi(self._take(llr), self._order, self._known))
+            self._check(self._code.decode(self._take(llr), self._known))
         return self.ok
 
     def soft_try(self, llr: Real) -> tuple[Real | None, bool]:
@@ -113,7 +112,7 @@ class PayloadDecoder:
             return None, True
         flat = self._take(llr)
         while True:  # a new subframe's known bits may free its neighbour
-            decoded = viterbi(flat, self._order, self._with_pad())
+            decoded = self._code.decode(flat, self._with_pad())
             if not self._check(decoded) or self.ok:
                 break
         return None if self.ok else decoded.extrinsic().reshape(np.shape(llr)), self.ok
@@ -131,11 +130,11 @@ class PayloadDecoder:
             raise InputError("the packet has not been decoded; ask for its coded bits only once it is ok")
         bits = _input_bits(self.packet, self.psdu, self.seed, self._service)
         if self._standard_pad(self.seed) is None:
-            bits[self._tail + TAIL_BITS :] = self._pad
-        return encode(bits, self._order) * np.float32(2 * MAX_LLR) - np.float32(MAX_LLR)
+            bits[self._pad_start :] = self._pad
+        return self._code.encode(bits) * np.float32(2 * MAX_LLR) - np.float32(MAX_LLR)
 
     def _take(self, llr: Real) -> Real:
-        flat, coded_bits = np.asarray(llr, np.float32).ravel(), len(self._order.sent)
+        flat, coded_bits = np.asarray(llr, np.float32).ravel(), self.packet.rate.coded_bits
         if len(flat) != (count := self.packet.symbols * coded_bits):
             raise InputError(f"this packet has {count} coded bits, but {len(flat)} LLRs were given")
         if self._end_is_open():
@@ -157,7 +156,7 @@ class PayloadDecoder:
         """The pad depends on the seed, so the first try goes without it."""
         known = self._known.copy()
         if self._latest_seed is not None and (pad := self._standard_pad(self._latest_seed)) is not None:
-            known[self._tail + TAIL_BITS :] = pad
+            known[self._pad_start :] = pad
         return known
 
     def _check(self, decoded: ViterbiPass) -> bool:
@@ -165,7 +164,7 @@ class PayloadDecoder:
         octets = np.packbits(decoded.bits[: self._tail], bitorder="little")
         seed = self._latest_seed = seed_of(int(octets[0]))
         if self._end_is_open():
-            self._pad = decoded.bits[self._tail + TAIL_BITS :]
+            self._pad = decoded.bits[self._pad_start :]
         plain = scramble(octets, seed).tobytes()
         self._service, self.psdu = plain[:_SERVICE_BYTES], plain[_SERVICE_BYTES:]
         if not self.packet.aggregate:

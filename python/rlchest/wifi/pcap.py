@@ -5,7 +5,8 @@ import struct
 from functools import lru_cache
 
 from rlchest.errors import InputError
-from rlchest.wifi.rates import BANDWIDTHS, Packet, check_bandwidth
+from rlchest.wifi.formats.numerology import BANDWIDTHS, check_bandwidth
+from rlchest.wifi.formats.packet import Packet
 
 _MAGIC, _LINK_TYPE, _SNAP_LENGTH = 0xA1B2C3D4, 127, 1 << 18
 FILE_HEADER = struct.pack("<IHHiIII", _MAGIC, 2, 4, 0, 0, _SNAP_LENGTH, _LINK_TYPE)
@@ -59,6 +60,18 @@ def record(
     return struct.pack("<IIII", seconds, fraction, len(frame), len(frame)) + frame
 
 
+def _rate_field(packet: Packet, bandwidth: float) -> dict[int, tuple[int, bytes]]:
+    """In steps of 500 kbit/s, so 2.25 Mbit/s at 5 MHz is written as 2."""
+    return {_RATE: (1, bytes([int(packet.rate.bit_rate(bandwidth) / 500e3)]))}
+
+
+def _mcs_field(packet: Packet, bandwidth: float) -> dict[int, tuple[int, bytes]]:
+    return {_MCS: (1, bytes([_MCS_KNOWN, _SHORT_GUARD * packet.short_guard, packet.rate.mcs or 0]))}
+
+
+_RATE_FIELDS = {"LEGACY": _rate_field, "HT": _mcs_field}  # by format
+
+
 @lru_cache(1024)
 def _radiotap(
     packet: Packet | None, bandwidth: float, frequency: float | None, level: int | None
@@ -71,11 +84,8 @@ def _radiotap(
         _FLAGS: (1, bytes([_FCS_AT_END])),
         _CHANNEL: (2, struct.pack("<HH", megahertz, _OFDM | band | _CLOCK_FLAGS[bandwidth])),
     }
-    if packet and packet.rate.mcs is None:
-        # In steps of 500 kbit/s, so 2.25 Mbit/s at 5 MHz is written as 2.
-        fields[_RATE] = 1, bytes([int(packet.rate.bit_rate(bandwidth) / 500e3)])
-    elif packet and packet.rate.mcs is not None:
-        fields[_MCS] = 1, bytes([_MCS_KNOWN, _SHORT_GUARD * packet.short_guard, packet.rate.mcs])
+    if packet:
+        fields |= _RATE_FIELDS[packet.rate.format.name](packet, bandwidth)
     if level is not None:
         fields[_DBM_SIGNAL] = 1, struct.pack("b", level)
     if packet and packet.aggregate:

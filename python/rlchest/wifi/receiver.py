@@ -20,27 +20,20 @@ from rlchest.grid.loop import GridLoop
 from rlchest.runtime.cache import cached_arrays
 from rlchest.wifi.demodulation import LEAD, Demodulated, demodulate, packet_dc, without_pulses
 from rlchest.wifi.extent import falls_silent, missing_samples, preamble_snr_db
-from rlchest.wifi.fields import (
-    HT_CYCLIC_SHIFTS,
-    LEGACY_CYCLIC_SHIFTS,
-    SIGNAL_SYMBOL,
-    data_layout,
-    plain_layout,
-    signal_signs,
-)
 from rlchest.wifi.first_pass.estimate import FirstPass, first_pass
-from rlchest.wifi.headers import TOO_FEW_ANTENNAS
+from rlchest.wifi.formats.layouts import data_layout, plain_layout
+from rlchest.wifi.formats.legacy import SYMBOL_SAMPLES, TRAINING_SAMPLES
+from rlchest.wifi.formats.packet import TOO_FEW_ANTENNAS, Packet, Rate
 from rlchest.wifi.loop import LoopDecoder
 from rlchest.wifi.motion import only_fades
 from rlchest.wifi.payload import PayloadDecoder
-from rlchest.wifi.rates import FFT_SIZE, SYMBOL_SAMPLES, TRAINING_SAMPLES, Packet, Rate
 from rlchest.wifi.report import BAD_HEADER, CUT, DECODED, FAILED, FAULT, PacketReport
 from rlchest.wifi.search.finder import RawPacket
 
 ESTIMATORS = {**GRID_ESTIMATORS, "sta": GridEstimator(start=spectral_temporal_averaging)}
 PATIENCE = 0.1  # seconds that a live packet may wait for the loop, and again that the loop may go on past that
 _FIRST_DOPPLER = 2.0**-8  # where the search starts, in cycles a symbol: 490 Hz at 10 MHz
-_REFIT_WIDENING = 2.5  # fitting again for every smaller change took 18% longer on the highway, with the same errors
+_REFIT_WIDENING = 2.5  # a smaller growth of the prior's spread is not worth a new fit: it changes no errors
 _MAX_MAP_BITS = 8  # in an element
 _SPARE_SYMBOLS = 2  # a packet can lose less than this of its end and still decode, since the end may be all pad
 _MAX_MISSING = 0.8  # of a symbol's samples; the grid receiver fills a shorter gap from the decoder
@@ -87,7 +80,7 @@ def _obstacle(raw: RawPacket, estimator: str | OwnEstimator) -> str | None:
     """The outcome of a packet whose data cannot be tried."""
     header, antennas = raw.header, len(raw.samples)
     if header is None:
-        return FAULT if raw.opening is None else CUT if missing_samples(raw.samples)[LEAD:].any() else BAD_HEADER
+        return FAULT if raw.header_pass is None else CUT if missing_samples(raw.samples)[LEAD:].any() else BAD_HEADER
     if not isinstance(header, Packet):
         return header.name(antennas)
     obstacles = {TOO_FEW_ANTENNAS: antennas, "two streams with sta": 1 if estimator == "sta" else math.inf}
@@ -108,7 +101,7 @@ def _judged_by_samples(report: PacketReport, raw: RawPacket) -> PacketReport:
 def _decode_cut(report: PacketReport, raw: RawPacket, packet: Packet, options: _Options) -> PacketReport:
     """A packet whose end is missing. Only an aggregate can still give frames, so nothing else is decoded."""
     snr_db, present = preamble_snr_db(raw.samples, raw.detection.offset), np.flatnonzero(raw.samples.any(axis=0))
-    symbols = -(-(int(present[-1]) - packet.preamble_samples) // (FFT_SIZE + packet.guard))
+    symbols = -(-(int(present[-1]) - packet.preamble_samples) // packet.symbol_samples)
     if packet.aggregate and symbols > 0:
         # The shortened packet ends in erased symbols, so that its tail constrains none of the bits that came.
         heard = packet.shortened(symbols + _SPARE_SYMBOLS)
@@ -132,8 +125,7 @@ def _decode(report: PacketReport, raw: RawPacket, packet: Packet, options: _Opti
         first = _first_pass(packet, received)
         done = payload.first_try(first.llr) and not (detailed or rules.start)
         if done or late:
-            frames, streams = payload.frames, packet.rate.streams
-            snr_db = 10 * math.log10(first.snr) + _spreading_db(streams, received.shape[2])
+            frames, snr_db = payload.frames, 10 * math.log10(first.snr * power_share(packet))
             found = DECODED if frames else FAILED, report.packet, frames, len(frames)
             channel, last = first.channel[None], payload.has_last
             return PacketReport(report.time, *found, *measured, snr_db, 1, 0.0, channel, shed=not done, has_last=last)
@@ -142,11 +134,9 @@ def _decode(report: PacketReport, raw: RawPacket, packet: Packet, options: _Opti
 
 
 def _first_pass(packet: Packet, received: Complex) -> FirstPass:
-    if not packet.rate.ht:
-        received = received.copy()
-        received.view(np.float32)[:, SIGNAL_SYMBOL] *= signal_signs(packet).repeat(
-            2
-        )  # as reals, so inf gives no warning
+    if signal := packet.rate.format.signal_signs(packet):
+        received, (row, signs) = received.copy(), signal
+        received.view(np.float32)[:, row] *= signs.repeat(2)  # as reals, so that inf gives no warning
     return first_pass(received, plain_layout(packet)[1], packet.rate.constellation, _detector(packet.rate))
 
 
@@ -161,7 +151,7 @@ def _refined(
     """The loop, on what the first pass has left in ``payload``."""
     packet, rules, deadline = payload.packet, grid_estimator(estimator), raw.deadline + PATIENCE
     demodulated = _repaired(raw, packet) or demodulated
-    smooth = packet.rate.streams == 1 and only_fades(demodulated.phasors)
+    smooth = packet.space_time_streams == 1 and only_fades(demodulated.phasors)
     frame = open_packet(raw, packet, demodulated.received, common_phase=not smooth)
     with_pilots = copy.copy(frame)
     loop = (decoder := LoopDecoder(payload, detailed, deadline=deadline)).run(frame, rules)
@@ -191,7 +181,7 @@ def _refined(
         outcome=DECODED if frames else FAILED,
         frames=frames,
         from_pilots=alone,
-        snr_db=measured_snr_db(frame),
+        snr_db=measured_snr_db(frame, packet),
         passes=passes,
         selected=frame.used,
         channel=frame.whitening.undo(channel if detailed else channel[:, :, :1]),
@@ -210,21 +200,21 @@ def _repaired(raw: RawPacket, packet: Packet) -> Demodulated | None:
     dc = packet_dc(samples[:, : LEAD + TRAINING_SAMPLES], raw.detection.offset)
     samples[:, np.flatnonzero(missing)] = dc[:, None]  # a gap has no DC offset, and must not pull its estimate to 0
     demodulated = demodulate_packet(raw._replace(samples=samples), packet)
-    windows = LEAD + plain_layout(packet)[0].starts[:, None] + np.arange(FFT_SIZE)
+    windows = LEAD + plain_layout(packet)[0].starts[:, None] + np.arange(packet.rate.numerology.fft_size)
     demodulated.received[:, missing[windows].mean(axis=1) > _MAX_MISSING] = 0
     return demodulated
 
 
 def demodulate_packet(raw: RawPacket, packet: Packet) -> Demodulated:
-    # The detection lies amid the echoes, and amid the antennas' cyclic shifts, which do not move a symbol's edges.
-    early = packet.guard / 2 + LEGACY_CYCLIC_SHIFTS[packet.rate.streams - 1] / 2
+    # The detected time is the centre of the echoes and of the cyclic shifts, but shifts do not move a symbol's edges.
+    early = packet.guard / 2 + packet.rate.format.legacy_shifts[packet.space_time_streams - 1] / 2
     return demodulate(raw.samples, plain_layout(packet)[0], early, raw.detection.offset)
 
 
 def open_packet(raw: RawPacket, packet: Packet, received: Complex, *, common_phase: bool = True) -> GridFrame:
     """The packet's (antennas, symbols, subcarriers) on the grid receiver, with the estimate of its pilots."""
-    # An HT packet's data may leave by other antennas, or with other delays, than its headers.
-    start = None if packet.rate.ht or not raw.opening else raw.opening.prior(Spectrum(0.0, _FIRST_DOPPLER))
+    headers = raw.header_pass if packet.rate.format.shares_header_channel else None
+    start = headers.prior(Spectrum(0.0, _FIRST_DOPPLER)) if headers else None
     settings = grid_settings(packet) if common_phase else replace(grid_settings(packet), phase_tracking="off")
     return GridFrame(settings, received.transpose(1, 2, 0), start)
 
@@ -237,14 +227,14 @@ def run_loop(
     return decoder.run(frame, estimator, passes), decoder
 
 
-def measured_snr_db(frame: GridFrame) -> float:
+def measured_snr_db(frame: GridFrame, packet: Packet) -> float:
     """A packet's power over the noise in the whole bandwidth."""
-    return frame.snr_db(frame.grid.streams) + _spreading_db(frame.grid.streams, frame.grid.subcarriers)
+    return frame.snr_db(frame.grid.streams) + 10 * math.log10(power_share(packet))
 
 
-def _spreading_db(streams: int, subcarriers: int) -> float:
-    """From the SNR of one stream on an element to that of the packet."""
-    return 10 * math.log10(streams * (subcarriers - 1) / FFT_SIZE)
+def power_share(packet: Packet) -> float:
+    """The packet's SNR over that of one stream on one element."""
+    return packet.space_time_streams * packet.rate.numerology.used_tones / packet.rate.numerology.fft_size
 
 
 def _detector(rate: Rate) -> str:
@@ -253,7 +243,7 @@ def _detector(rate: Rate) -> str:
 
 @cached_arrays
 def grid_settings(packet: Packet) -> Settings:
-    layout, (streams, constellation) = data_layout(packet), (packet.rate.streams, packet.rate.constellation)
-    grid = Grid(layout.pilots, layout.data)
-    grid = grid if streams == 1 else grid.with_stream_delays(np.array(HT_CYCLIC_SHIFTS) / FFT_SIZE)
-    return Settings(grid, constellation, _detector(packet.rate), "common", refit_widening=_REFIT_WIDENING)
+    layout, rate = data_layout(packet), packet.rate
+    grid, shifts = Grid(layout.pilots, layout.data), rate.format.cyclic_shifts[: packet.space_time_streams]
+    grid = grid.with_stream_delays(np.array(shifts) / rate.numerology.fft_size) if any(shifts) else grid
+    return Settings(grid, rate.constellation, _detector(rate), "common", refit_widening=_REFIT_WIDENING)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rlchest.arrays import Complex
-from rlchest.wifi.rates import Packet
+from rlchest.wifi.formats.packet import Packet
 
 DECODED, FAILED, CUT, BAD_HEADER, FAULT = "decoded", "failed", "cut", "bad header", "internal error"
 

@@ -1,4 +1,4 @@
-"""The scrambler x^7 + x^4 + 1."""
+"""The scrambler x^7 + x^4 + 1 (17.3.5.5)."""
 
 from functools import cache
 

@@ -1,27 +1,20 @@
-"""From bytes to the samples of a packet, at one sample a chip."""
+"""From bytes to the samples of a packet, at a sample rate equal to the bandwidth."""
 
 from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
 
-from rlchest.arrays import Complex, Index
+from rlchest.arrays import Complex
 from rlchest.errors import InputError
 from rlchest.wifi import mac
-from rlchest.wifi.fields import (
-    HT_CYCLIC_SHIFTS,
-    LEGACY_CYCLIC_SHIFTS,
-    LEGACY_TONES,
-    LONG_TRAINING_GUARD,
-    SHORT_TRAINING,
-    cyclic_shift_response,
-    data_layout,
-    legacy_layout,
-)
+from rlchest.wifi.formats.layouts import data_layout
+from rlchest.wifi.formats.numerology import Field
+from rlchest.wifi.formats.packet import Packet, Rate
+from rlchest.wifi.formats.table import parse_rate
 from rlchest.wifi.payload import encode_payload
-from rlchest.wifi.rates import FFT_SIZE, GUARD, SYMBOL_SAMPLES, TRAINING_SAMPLES, Packet, Rate, parse_rate
 
-EXAMPLE_SEED = 0b1011101  # that of the standard's worked example
+EXAMPLE_SEED = 0b1011101  # that of the standard's worked example (Annex I)
 
 
 def transmit(
@@ -54,35 +47,22 @@ def modulate(packet: Packet, psdu: bytes, seed: int = EXAMPLE_SEED) -> Complex:
 
     As in the standard's example, each symbol runs on for one sample, which is averaged with the next one's first.
     """
-    streams, grid = packet.rate.streams, data_grid(packet, psdu, seed)
-    legacy = legacy_layout(packet).pilots if packet.rate.ht else grid
-    short, shifts = SHORT_TRAINING[None, :, None], LEGACY_CYCLIC_SHIFTS[:streams]
-    fields = [
-        _symbols(short, LEGACY_TONES, shifts, 0, TRAINING_SAMPLES),
-        _symbols(legacy[:1], LEGACY_TONES, shifts, LONG_TRAINING_GUARD, TRAINING_SAMPLES),
-        _symbols(legacy[2:], LEGACY_TONES, shifts, GUARD, SYMBOL_SAMPLES),
-    ]
-    if packet.rate.ht:
-        tones, shifts = data_layout(packet).tones, HT_CYCLIC_SHIFTS[:streams]
-        fields += [
-            _symbols(short, LEGACY_TONES, shifts, GUARD, SYMBOL_SAMPLES),
-            _symbols(grid[:streams], tones, shifts, GUARD, SYMBOL_SAMPLES),
-            _symbols(grid[streams:], tones, shifts, packet.guard, FFT_SIZE + packet.guard),
-        ]
-    samples, at = np.zeros((streams, packet.samples + 1), np.complex64), 0
-    for field in fields:
+    samples, at = np.zeros((packet.space_time_streams, packet.samples + 1), np.complex64), 0
+    for field in map(_waveform, packet.rate.format.fields(packet, data_grid(packet, psdu, seed))):
         samples[:, at : at + field.shape[1]] += field
         at += field.shape[1] - 1
     return samples
 
 
-def _symbols(grid: Complex, tones: Index, shifts: tuple[int, ...], guard: int, length: int) -> Complex:
-    """(symbols, subcarriers, 1 or antennas) -> (antennas, symbols * length + 1), with the ends halved."""
-    spectrum = np.zeros((len(shifts), len(grid), FFT_SIZE), np.complex64)
-    spectrum[..., tones] = (grid * cyclic_shift_response(tones, shifts)).transpose(2, 0, 1)
-    periods = np.fft.ifft(spectrum) * (FFT_SIZE / np.sqrt((len(tones) - 1) * len(shifts)))
-    samples = np.zeros((len(shifts), len(grid) * length + 1), np.complex64)
-    samples[:, :-1] = periods[..., (np.arange(length) - guard) % FFT_SIZE].reshape(len(shifts), -1)
-    samples[:, length::length] += periods[..., (length - guard) % FFT_SIZE]
-    samples[:, ::length] /= 2
+def _waveform(field: Field) -> Complex:
+    """(antennas, symbols * period + 1), with the first and the last sample halved (17.3.2.5)."""
+    grid, numerology, shifts, guard, period = field
+    size = numerology.fft_size
+    spectrum = np.zeros((len(shifts), len(grid), size), np.complex64)
+    spectrum[..., numerology.tones] = (grid * numerology.shift_response(shifts)).transpose(2, 0, 1)
+    symbols = np.fft.ifft(spectrum) * (size / np.sqrt(numerology.used_tones * len(shifts)))
+    samples = np.zeros((len(shifts), len(grid) * period + 1), np.complex64)
+    samples[:, :-1] = symbols[..., (np.arange(period) - guard) % size].reshape(len(shifts), -1)
+    samples[:, period::period] += symbols[..., (period - guard) % size]
+    samples[:, ::period] /= 2
     return samples

@@ -7,8 +7,9 @@ import numpy as np
 import pmt
 
 from rlchest.blocks.base.messages import pdu, to_pmt
+from rlchest.wifi.formats.legacy import FFT_SIZE, LEGACY_RATES
+from rlchest.wifi.formats.packet import Rate
 from rlchest.wifi.mac import FCS_BYTES
-from rlchest.wifi.rates import FFT_SIZE, LEGACY_RATES, Rate
 from rlchest.wifi.report import PacketReport
 
 ENCODINGS = tuple(LEGACY_RATES.values())  # by gr-ieee802-11's numbers

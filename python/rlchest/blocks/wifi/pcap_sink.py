@@ -11,8 +11,9 @@ from rlchest.blocks.base.relay import Relay
 from rlchest.blocks.wifi.messages import ENCODINGS
 from rlchest.recordings.atomic import OutputFiles, is_stream
 from rlchest.wifi import pcap
+from rlchest.wifi.formats.packet import Packet
+from rlchest.wifi.formats.table import parse_rate
 from rlchest.wifi.mac import append_fcs
-from rlchest.wifi.rates import Packet, parse_rate
 
 _YEAR_2000 = 946_684_800  # a radio's clock that reads later than this has been set to the date
 

@@ -13,7 +13,7 @@ from rlchest.diagnosis.wifi import Assumed, likely_cause
 from rlchest.errors import InputError
 from rlchest.estimation.own import OwnEstimator, name_of
 from rlchest.wifi import pcap
-from rlchest.wifi.rates import TRAINING_SAMPLES
+from rlchest.wifi.formats.legacy import TRAINING_SAMPLES
 from rlchest.wifi.report import PacketReport
 from rlchest.wifi.search.finder import PacketFinder
 from rlchest.wifi.stream import PacketStream, decoding_processes, warm_up

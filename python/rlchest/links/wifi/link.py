@@ -14,11 +14,14 @@ from rlchest.grid.frame import GridFrame
 from rlchest.links.link import Link, Reception, Truth
 from rlchest.links.oracle import Oracle
 from rlchest.links.settings import setting
-from rlchest.wifi.fields import Layout, data_layout
+from rlchest.wifi.formats.ht import HT
+from rlchest.wifi.formats.layouts import data_layout
+from rlchest.wifi.formats.legacy import LEGACY
+from rlchest.wifi.formats.numerology import BANDWIDTHS, Layout
+from rlchest.wifi.formats.packet import Packet
 from rlchest.wifi.mac import FCS_BYTES, append_fcs
 from rlchest.wifi.payload import PayloadDecoder, encode_payload
-from rlchest.wifi.rates import BANDWIDTHS, FFT_SIZE, MAX_LEGACY_BYTES, RATES, Packet
-from rlchest.wifi.receiver import ESTIMATORS, grid_estimator, grid_settings, measured_snr_db, run_loop
+from rlchest.wifi.receiver import ESTIMATORS, grid_estimator, grid_settings, measured_snr_db, power_share, run_loop
 from rlchest.wifi.search.finder import check_rates
 from rlchest.wifi.transmitter import EXAMPLE_SEED
 
@@ -59,7 +62,7 @@ class WifiLink(Link):
     blocks: int = setting(1, "a packet is one block", within=(1, 1))
     estimator: str = setting("em", "receiver: the channel estimator")
     passes: int = setting(0, "receiver: the most detector-decoder passes; 0 follows the length", within=(0, 256))
-    length: int = setting(500, "bytes in a packet, with its FCS", within=(FCS_BYTES + 1, MAX_LEGACY_BYTES))
+    length: int = setting(500, "bytes in a packet, with its FCS", within=(FCS_BYTES + 1, LEGACY.max_bytes))
     ht: bool = setting(False, "802.11n's HT-mixed format")
     short_guard: bool = setting(False, "ht: the short guard interval")
     level: float = setting(0.0, "channel: the packets' power in dB, over all antennas", within=(-400, 400))
@@ -77,11 +80,8 @@ class WifiLink(Link):
     def packet(self) -> Packet:
         if self.tx_antennas > 1 and not self.ht:
             raise InputError("two streams need 802.11n's format; set ht=true")
-        rates = [
-            rate
-            for rate in RATES.values()
-            if (rate.ht, rate.streams, rate.modulation) == (self.ht, self.tx_antennas, self.modulation)
-        ]
+        wanted = self.tx_antennas, self.modulation
+        rates = [rate for rate in (HT if self.ht else LEGACY).rates if (rate.streams, rate.modulation) == wanted]
         for rate in rates:
             if rate.code_rate == self.code_rate:
                 return Packet(rate, self.length, self.short_guard)
@@ -126,7 +126,7 @@ class WifiLink(Link):
 
     def noise_var(self, snr_db: float) -> float:
         """The SNR is a packet's power at an antenna over the noise in the bandwidth, of which its tones fill a part."""
-        return float(self.tx_antennas * (len(self.layout.tones) - 1) / FFT_SIZE * 10 ** (-snr_db / 10))
+        return float(power_share(self.packet) * 10 ** (-snr_db / 10))
 
     def insert_pilots(self, symbols: Complex) -> Complex:
         frames = np.repeat(self.layout.pilots[None], len(symbols), axis=0)
@@ -149,7 +149,7 @@ class WifiLink(Link):
             # A null subcarrier's channel is never seen, so it is left out.
             channels = [each(self.tx_antennas)[:, self.layout.tones != 0] for each in snapshots]
             by_slot = [each.reshape(-1, *each.shape[2:]) for each in channels]
-            measured = frame.used, measured_snr_db(frame), frame.hit
+            measured = frame.used, measured_snr_db(frame, self.packet), frame.hit
             results.append(([message_of(decoder.payload)], [decoder.payload.ok], *by_slot, *measured))
         *fields, hit = map(np.array, zip(*results, strict=True))
         return Reception(*fields).with_hit(hit)

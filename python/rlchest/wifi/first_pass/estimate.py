@@ -52,14 +52,14 @@ def first_pass(received: Complex, grid: TrainedGrid, constellation: Constellatio
     received = np.ascontiguousarray(received, np.complex64)
     known, level = _at_pilots(received, grid.places, grid.trained)
     channel, noise_var, determined, delay, profile = smoothed_training(known, grid)
-    phasors, residual, opening = track_common_phase(
+    phasors, residual, first_channel = track_common_phase(
         known, grid.places, grid.values, grid.earlier, grid.likeness, grid.trained, channel, noise_var, level, _WANDERS
     )
     factor = noise_factor(residual, grid.residuals - determined, _min_noise(len(received)))
     noise = 1 + determined / grid.trained  # with the estimate's error
     if grid.streams == 1 and (axes := axes_of(constellation)):
         llr, snr = _demap(received, level, phasors, channel, factor, grid.runs, noise, *axes)
-        return FirstPass(llr, opening, max(snr, 1e-3), delay, profile)
+        return FirstPass(llr, first_channel, max(snr, 1e-3), delay, profile)
 
     whitening, (symbols, subcarriers) = np.linalg.inv(factor).astype(np.complex64), np.nonzero(grid.data)
     with np.errstate(all="ignore"):
@@ -69,7 +69,7 @@ def first_pass(received: Complex, grid: TrainedGrid, constellation: Constellatio
     estimate = Estimate(gains, np.full(len(gains), noise, np.float32))
     llr = DETECTORS[detector](elements.T[:, None], estimate, constellation, None, moments=False).llr.reshape(-1)
     power = float(np.vdot(elements, elements).real) / elements.size
-    return FirstPass(llr, opening, max(power - 1, 1e-3) / grid.streams, delay, profile)
+    return FirstPass(llr, first_channel, max(power - 1, 1e-3) / grid.streams, delay, profile)
 
 
 @cache
@@ -128,7 +128,7 @@ def track_common_phase(
         phasors[t] = phasors[t - 1] if same else complex(math.cos(phase[t]), -math.sin(phase[t]))
 
     residual = np.zeros((antennas, antennas), np.complex128)
-    opening = np.zeros((subcarriers, antennas, streams), np.complex64)
+    first_channel = np.zeros((subcarriers, antennas, streams), np.complex64)
     for antenna in range(antennas):
         heard, error = known[antenna], errors[antenna]
         for p in range(len(places)):
@@ -143,8 +143,8 @@ def track_common_phase(
             residual[antenna, other], residual[other, antenna] = total, total.conjugate()
         for s in range(streams):
             for n in range(subcarriers):
-                opening[n, antenna, s] = channel[antenna, s, n] * phasors[0].conjugate() * level[antenna]
-    return phasors, residual, opening
+                first_channel[n, antenna, s] = channel[antenna, s, n] * phasors[0].conjugate() * level[antenna]
+    return phasors, residual, first_channel
 
 
 @leaf

@@ -8,14 +8,16 @@ from rlchest.arrays import Complex
 from rlchest.errors import InputError
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.scalars import phasor, power_of
-from rlchest.wifi.fields import LEGACY_TONES, LONG_TRAINING, SHORT_TRAINING
-from rlchest.wifi.rates import FFT_SIZE, GUARD, TRAINING_SAMPLES
+from rlchest.wifi.formats.legacy import FFT_SIZE, GUARD, NUMEROLOGY, SHORT_TRAINING, TRAINING_SAMPLES
 
 _SPAN = 2 * FFT_SIZE  # the middle of a training field, which echoes and timing errors leave periodic
 # For the L-STF and the L-LTF, the tones of one period that the field leaves empty, as conjugate orthonormal rows.
 _SHORT, _LONG = (
     np.fft.fft(np.eye(period), norm="ortho")[np.setdiff1d(np.arange(period), used * period // FFT_SIZE % period)]
-    for period, used in ((GUARD, LEGACY_TONES[SHORT_TRAINING != 0]), (FFT_SIZE, LEGACY_TONES[LONG_TRAINING != 0]))
+    for period, used in (
+        (GUARD, NUMEROLOGY.tones[SHORT_TRAINING != 0]),
+        (FFT_SIZE, NUMEROLOGY.tones[NUMEROLOGY.long_training != 0]),
+    )
 )
 _ROUNDING = 1e-13  # of an energy, where a difference of energies stops meaning anything
 

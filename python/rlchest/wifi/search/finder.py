@@ -7,32 +7,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rlchest.arrays import Complex, Real
+from rlchest.arrays import Complex
 from rlchest.errors import InputError, warn_of_fault
 from rlchest.estimation.erasures import without_broken_values
-from rlchest.modulation.constellation import CONSTELLATIONS
 from rlchest.waveform.dsp.resample import Resampler
-from rlchest.wifi.demodulation import LEAD, MAX_CLOCK_OFFSET, packet_dc, to_tones, without_pulses
+from rlchest.wifi.demodulation import LEAD, MAX_CLOCK_OFFSET, without_pulses
 from rlchest.wifi.extent import signal_length
-from rlchest.wifi.fields import header_layout
-from rlchest.wifi.first_pass.estimate import FirstPass, first_pass
-from rlchest.wifi.headers import Unsupported, decode_ht_signal, decode_signal, fits_signal, may_be_ht, repeats_signal
-from rlchest.wifi.rates import GUARD, LEGACY_PREAMBLE_SAMPLES, SYMBOL_SAMPLES, TRAINING_SAMPLES, Packet, check_bandwidth
+from rlchest.wifi.first_pass.estimate import FirstPass
+from rlchest.wifi.formats.legacy import TRAINING_SAMPLES
+from rlchest.wifi.formats.numerology import check_bandwidth
+from rlchest.wifi.formats.packet import Packet, Unsupported
+from rlchest.wifi.headers import HEADER_SAMPLES, read_headers
 from rlchest.wifi.search.dc import variance
 from rlchest.wifi.search.short_training import LATENCY, Detection, PacketSearch
 from rlchest.wifi.search.tones import ToneRemover
 
-HEADER_SAMPLES = LEGACY_PREAMBLE_SAMPLES + 2 * SYMBOL_SAMPLES  # to the end of HT-SIG
 _MIN_RATIO, _MAX_RATIO = 0.9, 1000  # of the sample rate to the bandwidth; HT's tones fill 0.89 of that
 _PIECE = 1 << 16  # samples searched at a time
-_ROTATED = 1.5  # the imaginary parts' energy over the real ones' that shows a rotated symbol, and the reverse
 
 
 class RawPacket(NamedTuple):
     samples: Complex  # (antennas, n), from `LEAD` before the L-LTF; short of the header's length if the signal stops
-    detection: Detection  # with its position in samples of the whole stream, at one a chip
+    detection: Detection  # with its position in samples of the whole stream, at the rate of the bandwidth
     header: Packet | Unsupported | None  # None if SIGNAL could not be read
-    opening: FirstPass | None  # on the headers; None after an internal error
+    header_pass: FirstPass | None  # on the headers; None after an internal error
     deadline: float = math.inf  # by `time.monotonic`; a live packet that is not taken up by then gets no refinement
 
     @property
@@ -135,54 +133,19 @@ class PacketFinder:
         if self._first is None:
             if samples.shape[1] < HEADER_SAMPLES:
                 return None
-            opening = samples[:, :HEADER_SAMPLES].copy()
-            header, first = read_headers(opening, detection.offset, self._bandwidth)
-            if header is None and (blanked := without_pulses(opening)) is not None:
+            preamble = samples[:, :HEADER_SAMPLES].copy()
+            header, first = read_headers(preamble, detection.offset, self._bandwidth)
+            if header is None and (blanked := without_pulses(preamble)) is not None:
                 header, first = read_headers(blanked, detection.offset, self._bandwidth)
-            self._first = RawPacket(opening, detection, header, first)
+            self._first = RawPacket(preamble, detection, header, first)
         packet = self._first
-        if not isinstance(packet.header, Packet) or packet.opening is None:
+        if not isinstance(packet.header, Packet) or packet.header_pass is None:
             return packet
         length = int(packet.header.samples * (1 + MAX_CLOCK_OFFSET)) + 1
         if samples.shape[1] < length and not ended:
             return None
-        self._shared, length = True, signal_length(samples[:, :length], packet.header, detection.offset, packet.opening)
+        self._shared, length = (
+            True,
+            signal_length(samples[:, :length], packet.header, detection.offset, packet.header_pass),
+        )
         return RawPacket(samples[:, :length], *packet[1:])
-
-
-def read_headers(
-    samples: Complex, carrier_offset: float, bandwidth: float
-) -> tuple[Packet | Unsupported | None, FirstPass]:
-    """From `HEADER_SAMPLES` that start `LEAD` before the L-LTF."""
-    llr, first = _header_llr(samples[:, :LEGACY_PREAMBLE_SAMPLES], carrier_offset, 1)
-    signal, (real, imag) = decode_signal(llr[0, :, 0]), np.einsum("na,na->a", llr[0], llr[0])
-    if imag <= real and (signal is None or not may_be_ht(signal)):
-        return signal, first
-    llr, first = _header_llr(samples, carrier_offset, 3)
-    if imag > real and (header := decode_ht_signal(llr[:2, :, 1].ravel())):  # HT-SIG in the place of SIGNAL
-        others = header if isinstance(header, Unsupported) else Unsupported((), header.rate.streams)
-        return others._replace(obstacles=("greenfield", *others.obstacles)), first
-    return _after_signal(signal, llr[1:], bandwidth) if signal and may_be_ht(signal) else signal, first
-
-
-def _after_signal(signal: Packet, llr: Real, bandwidth: float) -> Packet | Unsupported | None:
-    """A SIGNAL of 6 Mbit/s is followed by data, HT-SIG (both symbols rotated), VHT-SIG-A (the second) or its repeat."""
-    real, imag = np.sum(llr.astype(float) ** 2, axis=1).T
-    if imag.sum() > real.sum() and (header := decode_ht_signal(llr[..., 1].ravel())):
-        return None if isinstance(header, Packet) and not fits_signal(header, signal) else header
-    if real[0] > imag[0] and repeats_signal(signal, llr[0, :, 0]):
-        return Unsupported(("802.11bd" if bandwidth < 20e6 else "HE" if signal.length % 3 else "EHT",))
-    if real[0] > _ROTATED * imag[0] and imag[1] > _ROTATED * real[1]:
-        return Unsupported(("VHT",))
-    return None if imag.sum() > _ROTATED * real.sum() else signal
-
-
-def _header_llr(samples: Complex, carrier_offset: float, symbols: int) -> tuple[Real, FirstPass]:
-    """Of the first symbols from SIGNAL on: (symbols, data tones, real or imaginary axis).
-
-    QPSK's two bits are the two axes, on which BPSK and its rotation lie.
-    """
-    layout, grid = header_layout(symbols)
-    received = to_tones(samples, layout, GUARD / 2, carrier_offset, packet_dc(samples, carrier_offset))
-    first = first_pass(received, grid, CONSTELLATIONS["qpsk"], "max-log")
-    return first.llr.reshape(symbols, -1, 2), first

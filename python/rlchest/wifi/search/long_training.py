@@ -13,7 +13,7 @@ import numpy as np
 from rlchest.arrays import Complex, Real
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.simd import FLOAT_LANES, load_like, max_of_rows, splat, store
-from rlchest.wifi.fields import LEGACY_TONES, LONG_TRAINING
+from rlchest.wifi.formats.legacy import NUMEROLOGY
 
 _SIZE, _TONES = 64, 52
 _ROWS = _SIZE // FLOAT_LANES
@@ -29,7 +29,7 @@ _COARSE_ERROR = 0.75  # in tones; an offset measured on the L-STF errs by 0.15 r
 _angles = -2 * np.pi * np.outer(np.arange(_SIZE), np.arange(_SIZE)) / _SIZE
 DFT = np.stack([np.cos(_angles), np.sin(_angles)], axis=1).astype(np.float32)  # (n, real or imaginary, k)
 SIGNS = np.zeros(_SIZE, np.float32)  # the training sequence, by FFT bin
-SIGNS[LEGACY_TONES] = LONG_TRAINING.real
+SIGNS[NUMEROLOGY.tones] = NUMEROLOGY.long_training.real
 
 
 @kernel
