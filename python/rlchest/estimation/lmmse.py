@@ -3,8 +3,8 @@
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.estimation.noise import shrink_covariance
 from rlchest.estimation.sufficient import SufficientStatistics
+from rlchest.estimation.whitening import shrink_covariance
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.linalg import cholesky, copy_loaded, divide, invert, multiply, trace
 

@@ -12,6 +12,7 @@ from rlchest.arrays import Complex, Mask, Real
 from rlchest.detection.mmse import mmse_pic_equalise
 from rlchest.detection.posterior import Estimate, Posterior
 from rlchest.detection.table import DETECTORS, ENUMERATING
+from rlchest.estimation.whitening import noise_factor
 from rlchest.grid.fit.lmmse import (
     ChannelEstimate,
     Observations,
@@ -25,7 +26,7 @@ from rlchest.grid.fit.lmmse import (
 from rlchest.grid.fit.solver import Solution
 from rlchest.grid.impairments.amplifier import distortion
 from rlchest.grid.impairments.gain_steps import is_interference, stepped_gain
-from rlchest.grid.impairments.noise import Whitening, inverted, mixed, noise_factor, residual_sums
+from rlchest.grid.impairments.noise import Whitening, inverted, mixed, residual_sums
 from rlchest.grid.impairments.phase import track_phase
 from rlchest.grid.layout import Grid
 from rlchest.grid.planes import at, planes_of, total

@@ -1,17 +1,13 @@
-"""The noise covariance of a frame's antennas, and the change of basis that whitens it."""
+"""A frame's whitening, and the residuals from which its noise is learned again."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from rlchest.arrays import Complex, Index, Real
-from rlchest.estimation.noise import shrink_covariance
 from rlchest.grid.fit.lmmse import ChannelEstimate, flat_estimate
 from rlchest.grid.planes import flat
 from rlchest.runtime.jit import kernel
-from rlchest.runtime.linalg import cholesky
-
-_LOADING = 1e-6  # of the antennas' correlation, so that two that hear the same can still be whitened
 
 
 class Whitening(NamedTuple):
@@ -90,34 +86,3 @@ def _residuals(
                 left -= channel[r, s, n] * symbols[s, n]
             errors[r, k] = left * weight
     return errors, total
-
-
-@kernel
-def noise_factor(residual: Complex, degrees_of_freedom: float, floor: Real) -> Complex:
-    """``L``, where ``L L^H`` is the covariance behind ``sum(e e^H)``. No antenna's variance is under its ``floor``.
-
-    Antennas keep their own variances, and their correlation, as far as the samples clearly show them.
-    """
-    size, centre, scatter, kept = len(residual), 0.0, 1e-12, 0.0
-    variance, factor = np.empty(size), np.empty((size, size), np.complex128)
-    for r in range(size):
-        variance[r] = max(residual[r, r].real / degrees_of_freedom, floor[r])
-        centre += np.log(variance[r]) / size
-    for r in range(size):
-        scatter += (np.log(variance[r]) - centre) ** 2
-        for other in range(size):
-            factor[r, other] = residual[r, other] * (1 / np.sqrt(variance[r] * variance[other]))
-        factor[r, r] = degrees_of_freedom
-    shrink_covariance(factor, max(degrees_of_freedom, 1.0))
-    # James-Stein shrinkage, of logarithms so that a quiet antenna is not swamped by a loud one.
-    alike = min(2 * (size - 1) / (degrees_of_freedom * scatter), 1.0)
-    for r in range(size):
-        factor[r, r] += _LOADING
-        ratio = np.exp(alike * (np.log(variance[r]) - centre))
-        variance[r], kept = variance[r] / ratio, kept + ratio / size
-    cholesky(factor)
-    for r in range(size):
-        factor[r, r] = 1 / factor[r, r].real
-        for other in range(size):
-            factor[r, other] = factor[r, other] * np.sqrt(variance[r] * kept) if other <= r else 0
-    return factor

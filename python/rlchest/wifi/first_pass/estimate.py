@@ -15,8 +15,8 @@ from rlchest.detection.posterior import Estimate
 from rlchest.detection.separable import axes_of, demap_axis
 from rlchest.detection.table import DETECTORS
 from rlchest.errors import InputError
+from rlchest.estimation.whitening import noise_factor
 from rlchest.grid.fit.lmmse import Prior, Spectrum
-from rlchest.grid.impairments.noise import noise_factor
 from rlchest.grid.prior.learning import MIN_NOISE
 from rlchest.modulation.constellation import Constellation
 from rlchest.runtime.jit import kernel, leaf
