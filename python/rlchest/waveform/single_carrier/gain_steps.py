@@ -7,13 +7,14 @@ Fading is not abrupt, a short pulse is not level, and a long one changes the sig
 import numpy as np
 
 from rlchest.arrays import Complex, Real
+from rlchest.estimation.change_points import change_points, inverse_sums, level
 from rlchest.estimation.envelope import CELL, antenna_powers, pulse_weights, relative_deviation
 from rlchest.runtime.jit import kernel, leaf
 
 _WINDOW = 8  # cells; two windows on each side show whether the power is level
 _MAX_WINDOWS = 8  # on each side, that measure a step's size
 _MAX_STEPS = 6  # on one antenna in one burst
-_MIN_RATIO, _MAX_RATIO = 1.2, 400.0  # in power: the estimators follow less, and more is a burst cut short
+_RATIOS = 1.2, 400.0  # in power: the estimators follow less, and more is a burst cut short
 _DEVIATIONS = 5.5
 _SHAPE_CELLS, _KURTOSIS_RISE, _CORRELATION_CHANGE = 16, 0.2, 0.4  # chance moves the last by 0.12 at most SNRs
 _NEAR = 2 * CELL  # slots on each side, over which a step must have happened
@@ -41,7 +42,7 @@ def _changes(power: Real) -> bool:
     least, most = power[0], power[0]
     for value in power:
         least, most = min(least, value), max(most, value)
-    return most > least * max(_MIN_RATIO, np.exp(6.5 * relative_deviation(power, 1))) or most > 2.5 * least
+    return most > least * max(_RATIOS[0], np.exp(6.5 * relative_deviation(power, 1))) or most > 2.5 * least
 
 
 @kernel
@@ -53,7 +54,7 @@ def _amplitude_changes(sums: Real, window: int) -> Real:
     change, spread = np.zeros(len(sums)), np.inf
     for cell in range(1, len(sums) - 1):
         first, last = max(cell - window, 0), min(cell + window, len(sums) - 1)
-        change[cell] = abs(np.sqrt(_level(sums, cell, last)) - np.sqrt(_level(sums, first, cell)))
+        change[cell] = abs(np.sqrt(level(sums, cell, last)) - np.sqrt(level(sums, first, cell)))
     for _ in range(4):
         total = 1e-30
         for value in change:
@@ -64,37 +65,24 @@ def _amplitude_changes(sums: Real, window: int) -> Real:
     return change
 
 
-@leaf
-def _level(sums: Real, first: int, last: int) -> float:
-    """The harmonic mean of these cells' power, which weak pulses move little."""
-    return (last - first) / (sums[last] - sums[first])
-
-
 @kernel
 def _clearest_step(row: Complex, other: Complex, power: Real) -> tuple[int, float]:
     """The first slot after a step, or 0 if there is none; and the power after it over the power before."""
     cells, deviation = len(power), max(relative_deviation(power, 1), 0.02)
-    weight, sums, mean = pulse_weights(power, 2 * _WINDOW + 1, np.exp(5 * deviation + 0.3)), np.zeros(cells + 1), 0.0
-    for n in range(cells):
-        mean += power[n] / cells
-    for n in range(cells):
-        sums[n + 1] = sums[n] + min(mean / (power[n] * weight[n]), 1e6)
-
+    weight = pulse_weights(power, 2 * _WINDOW + 1, np.exp(5 * deviation + 0.3))
+    sums, mean = inverse_sums(power * weight)
+    found = change_points(sums, _WINDOW, 0, _DEVIATIONS * deviation, _RATIOS)
     slow, fast = _amplitude_changes(sums, _WINDOW), _amplitude_changes(sums, _NEAR // CELL)
     best, place, size = 0.0, 0, 1.0
     for cell in range(2, cells - 1):
-        if max(slow[cell], fast[cell]) < _DEVIATIONS:
-            continue
-        first, last = max(cell - _WINDOW, 0), min(cell + _WINDOW, cells)
-        jump = np.log(_level(sums, cell, last) / _level(sums, first, cell))
-        score = abs(jump) / np.sqrt(1 / (cell - first) + 1 / (last - cell))
-        if score <= max(best, _DEVIATIONS * deviation) or not np.log(_MIN_RATIO) < abs(jump) < np.log(_MAX_RATIO):
+        jump, score = found[0, cell], found[1, cell]
+        if score <= best or max(slow[cell], fast[cell]) < _DEVIATIONS:
             continue
         left, left_trend = _plateau(sums, cell - 1, -1, deviation)
         right, right_trend = _plateau(sums, cell + 1, 1, deviation)
         if max(abs(left_trend), abs(right_trend), (right_trend - left_trend) * np.sign(jump)) > 0.35 * abs(jump):
             continue
-        slot, sudden = _change_point(row, cell * CELL, left * mean / CELL, right * mean / CELL)
+        slot, sudden = _exact_slot(row, cell * CELL, left * mean / CELL, right * mean / CELL)
         if sudden / np.log(right / left) > 0.6 and _keeps_shape(row, other, weight, slot // CELL, jump > 0):
             best, place, size = score, slot, right / left
     return place, size
@@ -130,23 +118,23 @@ def _shape(row: Complex, other: Complex, weight: Real, first: int, last: int) ->
 @leaf
 def _plateau(sums: Real, start: int, direction: int, deviation: float) -> tuple[float, float]:
     """The level from cell ``start`` on, as far as it holds; and the log-ratio of the second window to the first."""
-    edge, level, trend = start, 0.0, 0.0
+    edge, height, trend = start, 0.0, 0.0
     for window in range(_MAX_WINDOWS):
         further = min(max(edge + direction * _WINDOW, 0), len(sums) - 1)
         if window and abs(further - edge) < _WINDOW // 2:
             break
         if window:
-            change = np.log(_level(sums, min(edge, further), max(edge, further)) / level)
+            change = np.log(level(sums, min(edge, further), max(edge, further)) / height)
             trend = change if window == 1 else trend
             if abs(change) > 3.5 * deviation * np.sqrt(2 / _WINDOW):
                 break
         edge = further
-        level = _level(sums, min(start, edge), max(start, edge))
-    return level, trend
+        height = level(sums, min(start, edge), max(start, edge))
+    return height, trend
 
 
 @leaf
-def _change_point(row: Complex, near: int, before: float, after: float) -> tuple[int, float]:
+def _exact_slot(row: Complex, near: int, before: float, after: float) -> tuple[int, float]:
     """The most likely slot for a change between these mean powers, and the logarithm of the change just there."""
     total, best, place, ratio = 0.0, 0.0, max(near - _NEAR, 1), np.log(after / before)
     for n in range(place, min(near + _NEAR, len(row) - 1)):
