@@ -10,6 +10,7 @@ import numpy as np
 from rlchest.arrays import Complex
 from rlchest.errors import InputError, warn_of_fault
 from rlchest.estimation.erasures import without_broken_values
+from rlchest.waveform.dsp.history import History
 from rlchest.waveform.dsp.resample import Resampler
 from rlchest.wifi.demodulation import LEAD, MAX_CLOCK_OFFSET, without_pulses
 from rlchest.wifi.extent import signal_length
@@ -62,16 +63,14 @@ class PacketFinder:
         self._resampler = None if step == 1 else Resampler(step, np.zeros(antennas))
         self._tones, self._search = ToneRemover(antennas), PacketSearch(antennas)
         # Silence before the stream lets a packet start at its very first sample, or before.
-        self._buffer = np.zeros((antennas, 4 * _PIECE), np.complex64)
-        self._origin, self._filled = -4 * LEAD, 4 * LEAD  # the first sample's position, and how many there are
-        self._shared = False  # with packets. It is then never written twice, so those that overlap need no copies.
+        self._history, self._antennas = History(antennas, 0, 4 * LEAD), antennas
         self._waiting: deque[Detection] = deque()
         self._first: RawPacket | None = None  # the first of those, once its headers have been read
 
     @property
     def position(self) -> int:
         """How far the stream has come, as a `Detection` counts."""
-        return self._origin + self._filled
+        return self._history.end
 
     def push(self, samples: Complex | Sequence[Complex]) -> list[RawPacket]:
         """Takes (antennas, n), or a row for each antenna. Returns the packets that these samples complete."""
@@ -82,8 +81,8 @@ class PacketFinder:
         """The packets that the stream's end has cut short."""
         packets = self._take_clean(self._resampler.finish()) if self._resampler else []
         packets += [packet for piece in self._tones.finish() for packet in self._take(piece)]
-        packets += self._take(np.zeros((len(self._buffer), LATENCY), np.complex64))
-        self._append(list(np.zeros((len(self._buffer), HEADER_SAMPLES), np.complex64)))
+        packets += self._take(np.zeros((self._antennas, LATENCY), np.complex64))
+        self._history.append(np.zeros((self._antennas, HEADER_SAMPLES), np.complex64))
         return packets + self._completed(ended=True)
 
     def _take_clean(self, samples: Complex | Sequence[Complex]) -> list[RawPacket]:
@@ -92,14 +91,17 @@ class PacketFinder:
     def _take(self, samples: Complex | Sequence[Complex]) -> list[RawPacket]:
         packets = []
         for first in range(0, len(samples[0]), _PIECE):
-            self._waiting += self._search.push(self._append([row[first : first + _PIECE] for row in samples]))
+            self._waiting += self._search.push(self._history.append([row[first : first + _PIECE] for row in samples]))
             packets += self._completed(ended=False)
+            oldest = self._waiting[0].position if self._waiting else self.position
+            self._history.forget(min(oldest, self.position - 2 * LATENCY) - LEAD)
         return packets
 
     def _completed(self, ended: bool) -> list[RawPacket]:
         packets = []
         while self._waiting:
-            samples = self._buffer[:, self._waiting[0].position - LEAD - self._origin : self._filled]
+            start = self._waiting[0].position - LEAD
+            samples = self._history.view(start, self.position - start)
             try:
                 if not (packet := self._cut_out(samples, self._waiting[0], ended)):
                     break
@@ -110,23 +112,6 @@ class PacketFinder:
             self._waiting.popleft()
             self._first = None
         return packets
-
-    def _append(self, rows: list[Complex]) -> Complex:
-        count = len(rows[0])
-        idle = not (self._shared or self._waiting) and self._filled > _PIECE // 2
-        if idle or self._filled + count > self._buffer.shape[1]:
-            end = self.position
-            keep_from = min(self._waiting[0].position if self._waiting else end, end - 2 * LATENCY) - LEAD
-            kept = self._buffer[:, keep_from - self._origin : self._filled]
-            if not idle:  # idle air reuses the same memory, which is then in a cache
-                self._buffer = np.empty((len(rows), 2 * kept.shape[1] + 4 * _PIECE), np.complex64)
-                self._shared = False
-            self._buffer[:, : kept.shape[1]], self._origin, self._filled = kept, keep_from, kept.shape[1]
-        piece = self._buffer[:, self._filled : self._filled + count]
-        for target, row in zip(piece, rows, strict=True):
-            target[:] = row
-        self._filled += count
-        return piece
 
     def _cut_out(self, samples: Complex, detection: Detection, ended: bool) -> RawPacket | None:
         """None while more samples are needed."""
@@ -148,4 +133,4 @@ class PacketFinder:
             True,
             signal_length(samples[:, :length], packet.header, detection.offset, packet.header_pass),
         )
-        return RawPacket(samples[:, :length], *packet[1:])
+        return RawPacket(self._history.span(detection.position - LEAD, min(length, samples.shape[1])), *packet[1:])
