@@ -7,12 +7,12 @@ import numpy as np
 from rlchest.arrays import Complex, Real
 from rlchest.detection.marginals import LN2, NEVER, load_priors, own_terms, write_llrs
 from rlchest.detection.posterior import Estimate, Posterior
+from rlchest.detection.qpsk import qpsk_llr
 from rlchest.modulation.constellation import CONSTELLATIONS, Constellation, write_moments
 from rlchest.runtime.jit import kernel
 from rlchest.runtime.linalg import correlate
 from rlchest.runtime.simd import (
     FLOAT_LANES,
-    MIN_EXPONENT,
     exp2,
     if_greater,
     load,
@@ -24,7 +24,6 @@ from rlchest.runtime.simd import (
     zeroed,
 )
 
-_MAX_LLR = np.float32(-MIN_EXPONENT * LN2)  # where those of the kernel saturate
 _NO_GRAM = np.empty((0, 0, 0), np.complex64)
 
 
@@ -48,11 +47,9 @@ def demap(
     """
     shape, bits = matched.shape, constellation.bits
     kept = shape if moments else (0, *shape[1:])
-    if constellation is CONSTELLATIONS["qpsk"] and not moments:  # each bit has an axis to itself
-        llr = np.ascontiguousarray(matched, np.complex64).view(np.float32) * np.float32(2 * 2**0.5)
-        llr[np.isnan(llr)] = 0  # an erasure, as in the kernel
+    if constellation is CONSTELLATIONS["qpsk"] and not moments:
         nothing = np.empty(kept, np.complex64)
-        return Posterior(np.minimum(np.maximum(llr, -_MAX_LLR), _MAX_LLR), nothing, nothing, nothing.real, _NO_GRAM)
+        return Posterior(qpsk_llr(matched), nothing, nothing, nothing.real, _NO_GRAM)
     posterior = Posterior(
         np.empty((*shape[:-1], shape[-1] * bits), np.float32),
         np.empty(kept, np.complex64),

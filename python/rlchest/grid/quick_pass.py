@@ -10,11 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.detection.mmse import mmse_pic_equalise
 from rlchest.detection.posterior import Estimate
-from rlchest.detection.qpsk_pair import detect_qpsk_pair, is_qpsk_pair
-from rlchest.detection.scalar import demap
-from rlchest.detection.table import DETECTORS
+from rlchest.detection.table import is_qpsk_pair, quick_llr
 from rlchest.grid.fit.lmmse import Observations, channel_from, observe_pilots, solve_tiles
 from rlchest.grid.fit.solver import Solution
 from rlchest.grid.frame import Settings, unbiased_mmse
@@ -25,17 +22,18 @@ from rlchest.grid.prior.beliefs import beliefs_for
 from rlchest.grid.prior.first_guess import HeardPilots, first_guesses
 from rlchest.grid.prior.learning import MIN_NOISE
 from rlchest.grid.prior.step import improved, widening
+from rlchest.modulation.constellation import Constellation
 from rlchest.runtime.simd import FLOAT_LANES
 
 # The first guess reads no SNR above about 20 dB, and a fit for too low a one would measure its own bias as noise. So
 # the guess is raised to this power.
 _SNR_EXPONENT = 1.5
-_FAR_WIDER, _MAX_FITS = 1.9, 3  # the fit is repeated only for a spread two rungs above the guess
+_FAR_WIDER, _MAX_FITS = 1.9, 3  # the fit is repeated only for a spread that is so many times the guess
 
 
 class QuickPass(NamedTuple):
     llr: Real  # as `GridFrame.detect`'s
-    first_channel: Complex  # (antennas, streams): on the first element, as the antennas hear it
+    first_channel: Complex  # (antennas, streams): on the first element, in the scale of the samples
     snr: Real  # (streams,): what each brings to one antenna on an element, over the noise
     elements: tuple[Complex, Estimate]  # as a detector takes them, pilots included
 
@@ -49,7 +47,8 @@ def quick_pass(settings: Settings, slots: Complex, streams: int | None = None) -
 
     With ``streams``, the LLRs are those of the first so many alone.
     """
-    grid, is_pair = settings.grid, _is_qpsk_pair(settings)
+    grid, detector, constellation = settings.grid, settings.detector, settings.constellation
+    _load_detector(detector, constellation, grid.streams)
     heard = np.ascontiguousarray(slots.take(grid.pilot_index, axis=0).T)
     level = np.sqrt(energies(heard) / heard.shape[1])
     if not all(1e-15 < each < 1e15 for each in level.tolist()) or not np.isfinite(np.vdot(slots, slots)):
@@ -70,30 +69,18 @@ def quick_pass(settings: Settings, slots: Complex, streams: int | None = None) -
     received = transposed(slots, (white / level).astype(np.float32))
     noise = np.full(len(slots), 1 + error, np.float32)
     elements = received.T[:, None], Estimate(flat(channel).transpose(2, 0, 1), noise)
-    llr = _detect(settings, elements, streams or grid.streams, is_pair)[:, 0].take(grid.data_index, axis=0)
+    llr = quick_llr(detector, *elements, constellation, streams or grid.streams)[:, 0].take(grid.data_index, axis=0)
     energy = energies(on_pilots.reshape(-1, heard.shape[1])).reshape(len(heard), -1)
     power = energy.sum(axis=0) / heard.size - error / grid.streams
     return QuickPass(llr.ravel(), channel[:, :, 0, 0] * (level / white).astype(np.float32)[:, None], power, elements)
 
 
 @lru_cache(8)
-def _is_qpsk_pair(settings: Settings) -> bool:
-    """It also loads that detector, so that warming up does so even with a frame that gets no further."""
-    is_pair = is_qpsk_pair(settings.constellation, settings.grid.streams)
-    if suits := is_pair and settings.detector == "map" and settings.grid.data.size >= FLOAT_LANES:
-        detect_qpsk_pair(np.ones((1, FLOAT_LANES)), np.ones((1, 2, FLOAT_LANES)), 1.0)
-    return suits
-
-
-def _detect(settings: Settings, elements: tuple[Complex, Estimate], streams: int, is_pair: bool) -> Real:
-    if settings.detector == "mmse-pic":
-        matched, precision = mmse_pic_equalise(*elements, None)
-        return demap(matched[..., :streams], precision[..., :streams], settings.constellation, moments=False).llr
-    if is_pair:
-        received, (channel, noise) = elements
-        return detect_qpsk_pair(received[:, 0].T, channel.transpose(1, 2, 0), noise[0])[:, None, : 2 * streams]
-    detector = DETECTORS["max-log" if settings.detector == "map" else settings.detector]
-    return detector(*elements, settings.constellation, moments=False).llr[..., : streams * settings.constellation.bits]
+def _load_detector(detector: str, constellation: Constellation, streams: int) -> None:
+    """So that warming up loads a closed form's kernel even with a frame that does not get that far."""
+    if is_qpsk_pair(detector, constellation, streams):
+        estimate = Estimate(np.ones((FLOAT_LANES, 1, streams)), np.ones(FLOAT_LANES))
+        quick_llr(detector, np.ones((FLOAT_LANES, 1, 1)), estimate, constellation, streams)
 
 
 def _fit(settings: Settings, pilots: HeardPilots, observations: Observations) -> tuple[Solution, Real, float] | None:

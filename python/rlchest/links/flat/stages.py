@@ -7,8 +7,7 @@ import numpy as np
 from rlchest.arrays import Complex, Index, Mask, Real
 from rlchest.coding.code import Decoded
 from rlchest.detection.posterior import Estimate, Posterior
-from rlchest.detection.qpsk_pair import detect_qpsk_pair_by_piece, is_qpsk_pair
-from rlchest.detection.table import DETECTORS, ENUMERATING
+from rlchest.detection.table import DETECTORS, is_qpsk_pair, quick_llr
 from rlchest.estimation.reliability import hit_share
 from rlchest.links.flat.config import ReceiverConfig
 from rlchest.links.flat.pulses import WeightedPosterior, detect_around, rough_reliability, shows_weak_pulses
@@ -46,8 +45,6 @@ class LocalStages:
         self._config, self._data, self._erased = config, data, erased
         self._suspect = np.repeat(suspect[:, None], data.shape[1], axis=1)
         self._inspected = self._suspect.copy()
-        is_pair = is_qpsk_pair(config.constellation, config.known.shape[1])
-        self._is_qpsk_pair = is_pair and config.detector in ENUMERATING
         self.hit = np.zeros(data.shape[:2])  # the share of each block's slots, as last detected
 
     def posterior(self, request: Request, moments: bool = True) -> WeightedPosterior:
@@ -84,11 +81,14 @@ class LocalStages:
         return WeightedPosterior.of(posterior, reliability)
 
     def decode(self, request: Request) -> Decoded:
-        if request.quick and self._is_qpsk_pair:
-            llr = detect_qpsk_pair_by_piece(self._data[request.frames, request.blocks], request.estimate)
+        config = self._config
+        detector, constellation, streams = config.detector, config.constellation, config.known.shape[1]
+        if request.quick and is_qpsk_pair(detector, constellation, streams):
+            received = self._data[request.frames, request.blocks]
+            llr = quick_llr(detector, received, request.estimate, constellation, streams)
         else:
             llr = self.posterior(request, moments=False).llr
-        return self._config.code.decode(llr.reshape(len(request.frames), -1), soft=self._config.passes > 1)
+        return config.code.decode(llr.reshape(len(request.frames), -1), soft=config.passes > 1)
 
     def _detect(self, received: Complex, estimate: Estimate, prior: Real | None, moments: bool = True) -> Posterior:
         return DETECTORS[self._config.detector](received, estimate, self._config.constellation, prior, moments=moments)

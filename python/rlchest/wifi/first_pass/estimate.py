@@ -1,4 +1,4 @@
-"""A quick estimate from the pilots alone, for a frame that opens with training symbols.
+"""A quick estimate from the pilots alone, for a frame that starts with training symbols.
 
 The channel is taken as still, times a common phase. Most frames decode from that, and only the rest need a
 `GridFrame`. No basis depends on a frame's length, so frames of every length share one table of priors.
@@ -12,8 +12,8 @@ import numpy as np
 
 from rlchest.arrays import Complex, Index, Real
 from rlchest.detection.posterior import Estimate
-from rlchest.detection.separable import axes_of, demap_axis
-from rlchest.detection.table import DETECTORS
+from rlchest.detection.separable import demap_axis
+from rlchest.detection.table import DETECTORS, separable_axes
 from rlchest.errors import InputError
 from rlchest.estimation.whitening import noise_factor
 from rlchest.grid.fit.lmmse import Prior, Spectrum
@@ -57,7 +57,7 @@ def first_pass(received: Complex, grid: TrainedGrid, constellation: Constellatio
     )
     factor = noise_factor(residual, grid.residuals - determined, _min_noise(len(received)))
     noise = 1 + determined / grid.trained  # with the estimate's error
-    if grid.streams == 1 and (axes := axes_of(constellation)):
+    if axes := separable_axes(constellation, grid.streams):
         llr, snr = _demap(received, level, phasors, channel, factor, grid.runs, noise, *axes)
         return FirstPass(llr, first_channel, max(snr, 1e-3), delay, profile)
 
@@ -108,9 +108,9 @@ def track_common_phase(
     level: Real,
     wanders: Real,
 ) -> Any:
-    """Each symbol's turn back from the common phase, ``sum(e e^H)`` over the antennas, and `FirstPass.channel`.
+    """The phasor that removes each symbol's common phase, ``sum(e e^H)`` over the antennas, and `FirstPass.channel`.
 
-    After the training, ``e`` is a pilot less its like, so that a channel's change does not pass for noise.
+    After the training, ``e`` is the difference of two proportional pilots, so that a slow change is not taken as noise.
     """
     (antennas, streams, subcarriers), symbols = channel.shape, np.int64(places[-1, 0]) + 1
     terms, phase, errors = np.zeros(symbols, np.complex128), np.zeros(symbols), np.zeros(known.shape, np.complex128)
@@ -186,11 +186,11 @@ def _demap(
     _combiner(channel, factor, level, weights, tones)
     combined = np.zeros(symbols * subcarriers + FLOAT_LANES, np.complex64)
     for t in range(symbols):
-        out, turn = combined[t * subcarriers :], phasors[min(t, len(phasors) - 1)]
+        out, derotation = combined[t * subcarriers :], phasors[min(t, len(phasors) - 1)]
         for antenna in range(antennas):
             row, weight = received[antenna, t], weights[antenna]
             for n in range(subcarriers):
-                out[n] += row[n] * weight[n] * turn
+                out[n] += row[n] * weight[n] * derotation
 
     # Each run is copied in whole rows of lanes, and the next overwrites the excess.
     parts, precision, at = combined.view(np.float32), np.zeros(2 * len(combined), np.float32), 0

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from helpers import covariance, generators, normal
 from rlchest.detection.posterior import Estimate
-from rlchest.detection.qpsk_pair import detect_qpsk_pair, detect_qpsk_pair_by_piece
+from rlchest.detection.qpsk import qpsk_pair_llr
 from rlchest.modulation.constellation import CONSTELLATIONS
 
 
@@ -15,7 +15,8 @@ def test_the_llrs_are_those_of_the_best_vector_on_each_side(rng, antennas, count
     vectors = CONSTELLATIONS["qpsk"].map(bits)
     metric = -np.sum(abs(received - np.einsum("rsn,ks->krn", channel, vectors)) ** 2, axis=1) / noise_var
     wanted = [metric[one == 1].max(axis=0) - metric[one == 0].max(axis=0) for one in bits.T]
-    np.testing.assert_allclose(detect_qpsk_pair(received, channel, noise_var).T, wanted, atol=1e-4 / noise_var)
+    llr = qpsk_pair_llr(received.T[:, None], Estimate(channel.transpose(2, 0, 1), np.full(count, noise_var)))
+    np.testing.assert_allclose(llr[:, 0].T, wanted, atol=1e-4 / noise_var)
 
 
 @given(generators, st.integers(1, 4), st.integers(1, 40))
@@ -29,5 +30,5 @@ def test_so_are_those_of_pieces_in_correlated_noise(rng, antennas, slots):
     error = received - np.einsum("prs,ks->kpr", channel, CONSTELLATIONS["qpsk"].map(bits))[:, :, None]
     metric = -np.einsum("kpnr,prs,kpns->kpn", error.conj(), np.linalg.inv(noise), error).real
     wanted = np.stack([metric[one == 1].max(axis=0) - metric[one == 0].max(axis=0) for one in bits.T], axis=-1)
-    llr = detect_qpsk_pair_by_piece(received, Estimate(channel, noise))
+    llr = qpsk_pair_llr(received, Estimate(channel, noise))
     np.testing.assert_allclose(llr, wanted, atol=1e-5 * abs(metric).max())

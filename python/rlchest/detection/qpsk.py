@@ -1,41 +1,42 @@
-"""Max-log detection of two QPSK streams, without priors, at a third of the general detector's cost.
-
-For each point of one stream, the other's best is the signs of what is left. So 8 hypotheses serve in place of 16, and
-since every point has the same energy, none needs its own.
-"""
+"""The closed forms of QPSK, without priors or moments."""
 
 from typing import Any
 
 import numpy as np
 
 from rlchest.arrays import Complex, Real
+from rlchest.detection.marginals import LN2
 from rlchest.detection.matched import combine, matched_filter
 from rlchest.detection.posterior import Estimate, check_shapes
-from rlchest.modulation.constellation import CONSTELLATIONS, Constellation
+from rlchest.modulation.constellation import CONSTELLATIONS
 from rlchest.runtime.jit import kernel, leaf
-from rlchest.runtime.simd import FLOAT_LANES, load, load_complex, maximum, splat, store_column, zeroed
+from rlchest.runtime.simd import FLOAT_LANES, MIN_EXPONENT, load, load_complex, maximum, splat, store_column, zeroed
 
 _LEVEL = 0.5**0.5
+_MAX_LLR = np.float32(-MIN_EXPONENT * LN2)  # where those of the general kernels saturate
 
 
-def is_qpsk_pair(constellation: Constellation, streams: int) -> bool:
-    return constellation is CONSTELLATIONS["qpsk"] and streams == 2
+def qpsk_llr(matched: Complex) -> Real:
+    """Of single symbols, given ``h* y / noise_var``. It is exact, since each bit has an axis to itself."""
+    llr = np.ascontiguousarray(matched, np.complex64).view(np.float32) * np.float32(4 * _LEVEL)
+    llr[np.isnan(llr)] = 0  # an erasure
+    return np.minimum(np.maximum(llr, -_MAX_LLR), _MAX_LLR)
 
 
-def detect_qpsk_pair(received: Complex, channel: Complex, noise_var: float) -> Real:
-    """Shapes: (antennas, elements), (antennas, 2, elements), at least 16 elements -> LLRs (elements, 4)."""
-    if channel.shape != (len(received), 2, received.shape[1]) or received.shape[1] < FLOAT_LANES:
-        raise ValueError(f"a channel shaped {channel.shape} does not fit samples shaped {received.shape}")
-    parts = (np.ascontiguousarray(each, np.complex64).view(np.float32) for each in (received, channel))
-    return _detect(*parts, np.float32(2 * _LEVEL / noise_var))
+def qpsk_pair_llr(received: Complex, estimate: Estimate) -> Real:
+    """The max-log LLRs of a `Detector` for two streams. Elements must share one noise variance, and be 16 or more.
 
-
-def detect_qpsk_pair_by_piece(received: Complex, estimate: Estimate) -> Real:
-    """The LLRs of a `Detector` on (pieces, slots, rx)."""
+    For each point of one stream, the other's best is the signs of what is left. So 8 hypotheses serve in place of 16,
+    and since every point has the same energy, none needs its own. That takes a third of the general detector's time.
+    """
     check_shapes(received, estimate, CONSTELLATIONS["qpsk"], None)
-    if estimate.channel.shape[-1] != 2:
-        raise ValueError(f"a channel shaped {estimate.channel.shape} is not that of two streams")
-    return _detect_pieces(np.ascontiguousarray(received, np.complex64), *matched_filter(estimate))
+    if estimate.channel.shape[-1] != 2 or (estimate.by_element and len(received) < FLOAT_LANES):
+        raise ValueError(f"a channel shaped {estimate.channel.shape} does not suit the detector of two QPSK streams")
+    if not estimate.by_element:
+        return _detect_pieces(np.ascontiguousarray(received, np.complex64), *matched_filter(estimate))
+    planes = received[:, 0].T, estimate.channel.transpose(1, 2, 0)
+    parts = (np.ascontiguousarray(each, np.complex64).view(np.float32) for each in planes)
+    return _detect_elements(*parts, np.float32(2 * _LEVEL / estimate.noise[0]))[:, None]
 
 
 @leaf
@@ -70,7 +71,7 @@ def _write_llrs(early: Any, late: Any, between: Any, scale: float, llr: Real) ->
 
 
 @kernel
-def _detect(received: Real, channel: Real, scale: float) -> Real:
+def _detect_elements(received: Real, channel: Real, scale: float) -> Real:
     count = received.shape[1] // 2
     llr = np.empty((count, 4), np.float32)
     for start in range(0, count, FLOAT_LANES):
