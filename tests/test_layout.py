@@ -16,6 +16,7 @@ ROOT = Path(__file__).parents[1]
 ROWS = [
     ["cli", "__main__"],
     ["blocks", "flowgraphs"],
+    ["diagnosis"],
     ["simulation", "recordings"],
     ["transfer"],
     ["links", "wifi"],

@@ -1,4 +1,4 @@
-"""Why did no frame come?
+"""Why did ``gr-rlchest rx`` find no frame?
 
 A mistake is named only if undoing it, on the loudest stretch of the samples, makes bursts decode. Failing that,
 the answer is what was measured, and what could lie behind it.
@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rlchest.arrays import Complex, Real
+from rlchest.arrays import Complex
+from rlchest.diagnosis.samples import BROKEN, about_range, other_antenna_counts, why_no_signal
 from rlchest.diagnosis.symptoms import Symptoms
 from rlchest.errors import InputError
 from rlchest.links.catalogue import PRESETS, load_link
@@ -19,40 +20,10 @@ from rlchest.waveform.acquisition.finder import RawBurst
 from rlchest.waveform.acquisition.preamble import LEAD, LENGTH
 from rlchest.waveform.dsp.cleaning import cleaned
 
-_MAX_SAMPLES = 1 << 21  # over all antennas
 _TRIED_BURSTS, _MEASURED_BURSTS = 3, 8
-_MAX_CLIPPED = 0.1  # of the values
-_MIN_LEVELS = 8  # of a converter; with fewer in use, the largest is common without clipping
 _GUARD = 40  # samples of silence that follow every burst
-_BROKEN = "many samples are NaN or huge; check the sample format (--format)"
 _FORMAT = "the samples are stored as {0}; give --format {0}"
 _USUAL_RATES = (1.8e6, 1.92e6, 2e6, 2.048e6, 2.4e6, 2.5e6, 3.84e6, 4e6, 5e6, 7.68e6, 8e6, 10e6)
-
-
-class Excerpt:
-    """Keeps the loudest stretch, of about this ``length``, of the samples that it hears."""
-
-    def __init__(self, length: int, antennas: int) -> None:
-        self._length = min(length, _MAX_SAMPLES // antennas)
-        self._pieces = [np.zeros((antennas, 0), np.complex64)]
-        self._best, self._level, self._heard = self._pieces[:], -1.0, 0
-
-    def hear(self, samples: Complex) -> None:
-        self._pieces.append(np.asarray(samples))
-        self._heard += len(samples[0])
-        if self._heard >= self._length:
-            self._compare()
-            self._pieces, self._heard = self._pieces[-1:], 0  # stretches overlap, so that no burst is cut in all
-
-    def loudest(self) -> Complex:
-        self._compare()
-        return np.hstack(self._best)
-
-    def _compare(self) -> None:
-        some = np.hstack([piece[:, ::61] for piece in self._pieces])
-        level = float(abs(np.diff(np.nan_to_num(some, posinf=0, neginf=0).astype(complex))).sum())
-        if level > self._level:
-            self._best, self._level = self._pieces[:], level
 
 
 class _Trial(NamedTuple):
@@ -98,7 +69,7 @@ def likely_cause(
     with np.errstate(all="ignore"):
         formats = (given._replace(cause=_FORMAT.format(name), samples=changed) for name, changed in other_formats)
         if cause := why_no_signal(samples):
-            return (cause == _BROKEN and _best_verified(formats)) or cause
+            return (cause == BROKEN and _best_verified(formats)) or cause
         bursts = given.bursts()
         if not _decodes(link, bursts) and (
             cause := _best_verified(formats)
@@ -106,7 +77,7 @@ def likely_cause(
             or _other_link(given, bool(bursts), rate_given=sample_rate is not None)
         ):
             return cause
-        return _about_range(samples) or _about_bursts(given, bursts, whole)
+        return about_range(samples) or _about_bursts(given, bursts, whole)
 
 
 def disturbance(link: Link, samples: Complex, sample_rate: float | None, offset: float | None) -> str | None:
@@ -115,30 +86,6 @@ def disturbance(link: Link, samples: Complex, sample_rate: float | None, offset:
     with np.errstate(all="ignore"):
         bursts = [burst for burst in given.bursts() if not given.cuts(burst)]
         return Symptoms(link, bursts).cause() if bursts else None
-
-
-def why_no_signal(samples: Complex) -> str | None:
-    """The cause and its cure, if the samples could hold no waveform at all."""
-    parts = np.ascontiguousarray(samples).view(np.float32)
-    if _finite_parts(samples).size < 0.9 * parts.size:
-        return _BROKEN
-    if (parts[:, 2:] == parts[:, :-2]).mean() > 0.9:
-        return "the level is too low: the samples hardly change; raise the gain, and check the antennas"
-    return None
-
-
-def _finite_parts(samples: Complex) -> Real:
-    parts = np.ascontiguousarray(samples).view(np.float32)
-    return parts[abs(parts) < 1e12]
-
-
-def _about_range(samples: Complex) -> str | None:
-    parts = _finite_parts(samples)
-    if len(np.unique(parts[:: max(len(parts) >> 16, 1) | 1])) < _MIN_LEVELS and np.ptp(parts) < 0.1:
-        return "the level is too low: the samples take only a few values; raise the gain"
-    if (clipped := np.mean((parts == parts.max()) | (parts == parts.min()))) > _MAX_CLIPPED:
-        return f"{clipped:.0%} of the samples are clipped; lower the gain"
-    return None
 
 
 def _about_bursts(given: _Trial, bursts: list[RawBurst], whole: bool) -> str:
@@ -189,18 +136,13 @@ def _mistakes(given: _Trial, raw: bool) -> Iterator[_Trial]:
     yield given._replace(
         cause="I and Q are swapped, which mirrors the spectrum; give --swap-iq", samples=samples.conj()
     )
-    for antennas in sorted({1, 2, 4, link.tx_antennas, link.rx_antennas} - {len(samples)}) if raw else ():
+    for antennas, changed in other_antenna_counts(samples, (1, 2, 4, link.tx_antennas, link.rx_antennas) * raw):
         cause = f"the samples are of {antennas} antennas; give --channels {antennas}"
-        yield given._replace(cause=cause, samples=deinterleaved(samples.T.ravel(), antennas))
+        yield given._replace(cause=cause, samples=changed)
     for other in dict.fromkeys([*_USUAL_RATES, *_rates_by_line(link, samples)]):
         if other != rate:
             cause = f"the sample rate is not {rate:.0f} Hz; give --rate {other:.0f}"
             yield given._replace(cause=cause, rate=other, offset=None)
-
-
-def deinterleaved(stream: Complex, antennas: int) -> Complex:
-    """Shapes: (n,) -> (antennas, n // antennas)."""
-    return stream[: len(stream) // antennas * antennas].reshape(-1, antennas).T
 
 
 def _other_link(given: _Trial, heard: bool, rate_given: bool) -> str | None:

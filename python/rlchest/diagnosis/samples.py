@@ -1,14 +1,85 @@
-"""Samples as they would be if their file were of another format."""
+"""The checks that need no waveform: the samples' level and range, and other ways to read their bytes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from rlchest.arrays import Complex
-from rlchest.diagnosis.link import deinterleaved
+from rlchest.arrays import Complex, Real
 from rlchest.recordings.datatypes import Datatype
 
 _FORMATS = ("cf32", "ci16", "ci8", "cu8", "cf64", "cu16", "ci32", "cf32_be", "ci16_be")
+_MAX_SAMPLES = 1 << 21  # over all antennas
+_MAX_CLIPPED = 0.1  # of the values
+_MIN_LEVELS = 8  # of a converter; with fewer in use, the largest is common without clipping
+BROKEN = "many samples are NaN or huge; check the sample format (--format)"
+_MAX_CLIPPED_PEAKS = 0.02  # of the values in the loud samples; OFDM has far fewer at its very peak
+
+
+class Excerpt:
+    """Keeps the loudest stretch, of about this ``length``, of the samples that it hears."""
+
+    def __init__(self, length: int, antennas: int) -> None:
+        self._length = min(length, _MAX_SAMPLES // antennas)
+        self._pieces = [np.zeros((antennas, 0), np.complex64)]
+        self._best, self._level, self._heard = self._pieces[:], -1.0, 0
+
+    def hear(self, samples: Complex) -> None:
+        self._pieces.append(np.asarray(samples))
+        self._heard += len(samples[0])
+        if self._heard >= self._length:
+            self._compare()
+            self._pieces, self._heard = self._pieces[-1:], 0  # stretches overlap, so that no burst is cut in all
+
+    def loudest(self) -> Complex:
+        self._compare()
+        return np.hstack(self._best)
+
+    def _compare(self) -> None:
+        some = np.hstack([piece[:, ::61] for piece in self._pieces])
+        level = float(abs(np.diff(np.nan_to_num(some, posinf=0, neginf=0).astype(complex))).sum())
+        if level > self._level:
+            self._best, self._level = self._pieces[:], level
+
+
+def why_no_signal(samples: Complex) -> str | None:
+    """The cause and its cure, if the samples could hold no waveform at all."""
+    parts = np.ascontiguousarray(samples).view(np.float32)
+    if _finite_parts(samples).size < 0.9 * parts.size:
+        return BROKEN
+    if (parts[:, 2:] == parts[:, :-2]).mean() > 0.9:
+        return "the level is too low: the samples hardly change; raise the gain, and check the antennas"
+    return None
+
+
+def _finite_parts(samples: Complex) -> Real:
+    parts = np.ascontiguousarray(samples).view(np.float32)
+    return parts[abs(parts) < 1e12]
+
+
+def about_range(samples: Complex) -> str | None:
+    parts = _finite_parts(samples)
+    if _is_coarse(parts) and np.ptp(parts) < 0.1:
+        return "the level is too low: the samples take only a few values; raise the gain"
+    if (clipped := np.mean((parts == parts.max()) | (parts == parts.min()))) > _MAX_CLIPPED:
+        return f"{clipped:.0%} of the samples are clipped; lower the gain"
+    return None
+
+
+def peaks_are_clipped(samples: Complex) -> bool:
+    """As the test of `about_range`, for packets that fill little of the time."""
+    parts = abs(_finite_parts(samples))
+    peak = parts.max(initial=0)
+    return not _is_coarse(parts) and np.sum(parts >= 0.99 * peak) > _MAX_CLIPPED_PEAKS * np.sum(parts > 0.1 * peak) + 20
+
+
+def _is_coarse(parts: Real) -> bool:
+    return len(np.unique(parts[:: max(len(parts) >> 16, 1) | 1])) < _MIN_LEVELS
+
+
+def other_antenna_counts(samples: Complex, counts: Iterable[int]) -> Iterator[tuple[int, Complex]]:
+    """Each count, and the (antennas, n) that the file which gave ``samples`` would hold of so many antennas."""
+    for antennas in sorted(set(counts) - {len(samples)}):
+        yield antennas, _deinterleaved(samples.T.ravel(), antennas)
 
 
 def other_formats(samples: Complex, read_as: str, files: int = 1) -> Iterator[tuple[str, Complex]]:
@@ -25,4 +96,9 @@ def other_formats(samples: Complex, read_as: str, files: int = 1) -> Iterator[tu
         if (other := Datatype.named(name)) != datatype:
             count = min(len(stored[0]) // other.size, 2 * len(streams[0]))
             values = np.stack([other.decode(octets[: count * other.size]) for octets in stored], axis=1)
-            yield name, deinterleaved(values.ravel(), len(samples))
+            yield name, _deinterleaved(values.ravel(), len(samples))
+
+
+def _deinterleaved(stream: Complex, antennas: int) -> Complex:
+    """Shapes: (n,) -> (antennas, n // antennas)."""
+    return stream[: len(stream) // antennas * antennas].reshape(-1, antennas).T

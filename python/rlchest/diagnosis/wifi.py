@@ -12,9 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rlchest.arrays import Complex
-from rlchest.diagnosis.link import why_no_signal
+from rlchest.diagnosis.samples import other_antenna_counts, other_formats, peaks_are_clipped, why_no_signal
 from rlchest.estimation.own import OwnEstimator
-from rlchest.recordings.datatypes import Datatype
 from rlchest.wifi.formats.legacy import LEGACY_PREAMBLE_SAMPLES
 from rlchest.wifi.formats.numerology import BANDWIDTHS
 from rlchest.wifi.formats.packet import Packet
@@ -26,12 +25,10 @@ from rlchest.wifi.tally import Tally
 _TRIED_PACKETS = 4
 _USUAL_RATES = (20, 23.04, 25, 30, 30.72, 32, 40, 46.08, 50, 56, 60, 61.44, 80, 100)  # in MS/s, for 20 MHz
 _RATIOS = sorted({rate / 20 for rate in _USUAL_RATES} | {2.4, 6.0, 8.0, 10.0})  # of the sample rate to the bandwidth
-_FORMATS = ("cf32", "ci16", "ci8", "cu8", "cf64", "cf32_be", "ci16_be")
 _CHANNEL_SPACING, _MAX_CHANNELS = 5e6, 8  # Hz between 802.11's channels, and how many are tried on each side
 _CODING_GAP_DB = 7.0  # from Shannon's limit, within which the convolutional code may well fail
 _CLEAR_STRENGTH = 0.85  # of a detection: about 4 dB, where a header is all but never lost
 _BURST_SAMPLES, _BURST_RATIO = 256, 4.0  # noise's power over so many samples never varies by this ratio
-_MAX_CLIPPED = 0.02  # of the values in the loud samples; OFDM has far fewer at its very peak
 
 
 class Assumed(NamedTuple):
@@ -112,27 +109,18 @@ def _trials(samples: Complex, assumed: Assumed, raw_format: str | None, mirrored
     reach = min(max(int((rate - bandwidth) / 2 / _CHANNEL_SPACING), 0) + 1, _MAX_CHANNELS)
     for offset in _CHANNEL_SPACING * np.r_[-reach:0, 1 : reach + 1]:
         if abs(offset) < rate / 2:
-            turn = np.exp(-2j * np.pi * offset / rate * np.arange(samples.shape[1])).astype(np.complex64)
+            shift = np.exp(-2j * np.pi * offset / rate * np.arange(samples.shape[1])).astype(np.complex64)
             side = "above" if offset > 0 else "below"
             yield _Trial(
-                f"the channel is {abs(offset) / 1e6:g} MHz {side} the centre (tune to it)", samples * turn, ratio
+                f"the channel is {abs(offset) / 1e6:g} MHz {side} the centre (tune to it)", samples * shift, ratio
             )
     if raw_format is None:
         return
-    stream, datatype = stored.T.ravel(), Datatype.named(raw_format)
-    for antennas in sorted({1, 2, 3, 4} - {len(samples)}):
+    for antennas, changed in other_antenna_counts(stored, (1, 2, 3, 4)):
         cause = f"the samples are of {antennas} antenna{'s' * (antennas > 1)} (give --channels {antennas})"
-        yield _Trial(cause, heard(_deinterleaved(stream, antennas)), ratio)
-    octets = datatype.encode(stream)[0]
-    for name in _FORMATS:
-        if (other_type := Datatype.named(name)) != datatype:
-            changed = other_type.decode(octets[: len(octets) // other_type.size * other_type.size])
-            changed = _deinterleaved(changed[: 2 * len(stream)], len(samples))
-            yield _Trial(f"the samples are stored as {name} (give --format {name})", heard(changed), ratio)
-
-
-def _deinterleaved(stream: Complex, antennas: int) -> Complex:
-    return stream[: len(stream) // antennas * antennas].reshape(-1, antennas).T
+        yield _Trial(cause, heard(changed), ratio)
+    for name, changed in other_formats(stored, raw_format):
+        yield _Trial(f"the samples are stored as {name} (give --format {name})", heard(changed), ratio)
 
 
 def _about_packets(samples: Complex, assumed: Assumed, tally: Tally) -> str:
@@ -148,7 +136,7 @@ def _about_packets(samples: Complex, assumed: Assumed, tally: Tally) -> str:
         return f"{heard}, but an internal error has stopped {tally.outcomes[FAULT]} of them"
     if tally.outcomes[CUT] > tally.outcomes[FAILED]:
         return f"{heard}, but the packets run past the end of the samples or of the signal; record for longer"
-    if _is_clipped(samples):
+    if peaks_are_clipped(samples):
         return f"{heard}, but the samples look clipped; lower the gain"
     if not ((report := tally.clearest_failure) and (packet := report.packet)):
         strengths = map(_strength, packets_in(samples, assumed.bandwidth, assumed.sample_rate))
@@ -177,10 +165,3 @@ def _about_power(samples: Complex) -> str:
         "there is no 802.11 OFDM preamble, only noise or a steady signal; check the frequency, the gain and the "
         "antenna, and that packets were on the air"
     )
-
-
-def _is_clipped(samples: Complex) -> bool:
-    parts = abs(np.nan_to_num(np.ascontiguousarray(samples).view(np.float32), posinf=0, neginf=0))
-    peak = parts.max()
-    coarse = len(np.unique(parts[: 1 << 16])) < 8  # at a level so low, the largest step is common without clipping
-    return not coarse and np.sum(parts >= 0.99 * peak) > _MAX_CLIPPED * np.sum(parts > 0.1 * peak) + 20

@@ -11,7 +11,7 @@ from rlchest.arrays import Complex
 from rlchest.cli.session.console import print_json
 from rlchest.cli.session.recorder import Recorder
 from rlchest.cli.session.source import Push, Source
-from rlchest.diagnosis.link import Excerpt
+from rlchest.diagnosis.samples import Excerpt
 from rlchest.errors import note
 from rlchest.flowgraphs.signals import Stop
 from rlchest.recordings.atomic import OutputFiles
