@@ -1,4 +1,4 @@
-"""The figures of docs/accuracy.md, and the table of docs/grid.md.
+"""The figures of docs/methods/accuracy.md, and the table of docs/methods/grid.md.
 
     .venv/bin/python benchmarks/accuracy.py [PART...]
 

@@ -1,4 +1,4 @@
-"""The figures of docs/interference.md.
+"""The figures of docs/methods/interference.md.
 
 .venv/bin/python benchmarks/interference.py [frames|steps|selection|noise|cost] [--links NAME,...] [--frames N]
 """

@@ -1,4 +1,4 @@
-"""The figures and pictures of docs/wifi.md.
+"""The figures and pictures of docs/methods/wifi.md.
 
     .venv/bin/python benchmarks/wifi.py [PART...] [--packets N] [-o FOLDER]
 

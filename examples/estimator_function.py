@@ -1,4 +1,4 @@
-"""A channel estimator of your own, for flat and OFDM links (docs/own-estimator.md).
+"""A channel estimator of your own, for flat and OFDM links (docs/reference/own-estimator.md).
 
 Run this file to compare it with the built-in ones, or name it in a command:
 

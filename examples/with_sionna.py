@@ -1,4 +1,4 @@
-"""The grid receiver in a Sionna link, with Sionna's 5G LDPC decoder in its loop (docs/grid.md).
+"""The grid receiver in a Sionna link, with Sionna's 5G LDPC decoder in its loop (docs/methods/grid.md).
 
     pip install sionna-no-rt
     python examples/with_sionna.py -o sionna.png

@@ -4,9 +4,11 @@ import ast
 import doctest
 import graphlib
 import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
+from gnuradio import rlchest as blocks
 
 import rlchest
 from rlchest.links import catalogue
@@ -46,6 +48,36 @@ def test_each_folder_imports_only_from_its_row_and_those_below():
         for top, *rest in imports(path):
             assert top != "rlchest" or ROW_OF[rest[0]] >= row, f"{path} imports {rest[0]}"
             assert top not in ("gnuradio", "pmt") or row == ROW_OF["blocks"], f"{path} imports {top}"
+
+
+def test_a_folder_can_be_taken_in_at_a_glance():
+    sizes = Counter(path.parent for path in SOURCES if path.name != "__init__.py")
+    assert {folder: size for folder, size in sizes.items() if size > 18} == {}
+
+
+def test_examples_import_only_public_names():
+    examples = list((ROOT / "examples").rglob("*.py"))
+    used = {tuple(parts) for path in examples for parts in imports(path) if parts[0] == "rlchest"}
+    for path in examples:
+        attributes = (node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Attribute))
+        used |= {("rlchest", node.attr) for node in attributes if ast.unparse(node.value) == "rlchest"}
+    public = {("rlchest",), *(("rlchest", name) for name in (*rlchest.__all__, *blocks.__all__))}
+    assert len(used) > 3
+    assert used - public == set()
+
+
+def test_the_pages_that_the_code_cites_exist():
+    files = [*SOURCES, *(path for folder in ("grc", "examples", "benchmarks") for path in (ROOT / folder).glob("*.*"))]
+    cited = {page for path in files for page in re.findall(r"docs/[\w/-]+\.md", path.read_text(errors="ignore"))}
+    assert len(cited) > 10
+    assert [page for page in cited if not (ROOT / page).exists()] == []
+
+
+def test_the_files_that_the_manual_cites_exist():
+    text = " ".join(page.read_text() for page in (ROOT / "docs").rglob("*.md"))
+    cited = {path for path in re.findall(r"`([\w/]+/\w+\.py)`", text) if path.split("/")[0] in ROW_OF}
+    assert len(cited) > 10
+    assert [path for path in cited if not (PACKAGE / path).exists()] == []
 
 
 def module_of(path):

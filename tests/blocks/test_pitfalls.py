@@ -1,4 +1,4 @@
-"""The faults of GNU Radio's Python blocks that docs/blocks.md lists, each with the habit that avoids it."""
+"""The faults of GNU Radio's Python blocks that docs/reference/blocks.md lists, each with the habit that avoids it."""
 
 import subprocess
 import sys

@@ -162,7 +162,7 @@ def test_a_listener_gets_the_apps_of_the_pilot_only_chain():
 @pytest.mark.parametrize("after_rl", [False, True])
 def test_the_documented_estimator_saves_blocks(after_rl):
     example = ROOT / "examples" / "own_estimator.py"
-    assert example.read_text() in (ROOT / "docs" / "messages.md").read_text()
+    assert example.read_text() in (ROOT / "docs" / "reference" / "messages.md").read_text()
     samples, stages = air(40, **HARD), plain_stages()
     flowgraph = chain(Player(samples), *stages)
     for estimator in [runpy.run_path(str(example))["own_estimator"](SMALL), rlchest.rl_estimator(SMALL)][

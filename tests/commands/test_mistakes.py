@@ -120,4 +120,4 @@ def test_every_command_has_help_and_is_in_the_manual(capsys, command):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])
     assert f"usage: gr-rlchest {command}" in capsys.readouterr().out
-    assert f"`{command}" in (Path(__file__).parents[2] / "docs" / "commands.md").read_text()
+    assert f"`{command}" in (Path(__file__).parents[2] / "docs" / "reference" / "commands.md").read_text()

@@ -1,4 +1,4 @@
-"""A second transmitter, written from docs/air-format.md with nothing of the library but the QPP table."""
+"""A second transmitter, written from docs/reference/air-format.md with nothing of the library but the QPP table."""
 
 import hashlib
 import zlib

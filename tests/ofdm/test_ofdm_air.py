@@ -65,7 +65,7 @@ def test_a_detection_that_echoes_have_misled_is_mended(late, alias):
 
 
 def test_the_samples_are_those_of_the_documented_format(rng):
-    """One OFDM symbol of ``mu-ofdm-4``, by sums over what docs/ofdm.md says."""
+    """One OFDM symbol of ``mu-ofdm-4``, by sums over what docs/methods/ofdm.md says."""
     link, symbol, tones = load_link("mu-ofdm-4", interference=0), 6, np.arange(180)
     messages = random_messages(link, 1, rng)
     samples = link.waveform.shape(link.transmit(messages))

@@ -88,7 +88,7 @@ def test_with_one_pass_em_decodes_with_an_estimate_from_the_data(rng):
     drawn = draw(link, 6, rng, "etu:300")
     received, sent = drawn.received(link.noise_var(8)), link.block_code.encode(drawn.messages.reshape(12, -1))
     lmmse, em = (
-        DecodedFrames(link.replace(estimator=name).receiver, received, brief=False).llr.reshape(sent.shape)
+        DecodedFrames(link.replace(estimator=name).receiver, received, early_exit=False).llr.reshape(sent.shape)
         for name in ("lmmse", "em")
     )
     assert np.sum((em > 0) != sent) < 0.85 * np.sum((lmmse > 0) != sent)

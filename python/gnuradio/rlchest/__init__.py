@@ -1,4 +1,4 @@
-"""``from gnuradio import rlchest``: the blocks of gr-rlchest (docs/blocks.md)."""
+"""``from gnuradio import rlchest``: the blocks of gr-rlchest (docs/reference/blocks.md)."""
 
 import importlib
 from typing import Any

@@ -1,7 +1,7 @@
 """The finite-alphabet simplicity (FAS) detector, for many antennas.
 
 It relaxes the constellation to the box around it and solves least squares there, with the decoder's feedback as
-a penalty. Equation numbers are those of the turbo FAS paper (docs/massive.md).
+a penalty. Equation numbers are those of the turbo FAS paper (docs/methods/massive.md).
 """
 
 import math

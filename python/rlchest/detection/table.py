@@ -54,7 +54,6 @@ def quick_llr(detector: str, received: Complex, estimate: Estimate, constellatio
     if fills_lanes and is_qpsk_pair(detector, constellation, estimate.channel.shape[-1]):
         llr = qpsk_pair_llr(received, estimate)
     else:
-        llr = DETECTORS["max-log" if detector == "map" else detector](
-            received, estimate, constellation, moments=False
-        ).llr
+        detect = DETECTORS["max-log" if detector == "map" else detector]
+        llr = detect(received, estimate, constellation, moments=False).llr
     return llr[..., : streams * constellation.bits]

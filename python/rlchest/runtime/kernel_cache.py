@@ -24,7 +24,7 @@ from rlchest.runtime import QUIET_COMPILE
 PACKAGE = Path(__file__).resolve().parents[1]
 _CHECKSUM = "checksum"
 _configuring = threading.RLock()
-_folders: dict[Any, Path] = {}  # by dispatcher
+_folders: dict[Any, Path | None] = {}  # by dispatcher
 
 
 def _digest(parts: Any) -> str:
@@ -41,18 +41,15 @@ def cached_njit(function: Callable[..., Any], **options: Any) -> Any:
 
     with _configuring:
         _watch_compilations()
-        if (root := cache_folder()) is None:
-            return numba.njit(**options)(function)
-        folder, usual = root / f"{function.__module__}.{function.__name__}", numba.config.CACHE_DIR
-        with suppress(OSError):
-            if folder.exists() and _checksum(folder) != _stored_checksum(folder):
-                shutil.rmtree(folder)
-        numba.config.CACHE_DIR = str(folder)  # Numba reads it only here
-        try:
-            dispatcher = numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # the folder could not be made after all
-            return numba.njit(**options)(function)
-        finally:
+        dispatcher, folder, usual = numba.njit(**options)(function), None, numba.config.CACHE_DIR
+        if root := cache_folder():
+            folder = root / f"{function.__module__}.{function.__name__}"
+            with suppress(OSError):
+                if folder.exists() and _checksum(folder) != _stored_checksum(folder):
+                    shutil.rmtree(folder)
+            numba.config.CACHE_DIR = str(folder)  # Numba reads it only here
+            with suppress(RuntimeError):  # the folder could not be made after all
+                dispatcher = numba.njit(cache=True, **options)(function)
             numba.config.CACHE_DIR = usual
         _folders[dispatcher] = folder
         return dispatcher

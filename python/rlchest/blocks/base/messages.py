@@ -1,4 +1,4 @@
-"""Between Python values and PMT messages (docs/messages.md).
+"""Between Python values and PMT messages (docs/reference/messages.md).
 
 ``pmt.to_pmt`` and ``pmt.to_python`` visit every element of an array from Python. These copy its memory.
 """
@@ -27,7 +27,7 @@ _SENT_AS: dict[Any, Any] = {
     np.dtype(bool): np.dtype("u1"),
     np.dtype("i8"): np.dtype("i4"),
 }  # ``pmt.to_python`` reads no s64vector
-_CHECK_THE_WIRING = "check the wiring, and see docs/messages.md for what is sent"
+_CHECK_THE_WIRING = "check the wiring, and see docs/reference/messages.md for what is sent"
 _pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
     ("PyCapsule_GetPointer", ctypes.pythonapi)
 )

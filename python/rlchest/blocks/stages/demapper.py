@@ -1,4 +1,4 @@
-"""The MAP soft demapper, which also serves the estimators in the loop (docs/messages.md)."""
+"""The MAP soft demapper, which also serves the estimators in the loop (docs/reference/messages.md)."""
 
 import itertools
 import math

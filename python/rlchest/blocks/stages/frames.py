@@ -1,4 +1,4 @@
-"""Streams of tagged frames, and the base of the stage blocks that pass them on (docs/messages.md)."""
+"""Streams of tagged frames, and the base of the stage blocks that pass them on (docs/reference/messages.md)."""
 
 import functools
 import itertools

@@ -1,4 +1,4 @@
-"""The receiving stage of the OFDM links (docs/ofdm.md)."""
+"""The receiving stage of the OFDM links (docs/methods/ofdm.md)."""
 
 from collections.abc import Iterable
 

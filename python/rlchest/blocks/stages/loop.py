@@ -1,4 +1,4 @@
-"""An estimator's side of the message loop with the demapper and the decoder (docs/messages.md)."""
+"""An estimator's side of the message loop with the demapper and the decoder (docs/reference/messages.md)."""
 
 import queue
 import threading

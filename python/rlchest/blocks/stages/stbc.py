@@ -1,4 +1,4 @@
-"""The stages of the space-time links: framer, channel estimator and combiner (docs/stbc.md)."""
+"""The stages of the space-time links: framer, channel estimator and combiner (docs/methods/stbc.md)."""
 
 import sys
 from collections.abc import Iterable

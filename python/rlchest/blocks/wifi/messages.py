@@ -1,4 +1,4 @@
-"""The messages of the 802.11 blocks (docs/messages.md)."""
+"""The messages of the 802.11 blocks (docs/reference/messages.md)."""
 
 from collections.abc import Iterator
 from typing import Any

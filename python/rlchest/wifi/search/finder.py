@@ -129,8 +129,5 @@ class PacketFinder:
         length = int(packet.header.samples * (1 + MAX_CLOCK_OFFSET)) + 1
         if samples.shape[1] < length and not ended:
             return None
-        self._shared, length = (
-            True,
-            signal_length(samples[:, :length], packet.header, detection.offset, packet.header_pass),
-        )
+        length = signal_length(samples[:, :length], packet.header, detection.offset, packet.header_pass)
         return RawPacket(self._history.span(detection.position - LEAD, min(length, samples.shape[1])), *packet[1:])
