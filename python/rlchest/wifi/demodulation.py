@@ -23,16 +23,16 @@ _CLOCK_DEVIATION = 40e-6  # two radios at the standard's limit differ by this mu
 _PULSE_RATIO = 7.0  # over the background, as on our OFDM links; a lower one blanks the peaks of clean packets
 _RUN = 4  # symbols that are summed, in which the largest clock offset rotates the outer pilots by 1/20 cycle
 _OVERSAMPLING = 3  # of the pilots' spectra; a parabola then finds their peak to a fiftieth of its width
-# That peak is sought over so many runs of symbols, within so many cycles a run. The first runs are pairs, and each
+# That peak is sought over this many runs of symbols, up to this many cycles per run. The first runs are pairs, and each
 # further search takes runs this many times as long.
 _RUNS, _MAX_CYCLES, _WIDENING = 128, 0.3, 8
 
 
 class Demodulated(NamedTuple):
     received: Complex  # (antennas, symbols, subcarriers)
-    carrier_offset: float  # in cycles a sample
+    carrier_offset: float  # in cycles per sample
     clock_offset: float  # positive when the receiver's clock is fast
-    phasors: Complex  # (pilot tones, symbols): each pilot against what the training predicts, without those offsets
+    phasors: Complex  # (pilot tones, symbols): each pilot relative to the training's prediction, without those offsets
 
 
 def without_pulses(samples: Complex) -> Complex | None:
@@ -61,7 +61,7 @@ def to_tones(
 
 
 def demodulate(samples: Complex, layout: Layout, early: float, carrier_offset: float) -> Demodulated:
-    """The offsets that the preamble has left are measured on the pilots of the whole packet."""
+    """The residual CFO and the sampling clock offset are measured on the pilots of the whole packet."""
     places, training = layout.numerology.pilot_places, int(layout.data.argmax()) // len(layout.tones)
     period = int(layout.starts[-1] - layout.starts[-2])
     dc = packet_dc(samples, carrier_offset)
@@ -122,7 +122,7 @@ def _to_tones(
     fft_size = len(reversed_bins)
     received = np.empty((len(samples), len(starts), len(tones)), np.complex64)
     rows = zeroed((fft_size + 2, 2, FLOAT_LANES), np.float32)  # the last two: the first tone's phasor, and its step
-    lanes, heard = rows.reshape(-1).view(np.int64), samples.view(np.int64)
+    lanes, rx = rows.reshape(-1).view(np.int64), samples.view(np.int64)
     late, ramp, step = np.inf, 0j, 0j
     for antenna in range(len(samples)):
         for first in range(0, len(starts), FLOAT_LANES):
@@ -136,14 +136,14 @@ def _to_tones(
                 rotation = ramp * phasor(-carrier_offset * window) * fft_size**-0.5
                 rows[fft_size, 0, lane], rows[fft_size, 1, lane] = rotation.real, rotation.imag
                 rows[fft_size + 1, 0, lane], rows[fft_size + 1, 1, lane] = step.real, step.imag
-                source, target = heard[antenna, window:], lanes[lane:]
+                source, target = rx[antenna, window:], lanes[lane:]
                 for n in range(fft_size):
                     target[n * FLOAT_LANES] = source[n]
             rotation, by, level = 1 + 0j, phasor(-carrier_offset), dc[antenna]
             for n in range(fft_size):
                 real, imag = deinterleave(load(rows, (n, 0)), load(rows, (n, 1)))
-                back = np.float32(rotation.real), np.float32(rotation.imag)
-                real, imag = times((real - level.real, imag - level.imag), back)
+                derotation = np.float32(rotation.real), np.float32(rotation.imag)
+                real, imag = times((real - level.real, imag - level.imag), derotation)
                 store(rows, (n, 0), real)
                 store(rows, (n, 1), imag)
                 rotation *= by
@@ -171,13 +171,13 @@ def _pilot_phasors(received: Complex, pilots: Complex, places: Index, training: 
     phasors, energy = np.zeros((len(places), len(pilots)), np.complex128), 1e-300
     for p in range(len(places)):
         for antenna in range(len(received)):
-            heard, sent = received[antenna, :, places[p]], pilots[:, places[p]]
+            rx, sent = received[antenna, :, places[p]], pilots[:, places[p]]
             for s in range(pilots.shape[2]):  # the streams' training is orthogonal
                 channel = 0j
                 for t in range(training):
-                    channel += heard[t] * sent[t, s].conjugate() if power_of(heard[t] + 0j) < np.inf else 0j
+                    channel += rx[t] * sent[t, s].conjugate() if power_of(rx[t] + 0j) < np.inf else 0j
                 for t in range(len(pilots)):
-                    phasors[p, t] += heard[t] * (channel * sent[t, s]).conjugate()
+                    phasors[p, t] += rx[t] * (channel * sent[t, s]).conjugate()
         for t in range(len(pilots)):
             phasors[p, t] = phasors[p, t] if power_of(phasors[p, t]) < np.inf else 0j
             energy += power_of(phasors[p, t])
@@ -189,7 +189,7 @@ def _pilot_phasors(received: Complex, pilots: Complex, places: Index, training: 
 
 @kernel
 def _clock_offset(phasors: Complex, places: Index, period: int, fft_size: int) -> float:
-    """From how the pilot tones rotate against each other, which phase noise leaves alone. 0 if it does not show.
+    """From the pilot tones' relative phase rotation, which common phase noise does not affect. 0 if not significant.
 
     Fading rotates them too, but not in proportion to their distance. So the offset must explain most of that rotation.
     """
@@ -225,7 +225,7 @@ def _clock_offset(phasors: Complex, places: Index, period: int, fft_size: int) -
 
 @kernel
 def _remove_carrier(phasors: Complex, period: int, starts: Index, received: Complex) -> float:
-    """Derotate these and ``received`` by the offset at which their spectra, summed in power, peak. Returns it."""
+    """Derotate these and ``received`` by the residual CFO, the peak of their summed power spectra. Returns it."""
     cycles, run, span = 0.0, 2, 0
     while span < len(starts):
         span = min(run * _RUNS, len(starts))
@@ -246,11 +246,11 @@ def _remove_carrier(phasors: Complex, period: int, starts: Index, received: Comp
         run *= _WIDENING
     left = cycles / period
     for t in range(len(starts)):
-        back = np.complex64(phasor(-left * starts[t]))
+        derotation = np.complex64(phasor(-left * starts[t]))
         for p in range(len(phasors)):
-            phasors[p, t] *= back
+            phasors[p, t] *= derotation
         for antenna in range(len(received)):
             row = received[antenna, t]
             for n in range(len(row)):
-                row[n] *= back
+                row[n] *= derotation
     return left

@@ -23,9 +23,9 @@ from rlchest.wifi.formats.packet import Packet
 from rlchest.wifi.search.dc import variance
 
 _MIN_GAP = 16  # consecutive zeros that are taken as missing; a coarse converter gives shorter runs by chance
-_MAX_UNPROBED_SYMBOLS = 256  # a shorter packet costs little even if its header lies
+_MAX_UNPROBED_SYMBOLS = 256  # a shorter packet costs little even if its header overstates the length
 _PROBE_SYMBOLS, _PROBE_RATIO = 48, 0.75  # a probe's length, and its distance from the preamble over the last one's
-# Of the pilots' phase steps. Noise passes it in one probe of 7000, and pilots at an SNR of 0 dB give 0.5.
+# Of the pilots' phase steps. Noise exceeds it in one probe of 7000, and pilots at an SNR of 0 dB give 0.5.
 _MIN_COHERENCE = 0.22
 _PROBE_LAG = 2  # symbols after which the pilots of two streams differ only by a sign
 _TIMING_STEP = 32  # samples between the timings that a probe tries, where clock drift makes the timing uncertain
@@ -56,7 +56,7 @@ def preamble_snr_db(samples: Complex, carrier_offset: float) -> float:
 
 
 def falls_silent(samples: Complex, snr_db: float) -> bool:
-    """Whether these samples of a packet end in little but the noise that its preamble has shown."""
+    """Whether these samples of a packet end near the noise level measured on its preamble."""
     snr, preamble = 10 ** (snr_db / 10), _power(samples[:, LEAD : LEAD + TRAINING_SAMPLES])
     return bool(_power(samples[:, -2 * SYMBOL_SAMPLES :]) < preamble * min(0.4, 0.02 + 1.5 / (1 + snr)))
 

@@ -1,4 +1,4 @@
-"""Reads the signal fields of a packet that the search has found."""
+"""Reads the signal fields (SIGNAL, 17.3.4; HT-SIG, 19.3.9.4.3) of a packet that the search has found."""
 
 import numpy as np
 

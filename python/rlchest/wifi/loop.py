@@ -13,10 +13,10 @@ from rlchest.grid.symbols import unverified
 from rlchest.wifi.payload import PayloadDecoder
 
 _EXTRINSIC_SCALE = np.float32(0.8)  # a max-log decoder overstates its LLRs
-_PILOT_ONLY_PASSES, _MIN_PASSES, _SYMBOLS_A_PASS = 4, 16, 8  # a long packet is won a stretch at a time
-_IDLE_PASSES, _PROGRESS = 3, 0.2  # it is given up once so many passes have not added this many symbols' worth of bits
-# A lock takes a Doppler spread of this many cycles over the packet, and leaves this share of the bits agreed on.
-# Those on the highway had at least 0.9, and 0.8.
+_PILOT_ONLY_PASSES, _MIN_PASSES, _SYMBOLS_A_PASS = 4, 16, 8  # decoding advances a few symbols in each pass
+_IDLE_PASSES, _PROGRESS = 3, 0.2  # decoding stops when this many passes add less than this many symbols of bits
+# A false lock needs a Doppler spread of this many cycles over the packet, and leaves detector and decoder agreeing
+# on this share of the bits. Both have a margin: false locks on highway channels show at least 0.9 and 0.8.
 _LOCK_CYCLES, _LOCK_AGREEMENT = 0.4, 0.5
 
 
@@ -24,7 +24,7 @@ class LoopDecoder:
     """Runs a `PayloadDecoder` in the loop, until passes stop gaining anything or `monotonic` passes the ``deadline``.
 
     With ``verified`` the loop's final frames may be asked for. A ``cautious`` one tells the estimator of only a few
-    more symbols in each pass, so that no decision is trusted where the estimate was a long prediction.
+    more symbols in each pass, so that no decision is trusted where the channel was extrapolated far.
     """
 
     def __init__(
@@ -49,7 +49,7 @@ class LoopDecoder:
         extrinsic = unverified(_EXTRINSIC_SCALE * extrinsic)
         if self._cautious:
             extrinsic[:, (len(self._best) + 2) * _SYMBOLS_A_PASS * self.payload.packet.rate.coded_bits :] = 0
-        # Bits on which the detector and the decoder agree; an estimate that is wrong makes each sure of itself alone.
+        # Bits on which the detector and the decoder agree; with a wrong estimate each is confident, but they differ.
         agreement = float(np.vdot(np.tanh(0.5 * extrinsic), np.tanh(0.5 * llr))) / llr.size * self._symbols
         self._best.append(max([agreement, *self._best[-1:]]))
         done = len(self._best) > _IDLE_PASSES + 1 and self._best[-1] < self._best[-1 - _IDLE_PASSES] + _PROGRESS
@@ -57,7 +57,7 @@ class LoopDecoder:
         return extrinsic, np.array([done or self.cut_short])
 
     def may_be_locked(self, frame: GridFrame) -> bool:
-        """Whether the loop has ended sure of much, though wrong, on a channel that moves.
+        """Whether the loop may be in a false lock: many confident bits, yet a failed FCS, on a time-varying channel.
 
         The interleaver sends a periodic pattern of coded bits on each run of tones. So an estimate with the wrong sign
         on such a run can turn the data into another codeword, which then confirms that estimate.

@@ -111,7 +111,7 @@ class PayloadDecoder:
         if self.ok:
             return None, True
         flat = self._take(llr)
-        while True:  # a new subframe's known bits may free its neighbour
+        while True:  # a new subframe's known bits may let its neighbour decode
             decoded = self._code.decode(flat, self._with_pad())
             if not self._check(decoded) or self.ok:
                 break
@@ -148,9 +148,9 @@ class PayloadDecoder:
     def _standard_pad(self, seed: int) -> Bits | None:
         """Scrambled zeros, unless the LLRs contradict them."""
         pad, places, signs = _pad_of(self.packet, seed)
-        heard = _bounded(self._last_symbol, places)
-        size = abs(heard) @ abs(signs)
-        return None if (size - heard @ signs) / 2 > _MAX_PAD_CONTRADICTED * size else pad
+        llr = _bounded(self._last_symbol, places)
+        size = abs(llr) @ abs(signs)
+        return None if (size - llr @ signs) / 2 > _MAX_PAD_CONTRADICTED * size else pad
 
     def _with_pad(self) -> Bits:
         """The pad depends on the seed, so the first try goes without it."""
@@ -185,7 +185,7 @@ class PayloadDecoder:
         return True
 
     def _gaps(self) -> list[tuple[int, int]]:
-        """The stretches of an aggregate, between the subframes found, that are long enough to hold a frame."""
+        """The byte ranges of an aggregate, between the subframes found, that are long enough to hold a frame."""
         found = sorted(self._found.items())
         starts = [0, *(at + DELIMITER_BYTES + len(mpdu) for at, mpdu in found)]
         ends = [*(at for at, _ in found), self.packet.length]

@@ -62,12 +62,12 @@ def decode_packet(
     time, packet = (position - TRAINING_SAMPLES) / bandwidth, raw.header if isinstance(raw.header, Packet) else None
     report = PacketReport(time, FAULT, packet, [], 0, raw.signal_db, carrier_offset * bandwidth)
     try:
-        if obstacle := _obstacle(raw, estimator):
-            return report._replace(outcome=obstacle)
+        if reason := _why_undecodable(raw, estimator):
+            return report._replace(outcome=reason)
         assert packet
         if raw.samples[:, packet.samples - _SPARE_SYMBOLS * SYMBOL_SAMPLES : packet.samples].any():
             report = _decode(report, raw, packet, _Options(bandwidth, estimator, detailed))
-            return report if report.frames and report.passes == 1 else _judged_by_samples(report, raw)
+            return report if report.frames and report.passes == 1 else _checked_for_truncation(report, raw)
         return _decode_cut(report, raw, packet, _Options(bandwidth, estimator, detailed))
     except Exception as error:
         if raised_by_own_estimator(error):
@@ -76,19 +76,19 @@ def decode_packet(
         return report._replace(outcome=FAULT, frames=[], from_pilots=0)
 
 
-def _obstacle(raw: RawPacket, estimator: str | OwnEstimator) -> str | None:
+def _why_undecodable(raw: RawPacket, estimator: str | OwnEstimator) -> str | None:
     """The outcome of a packet whose data cannot be tried."""
     header, antennas = raw.header, len(raw.samples)
     if header is None:
         return FAULT if raw.header_pass is None else CUT if missing_samples(raw.samples)[LEAD:].any() else BAD_HEADER
     if not isinstance(header, Packet):
         return header.name(antennas)
-    obstacles = {TOO_FEW_ANTENNAS: antennas, "two streams with sta": 1 if estimator == "sta" else math.inf}
-    return " + ".join(name for name, most in obstacles.items() if header.rate.streams > most)
+    max_streams = {TOO_FEW_ANTENNAS: antennas, "two streams with sta": 1 if estimator == "sta" else math.inf}
+    return " + ".join(name for name, most in max_streams.items() if header.rate.streams > most)
 
 
-def _judged_by_samples(report: PacketReport, raw: RawPacket) -> PacketReport:
-    """A packet that lacks samples, or whose signal stops, is cut. Only its preamble shows its true SNR."""
+def _checked_for_truncation(report: PacketReport, raw: RawPacket) -> PacketReport:
+    """A packet that lacks samples, or whose signal stops, is reported as cut. Only its preamble shows its true SNR."""
     assert report.packet
     samples = raw.samples[:, : report.packet.samples]
     snr_db = preamble_snr_db(samples, raw.detection.offset)
@@ -104,8 +104,8 @@ def _decode_cut(report: PacketReport, raw: RawPacket, packet: Packet, options: _
     symbols = -(-(int(present[-1]) - packet.preamble_samples) // packet.symbol_samples)
     if packet.aggregate and symbols > 0:
         # The shortened packet ends in erased symbols, so that its tail constrains none of the bits that came.
-        heard = packet.shortened(symbols + _SPARE_SYMBOLS)
-        report = _decode(report, raw._replace(samples=raw.samples[:, : heard.samples]), heard, options)
+        shortened = packet.shortened(symbols + _SPARE_SYMBOLS)
+        report = _decode(report, raw._replace(samples=raw.samples[:, : shortened.samples]), shortened, options)
     # The pilots of a very weak packet are lost in the noise although it goes on.
     too_weak = snr_db < 0 and raw.samples[:, -SYMBOL_SAMPLES:].any()
     outcome = DECODED if report.frames else FAILED if too_weak else CUT
@@ -114,7 +114,7 @@ def _decode_cut(report: PacketReport, raw: RawPacket, packet: Packet, options: _
 
 
 def _decode(report: PacketReport, raw: RawPacket, packet: Packet, options: _Options) -> PacketReport:
-    """The first pass, and the loop if that leaves something to find."""
+    """The first pass, and the loop if that leaves frames undecoded."""
     bandwidth, estimator, detailed = options
     if (short := packet.samples - raw.samples.shape[1]) > 0:
         raw = raw._replace(samples=np.pad(raw.samples, [(0, 0), (0, short)]))

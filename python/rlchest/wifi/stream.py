@@ -94,9 +94,9 @@ def _scaled(report: PacketReport, scale: float) -> PacketReport:
 class PacketStream:
     """Searches the samples that are pushed, while ``threads`` threads decode. ``deliver`` gets the reports in order.
 
-    `push` blocks while they are behind, so memory stays level. It and `finish` raise what has stopped them.
+    `push` blocks while they are behind, so memory stays bounded. It and `finish` raise what has stopped them.
 
-    A ``live`` stream sheds refinement before samples: its packets queue up, and one that has waited longer than
+    A ``live`` stream skips refinement under load, to lose no samples: a queued packet that has waited longer than
     `PATIENCE` gets only the first pass. For ``stored`` see `BatchWorkers`.
     """
 

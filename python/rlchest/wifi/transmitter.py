@@ -1,4 +1,4 @@
-"""From bytes to the samples of a packet, at a sample rate equal to the bandwidth."""
+"""From bytes to the samples of a packet (clauses 17 and 19), at a sample rate equal to the bandwidth."""
 
 from collections.abc import Sequence
 from typing import cast

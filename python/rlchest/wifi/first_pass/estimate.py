@@ -1,6 +1,6 @@
 """A quick estimate from the pilots alone, for a frame that starts with training symbols.
 
-The channel is taken as still, times a common phase. Most frames decode from that, and only the rest need a
+The channel is taken as static, times a common phase. Most frames decode from that, and only the rest need a
 `GridFrame`. No basis depends on a frame's length, so frames of every length share one table of priors.
 """
 
@@ -26,14 +26,14 @@ from rlchest.waveform.dsp.phase_line import add_wander
 from rlchest.wifi.first_pass.trained_grid import TrainedGrid
 from rlchest.wifi.first_pass.training import smoothed_training
 
-_WANDERS = np.array([0, 1e-4, 1.5e-3, 0.025])  # the variances of the phase's step that are tried, in rad^2
-_WILD = 1e12  # times the training's power. An element above it, or not finite, counts as 0.
+_STEP_VARS = np.array([0, 1e-4, 1.5e-3, 0.025])  # candidate variances of the phase noise per symbol, in rad^2
+_MAX_POWER = 1e12  # times the training's power. An element above it, or not finite, counts as 0.
 
 
 class FirstPass(NamedTuple):
     llr: Real  # in the order of the data's elements, then streams, then bits
     channel: Complex  # (subcarriers, antennas, streams), at the first symbol
-    snr: float  # what one stream brings to one antenna on an element, over the noise
+    snr: float  # linear, of one stream at one antenna on one resource element
     delay: Spectrum  # of the first stream
     profile: str
 
@@ -43,7 +43,7 @@ class FirstPass(NamedTuple):
 
 
 def first_pass(received: Complex, grid: TrainedGrid, constellation: Constellation, detector: str) -> FirstPass:
-    """Detect (antennas, symbols, subcarriers), at any scale. The carrier's offset must have been removed.
+    """Detect (antennas, symbols, subcarriers), at any scale. The CFO must have been removed.
 
     One stream of square QAM is demapped axis by axis, and anything else by ``detector``.
     """
@@ -53,7 +53,7 @@ def first_pass(received: Complex, grid: TrainedGrid, constellation: Constellatio
     known, level = _at_pilots(received, grid.places, grid.trained)
     channel, noise_var, determined, delay, profile = smoothed_training(known, grid)
     phasors, residual, first_channel = track_common_phase(
-        known, grid.places, grid.values, grid.earlier, grid.likeness, grid.trained, channel, noise_var, level, _WANDERS
+        known, grid.places, grid.values, grid.earlier, grid.weights, grid.trained, channel, noise_var, level, _STEP_VARS
     )
     factor = noise_factor(residual, grid.residuals - determined, _min_noise(len(received)))
     noise = 1 + determined / grid.trained  # with the estimate's error
@@ -64,7 +64,7 @@ def first_pass(received: Complex, grid: TrainedGrid, constellation: Constellatio
     whitening, (symbols, subcarriers) = np.linalg.inv(factor).astype(np.complex64), np.nonzero(grid.data)
     with np.errstate(all="ignore"):
         elements = (whitening / level.astype(np.float32)) @ received[:, symbols, subcarriers] * phasors[symbols]
-        elements[~(abs(elements) < _WILD**0.5)] = 0
+        elements[~(abs(elements) < _MAX_POWER**0.5)] = 0
     gains = np.tensordot(whitening, channel, 1).take(subcarriers, axis=2).transpose(2, 0, 1)
     estimate = Estimate(gains, np.full(len(gains), noise, np.float32))
     llr = DETECTORS[detector](elements.T[:, None], estimate, constellation, None, moments=False).llr.reshape(-1)
@@ -79,7 +79,7 @@ def _min_noise(antennas: int) -> Real:
 
 @kernel
 def _at_pilots(received: Complex, places: Index, trained: int) -> tuple[Complex, Real]:
-    """What came at the pilots, (antennas, pilots), with the training at unit power; and the levels taken out."""
+    """The received pilots (antennas, pilots), scaled to unit training power, and each antenna's rms before that."""
     known, level = np.zeros((len(received), len(places)), np.complex128), np.zeros(len(received))
     for antenna in range(len(received)):
         row, energy = known[antenna], 0.0
@@ -91,7 +91,7 @@ def _at_pilots(received: Complex, places: Index, trained: int) -> tuple[Complex,
         scale = 1 / level[antenna]
         for p in range(len(places)):
             value = complex(row[p].real * scale, row[p].imag * scale)
-            row[p] = value if power_of(value) < _WILD else 0j
+            row[p] = value if power_of(value) < _MAX_POWER else 0j
     return known, level
 
 
@@ -101,12 +101,12 @@ def track_common_phase(
     places: Index,
     values: Complex,
     earlier: Index,
-    likeness: Complex,
+    weights: Complex,
     trained: int,
     channel: Complex,
     noise_var: Real,
     level: Real,
-    wanders: Real,
+    step_vars: Real,
 ) -> Any:
     """The phasor that removes each symbol's common phase, ``sum(e e^H)`` over the antennas, and `FirstPass.channel`.
 
@@ -121,7 +121,7 @@ def track_common_phase(
                 expected[p] += channel[antenna, s, places[p, 1]] * values[p, s]
         for p in range(len(places)):  # the log-likelihood is Re(term exp(-j phase))
             terms[places[p, 0]] += known[antenna, p] * complex(expected[p].real * weight, -expected[p].imag * weight)
-    add_wander(terms, 0.0, wanders, phase)
+    add_wander(terms, 0.0, step_vars, phase)
     phasors = np.zeros(symbols, np.complex64)
     for t in range(symbols):
         same = t > 0 and phase[t] == phase[t - 1]
@@ -130,12 +130,10 @@ def track_common_phase(
     residual = np.zeros((antennas, antennas), np.complex128)
     first_channel = np.zeros((subcarriers, antennas, streams), np.complex64)
     for antenna in range(antennas):
-        heard, error = known[antenna], errors[antenna]
+        rx, error = known[antenna], errors[antenna]
         for p in range(len(places)):
-            heard[p] *= phasors[places[p, 0]]
-            error[p] = (
-                heard[p] - error[p] if p < trained else heard[p] * likeness[p, 0] - heard[earlier[p]] * likeness[p, 1]
-            )
+            rx[p] *= phasors[places[p, 0]]
+            error[p] = rx[p] - error[p] if p < trained else rx[p] * weights[p, 0] - rx[earlier[p]] * weights[p, 1]
         for other in range(antenna + 1):
             total = 0j
             for p in range(len(places)):
@@ -149,7 +147,7 @@ def track_common_phase(
 
 @leaf
 def _combiner(channel: Complex, factor: Complex, level: Real, weights: Complex, precision: Real) -> None:
-    """``h^H C^-1`` for the samples as they came, and ``h^H C^-1 h`` for each axis, where ``C = factor factor^H``."""
+    """``h^H C^-1`` for the unscaled samples, and ``h^H C^-1 h`` for each axis, where ``C = factor factor^H``."""
     antennas = len(channel)
     for n in range(channel.shape[2]):
         for i in range(antennas):
@@ -177,7 +175,7 @@ def _demap(
     levels: Real,
     axes: int,
 ) -> tuple[Real, float]:
-    """One stream, by maximal-ratio combining: its LLRs, and the SNR that its data shows."""
+    """One stream, by maximal-ratio combining: its LLRs, and the SNR measured on its data."""
     antennas, symbols, subcarriers = received.shape
     weights, tones = (
         np.zeros((antennas, subcarriers), np.complex64),
@@ -199,7 +197,7 @@ def _demap(
         first, count = 2 * runs[run, 1], 2 * runs[run, 2]
         for n in range(0, count, FLOAT_LANES):
             value, weight = load(parts, 2 * subcarriers * runs[run, 0] + first + n), load(tones, first + n)
-            store(matched, at + n, if_greater(weight * weight * _WILD, value * value, value * scale, 0.0))
+            store(matched, at + n, if_greater(weight * weight * _MAX_POWER, value * value, value * scale, 0.0))
             store(precision, at + n, weight * scale)
         at += count
     store(matched, at, splat(0.0, 1))

@@ -7,14 +7,14 @@ import numpy as np
 from rlchest.arrays import Complex, Mask
 from rlchest.errors import InputError
 
-_ALIKE = 0.999  # the squared correlation from which two elements' pilots differ only by a factor
+_MIN_CORRELATION = 0.999  # squared; above it, two elements' pilots count as proportional
 
 
 class TrainedGrid:
     """``pilots`` and ``data`` are as for a `Grid`, and the symbols before the first data are training.
 
     That must give every stream the same energy on each subcarrier that is in use, and keep the streams orthogonal
-    there. A later pilot has a like if the pilots ``streams`` symbols before it differ from it only by a factor.
+    there. A later pilot is paired with the one ``streams`` symbols before it if the two are proportional.
     """
 
     def __init__(self, pilots: Complex, data: Mask) -> None:
@@ -29,17 +29,17 @@ class TrainedGrid:
         self.places = np.array(np.divmod(index, subcarriers), np.uint32).T.copy()  # (pilots, symbol or subcarrier)
         self.values = pilots.reshape(-1, self.streams)[index].astype(np.complex64)
 
-        # Each pilot's like, and the weights of the two that cancel their channel and leave noise of the same variance.
+        # Each pilot's partner, and the two weights that cancel their channel and keep the noise variance.
         wanted = index - self.streams * subcarriers
         self.earlier = index.searchsorted(wanted).astype(np.uint32)
         product = np.einsum("ps,ps->p", self.values, self.values[self.earlier].conj())
         now = np.einsum("ps,ps->p", self.values, self.values.conj()).real
         then = now[self.earlier]
-        alike = (index[self.earlier] == wanted) & (abs(product) ** 2 > _ALIKE * now * then)
-        weight = alike * np.sqrt(then / (then + now))
-        self.likeness = np.array([weight, weight * product / then], complex).T.copy()
-        alike[: self.trained] = True
-        self._residuals = np.cumsum(alike)
+        paired = (index[self.earlier] == wanted) & (abs(product) ** 2 > _MIN_CORRELATION * now * then)
+        weight = paired * np.sqrt(then / (then + now))
+        self.weights = np.array([weight, weight * product / then], complex).T.copy()
+        paired[: self.trained] = True
+        self._residuals = np.cumsum(paired)
 
         # The runs of neighbouring data: symbol, first subcarrier and length.
         padded = np.zeros((len(data), subcarriers + 2), bool)
@@ -53,14 +53,14 @@ class TrainedGrid:
 
     @property
     def residuals(self) -> int:
-        """How many pilots show the noise: the training's, and those with a like."""
+        """How many pilots give a noise residual: the training's, and those that are paired."""
         return int(self._residuals[len(self.places) - 1])
 
     def first(self, symbols: int) -> "TrainedGrid":
-        """Its first so many symbols, which must include some data. The two share their arrays."""
+        """The grid of the first ``symbols`` symbols, which must include data. The two share their arrays."""
         grid = copy.copy(self)
         pilots, runs = self._ends[symbols - 1].tolist()
         grid.data, grid.runs = self.data[:symbols], self.runs[:runs]
         grid.places, grid.values = self.places[:pilots], self.values[:pilots]
-        grid.earlier, grid.likeness = self.earlier[:pilots], self.likeness[:pilots]
+        grid.earlier, grid.weights = self.earlier[:pilots], self.weights[:pilots]
         return grid

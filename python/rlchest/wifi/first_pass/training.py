@@ -1,4 +1,4 @@
-"""The LMMSE estimate of a still channel from training symbols, under the prior that makes them most probable.
+"""The LMMSE estimate of a static channel from training symbols, under the prior that makes them most probable.
 
 All subcarriers then have the same noise, so a spectrum's eigenvectors are independent and nothing need be solved.
 """
@@ -23,14 +23,14 @@ from rlchest.wifi.first_pass.trained_grid import TrainedGrid
 _SPECTRA = [("decaying", 2.0**n) for n in range(-10, -1)] + [("bounded", 2.0**n) for n in range(-6, -3)]
 _DELAY_BELIEF = Belief(0.006, math.log(3), 0.0)  # the grid receiver's
 _SNRS = np.geomspace(0.3, 1e5, FLOAT_LANES)  # of a subcarrier's least-squares estimate; one in each lane
-_AT_ONCE = 2 * FLOAT_LANES  # vectors whose sums stay in registers
-_MAX_ROUNDS, _CENTRED = 3, 0.15  # of moving the spectrum; it stays once a move is under this share of its spread
+_VECTOR_BLOCK = 2 * FLOAT_LANES  # vectors whose sums stay in registers
+_MAX_ROUNDS, _CENTRED = 3, 0.15  # of recentring the delay spectrum, which ends at a move under this share of its spread
 
 
 class Smoothed(NamedTuple):
     channel: Complex  # (antennas, streams, subcarriers)
     noise_var: Real  # (antennas,)
-    determined: float  # how many coefficients of an antenna the fit has settled
+    determined: float  # the fit's effective degrees of freedom, per antenna
     delay: Spectrum  # of the first stream
     profile: str
 
@@ -42,13 +42,13 @@ class _Table(NamedTuple):
     bounds: Index  # (spectra + 1,): each one's first vector
     gains: Real  # (vectors, lanes): snr / (1 + snr * eigenvalue)
     log_determinants: Real  # (spectra, lanes)
-    determined: Real  # (spectra, lanes): how many coefficients a fit settles
+    determined: Real  # (spectra, lanes): a fit's effective degrees of freedom
     costs: Real  # (spectra,): minus the log-prior
     spreads: Real  # (spectra,)
 
 
 def smoothed_training(known: Complex, grid: TrainedGrid) -> Smoothed:
-    """From what came at the grid's pilots, (antennas, pilots), at about unit power."""
+    """From the received pilots, (antennas, pilots), at about unit power."""
     channel, noise_var, spectrum, centre, determined = _smooth(
         known, grid.places, grid.values, grid.trained, grid.training, *_table(grid.used)
     )
@@ -66,7 +66,7 @@ def _table(trained: bytes) -> _Table:
         vectors.append(root @ right[kept].conj().T)
         values.append(np.outer(singular[kept] ** 2, _SNRS))
     joined = np.hstack(vectors)
-    joined = np.pad(joined, [(0, 0), (0, -joined.shape[1] % _AT_ONCE)])
+    joined = np.pad(joined, [(0, 0), (0, -joined.shape[1] % _VECTOR_BLOCK)])
     return _Table(
         np.ascontiguousarray(np.stack([joined.real, joined.imag], axis=1), np.float32),
         np.cumsum([0, *map(len, values)]),
@@ -79,8 +79,8 @@ def _table(trained: bytes) -> _Table:
 
 
 @leaf
-def _mean_turn(channel: Complex, stream: int, noise_var: Real) -> float:
-    """The cycles by which a stream's channel turns from one subcarrier to the next."""
+def _phase_slope(channel: Complex, stream: int, noise_var: Real) -> float:
+    """The mean phase rotation of a stream's channel from one subcarrier to the next, in cycles."""
     total = 0j
     for antenna in range(len(channel)):
         for n in range(1, channel.shape[2]):
@@ -92,10 +92,10 @@ def _mean_turn(channel: Complex, stream: int, noise_var: Real) -> float:
 @leaf
 def _analyse(values: Complex, centre: float, vectors: Real, moved: Complex, out: Real) -> None:
     """The products of ``values``, ``moved`` from ``centre`` to 0, with every vector: (real or imaginary, vectors)."""
-    turn, by, like = 1 + 0j, phasor(-centre), splat(0.0, 2)
+    rotation, by, like = 1 + 0j, phasor(-centre), splat(0.0, 2)
     for n in range(len(values)):
-        moved[n], turn = values[n] * turn, turn * by
-    for first in range(0, vectors.shape[2], _AT_ONCE):
+        moved[n], rotation = values[n] * rotation, rotation * by
+    for first in range(0, vectors.shape[2], _VECTOR_BLOCK):
         real = imag = like
         for n in range(len(values)):
             cos, sin, value = load_like(vectors, (n, 0, first), like), load_like(vectors, (n, 1, first), like), moved[n]
@@ -106,8 +106,8 @@ def _analyse(values: Complex, centre: float, vectors: Real, moved: Complex, out:
 
 @leaf
 def _synthesise(products: Real, gains: Real, centre: float, vectors: Real, first: int, out: Complex) -> None:
-    """The reverse of `_analyse`, through ``gains``, for as many vectors from ``first`` on. It spoils ``products``."""
-    turn, by = 1 + 0j, phasor(centre)
+    """The reverse of `_analyse`, through ``gains``, for as many vectors from ``first`` on. Overwrites ``products``."""
+    rotation, by = 1 + 0j, phasor(centre)
     a, b = products[0, first:], products[1, first:]
     for k in range(len(gains)):
         a[k], b[k] = a[k] * gains[k], b[k] * gains[k]
@@ -115,7 +115,7 @@ def _synthesise(products: Real, gains: Real, centre: float, vectors: Real, first
         real, imag, cos, sin = np.float32(0), np.float32(0), vectors[n, 0, first:], vectors[n, 1, first:]
         for k in range(len(gains)):
             real, imag = real + (cos[k] * a[k] - sin[k] * b[k]), imag + (cos[k] * b[k] + sin[k] * a[k])
-        out[n], turn = complex(real, imag) * turn, turn * by
+        out[n], rotation = complex(real, imag) * rotation, rotation * by
 
 
 @kernel
@@ -151,11 +151,11 @@ def _smooth(
 
     products = np.zeros((antennas * streams, 2, vectors.shape[2]), np.float32)
     trials, lanes = np.zeros((len(costs), antennas, 2), np.float32), np.zeros((1, 2, FLOAT_LANES), np.float32)[0]
-    best, settled = 0, 0.0
+    best, freedom = 0, 0.0
     for attempt in range(_MAX_ROUNDS):
         moved = 0.0
         for s in range(streams):
-            centre = _mean_turn(channel if attempt else matched, s, noise_var)
+            centre = _phase_slope(channel if attempt else matched, s, noise_var)
             moved, centres[s] = max(moved, abs(centre - centres[s])), centre
         if attempt and moved < _CENTRED * spreads[best]:
             break
@@ -182,7 +182,7 @@ def _smooth(
             if cost < least:
                 best, least = spectrum, cost
 
-        first, settled = bounds[best], 0.0
+        first, freedom = bounds[best], 0.0
         for row in range(len(products)):
             antenna, s = row // streams, row % streams
             lane, noise_var[antenna] = int(trials[best, antenna, 0]), trials[best, antenna, 1]
@@ -190,5 +190,5 @@ def _smooth(
             _synthesise(products[row], chosen, centres[s], vectors, first, out)
             for n in range(subcarriers):
                 out[n] *= share
-            settled += determined[best, lane] / antennas
-    return channel, noise_var, best, centres[0], settled
+            freedom += determined[best, lane] / antennas
+    return channel, noise_var, best, centres[0], freedom

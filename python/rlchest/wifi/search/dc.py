@@ -1,4 +1,4 @@
-"""A receiver's DC offset during one packet."""
+"""A receiver's DC offset during one packet, from the tones that the L-STF and L-LTF (17.3.3) leave empty."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ _SHORT, _LONG = (
         (FFT_SIZE, NUMEROLOGY.tones[NUMEROLOGY.long_training != 0]),
     )
 )
-_ROUNDING = 1e-13  # of an energy, where a difference of energies stops meaning anything
+_ROUNDING = 1e-13  # of an energy, below which a difference of energies is rounding error
 
 
 def estimate_dc(samples: Complex, position: int, offset: float, end: int | None = None) -> Complex:
@@ -36,9 +36,9 @@ def estimate_dc(samples: Complex, position: int, offset: float, end: int | None 
 
 @leaf
 def _fit(run: Complex, tone: Complex, empty: Complex, folded: Complex) -> Any:
-    """Least squares of ``run * tone = dc * tone``, outside all that the field can be. Returns DC and 1 / its variance.
+    """Least squares of ``run * tone = dc * tone``, outside the field's subspace. Returns DC and 1 / its variance.
 
-    What lies outside is how the periods differ, and the empty tones of their sum, for which ``folded`` is room.
+    That leaves the differences between the periods, and the empty tones of their sum. ``folded`` is workspace.
     """
     period, cross, energy = empty.shape[1], 0j, 0.0
     share, overlap = period / _SPAN, float(_SPAN)
@@ -81,9 +81,9 @@ def _estimate(samples: Complex, position: int, end: int, offset: float, short: C
     stop = min(max(body, end), samples.shape[1])
     dc, tone = np.zeros(len(samples), np.complex64), np.ones(_SPAN, np.complex128)
     folded = np.empty((2, FFT_SIZE), np.complex128)
-    turn = phasor(-offset)
+    step = phasor(-offset)
     for n in range(1, _SPAN):
-        tone[n] = tone[n - 1] * turn  # what DC becomes once the carrier offset is removed
+        tone[n] = tone[n - 1] * step  # what DC becomes once the carrier offset is removed
     for antenna in range(len(samples)):
         total, weights = 0j, 0.0
         for part, start in enumerate((position + GUARD - TRAINING_SAMPLES, position + GUARD, body)):

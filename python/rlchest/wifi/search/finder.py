@@ -54,7 +54,7 @@ def check_rates(bandwidth: float, sample_rate: float) -> None:
 class PacketFinder:
     """Gives packets in order of their starts, however the samples are pushed.
 
-    The search goes on inside every packet, so a header that lies about its length hides no other.
+    The search goes on inside every packet, so a header with a false length hides no other packet.
     """
 
     def __init__(self, antennas: int, bandwidth: float = 20e6, sample_rate: float | None = None) -> None:
@@ -69,7 +69,7 @@ class PacketFinder:
 
     @property
     def position(self) -> int:
-        """How far the stream has come, as a `Detection` counts."""
+        """The stream's length so far, in the units of `Detection.position`."""
         return self._history.end
 
     def push(self, samples: Complex | Sequence[Complex]) -> list[RawPacket]:

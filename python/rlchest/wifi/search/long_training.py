@@ -1,4 +1,4 @@
-"""Tests whether two symbols' worth of samples are an L-LTF, and finds its timing and carrier offset.
+"""Tests whether two symbols' worth of samples are an L-LTF (17.3.3), and finds its timing and carrier offset.
 
 The halves are added, transformed and divided by the training sequence. For an L-LTF the result is a channel,
 whose energy lies within a few delays; for anything else it is spread over all 64. The test is the share of the
@@ -19,7 +19,7 @@ _SIZE, _TONES = 64, 52
 _ROWS = _SIZE // FLOAT_LANES
 _MAX_TONES_OFF = 2  # with the fraction, 2.5 tones: 780 kHz at 20 MS/s
 _WINDOWS = (2, 4, 8, 16)  # in samples: from one path between two samples to the whole guard interval
-_EARLIEST, _LATEST = -8, 44  # where the first symbol may start, in a stretch that is meant to start 16 before it
+_EARLIEST, _LATEST = -8, 44  # where the first symbol may start, in a window that is meant to start 16 before it
 _SPUR = 6.0  # a tone this many times the mean power is blanked; Rayleigh fading does that to one tone in 400
 # An HT-LTF has the same tones, but fills only 80 of the 128 samples. The channel then also shows in the first half
 # less the second, and in the middle less the ends: together at least 0.32 as strongly as in the sum.
@@ -112,7 +112,7 @@ def _degrees_of_freedom(spectra: Real, power: Real) -> float:
 def match_long_training(
     samples: Complex, start: int, fraction: float, coarse: float, least: float, dft: Real, signs: Real
 ) -> Any:
-    """Test the 128 samples from ``start`` of (antennas, n), whose carrier is off by ``fraction`` and whole tones.
+    """Test the 128 samples from ``start`` of (antennas, n), whose CFO is ``fraction`` plus a whole number of tones.
 
     ``coarse`` is the offset in tones that the L-STF gives, modulo 4, or NaN to try every whole number.
 
@@ -124,20 +124,20 @@ def match_long_training(
     spectra, scratch = np.empty((antennas, 2, _SIZE), np.float32), np.empty((2, _SIZE), np.float32)
     weights, power, cumulative = np.ones(_SIZE, np.float32), np.zeros(_SIZE), np.empty(2 * _SIZE + 1, np.float32)
     angle = -2 * math.pi * fraction
-    step, half_turn = (
+    step, half_phasor = (
         complex(math.cos(angle / _SIZE), math.sin(angle / _SIZE)),
         complex(math.cos(angle), math.sin(angle)),
     )
     for antenna in range(antennas):
-        run, dc, turn = samples[antenna, start:], 0j, 1 + 0j
+        run, dc, rotation = samples[antenna, start:], 0j, 1 + 0j
         for n in range(2 * _SIZE):
             dc += run[n]
         dc *= 0.5 / _SIZE
         for n in range(_SIZE):
-            early, late = (run[n] - dc) * turn, (run[n + _SIZE] - dc) * half_turn * turn
+            early, late = (run[n] - dc) * rotation, (run[n + _SIZE] - dc) * half_phasor * rotation
             folded[0, antenna, 0, n], folded[0, antenna, 1, n] = (early + late).real, (early + late).imag
             folded[1, antenna, 0, n], folded[1, antenna, 1, n] = (early - late).real, (early - late).imag
-            turn *= step
+            rotation *= step
         _transform(dft, folded[0, antenna], weights, 0, spectra[antenna])
         for k in range(_SIZE):
             power[k] += spectra[antenna, 0, k] ** 2 + spectra[antenna, 1, k] ** 2

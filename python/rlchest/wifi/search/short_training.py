@@ -1,6 +1,6 @@
-"""Finds every legacy preamble in a stream of samples, at one sample a chip.
+"""Finds every legacy preamble (L-STF and L-LTF, 17.3.3) in a stream whose sample rate equals the bandwidth.
 
-The stream is cut into blocks of 16, each less its own mean, which removes DC. Each block is correlated with
+The stream is cut into blocks of 16, and each one's mean is subtracted to remove DC. Each block is correlated with
 the four before it. The L-STF repeats at all those lags and the L-LTF at the last, so sums over blocks say where
 an L-LTF may just have ended. There, `match_long_training` decides.
 """
@@ -18,24 +18,24 @@ from rlchest.runtime.simd import deinterleave, load, splat, store, sum_of_lanes,
 from rlchest.wifi.search.long_training import DFT, SIGNS, match_long_training
 
 _BLOCK, _LAGS, _FIELD = 16, 4, 10  # samples in a block; lags, in blocks; blocks in a training field
-_HISTORY, _CHUNK = 32, 2048  # blocks kept from before a chunk, and blocks in one; a quarter of that was 20% slower
+_HISTORY, _CHUNK = 32, 2048  # blocks kept from before a chunk, and blocks in one; smaller chunks are slower
 _BACKGROUND_BLOCKS = 256  # the time constant for steady tones; an L-STF moves it by 4%
 _TONE_BALANCE = 0.7  # lag 16's background over lag 64's: 1 for a tone, and up to 0.5 for short packets
 _TINY = 1e-200  # keeps the averages from decaying into subnormal numbers, which are slow
 
-# Correlation coefficients that call for a test. Noise's have an rms of 0.11 over the L-LTF and 0.09 over the L-STF.
+# Thresholds on the correlation coefficients. Noise's have an rms of 0.11 over the L-LTF and 0.09 over the L-STF.
 # Set by simulation to pass 0.2% of the blocks of white noise, and 99.8% of packets at -3 dB.
-_SHORT_SEEN = 0.13  # the rms over three lags
-_BOTH_SEEN = 0.2  # the root of the sum of its square and that of lag 64 over both fields
+_MIN_SHORT = 0.13  # the rms over three lags
+_MIN_BOTH = 0.2  # the root of the sum of its square and that of lag 64 over both fields
 _MIN_RATIO = 0.3  # of the L-LTF's to the L-STF's
 _LONG_ALONE = 0.4  # above the 0.2 that the guard intervals of data give, by two standard deviations
 _STILL_SHORT = 0.5  # at lag 16, over what should be the L-LTF
 _OFF_PEAK = 0.1  # a clean L-LTF's correlation falls by 1/6 for each block of error
 
-# Log-likelihood ratios. Each further unit divides false detections by about e; none scored these in 1e8
-# samples of noise.
+# Log-likelihood ratios. Each further unit divides false detections by about e; noise stays below these for 1e8
+# samples.
 _MIN_SCORE, _MIN_SCORE_ALONE = 16.0, 22.0
-# The HT-LTFs of a packet pass for L-LTFs 464 and 544 samples after its own, at strengths up to 0.8.
+# The HT-LTFs of a packet resemble L-LTFs 464 and 544 samples after its own, at strengths up to 0.8.
 _HT_TRAINING, _MAX_HT_STRENGTH = (444, 564), 0.85
 _MIN_BALANCE = 0.5  # between the correlations at an L-STF's two ends
 
@@ -46,10 +46,10 @@ LATENCY = _SETTLED + _BLOCK  # a detection is reported once this many samples fr
 class Detection(NamedTuple):
     """A preamble."""
 
-    # The L-LTF's first sample, 160 after the packet's, at the centre of the echoes' power. An FFT window that
+    # The L-LTF's first sample, 160 after the packet's, at the delay profile's centroid. An FFT window that
     # starts half a guard interval early therefore has the same room for paths on either side.
     position: int
-    offset: float  # of the carrier, in cycles a sample
+    offset: float  # the CFO, in cycles per sample
     strength: float  # the share of the L-LTF's energy that a short channel explains: 0.7 at 0 dB, and at most 1
 
 
@@ -64,7 +64,7 @@ class PacketSearch:
         self._buffer = np.zeros((antennas, size * _BLOCK), np.complex64)
         self._origin, self._filled = -_HISTORY * _BLOCK, _HISTORY * _BLOCK  # its first sample's number; its length
         self._centred, self._scales = zeroed((size, antennas, 2, _BLOCK), np.float32), np.zeros(size, np.float32)
-        # Running sums of the blocks' correlation coefficients by lag: less the steady tones' part, and then whole.
+        # Running sums of the blocks' correlation coefficients by lag: without the steady tones' part, then with it.
         self._sums = np.zeros((size, 2 * _LAGS), complex)
         self._background = np.zeros(_LAGS + 1, complex)
         # The best test not yet reported (score, position, offset, strength), and the last position that was.
@@ -98,7 +98,7 @@ def _times(value: complex, factor: float) -> complex:
 
 @leaf
 def _centre(parts: Real, at: int, slot: int, centred: Real) -> float:
-    """Keep the block that starts at ``parts[:, at]``, less its mean, and return its energy."""
+    """Keep the block that starts at ``parts[:, at]``, without its mean, and return its energy."""
     energy = splat(0.0, 1)
     for antenna in range(len(parts)):
         real, imag = deinterleave(load(parts, (antenna, at)), load(parts, (antenna, at + _BLOCK)))
@@ -159,29 +159,29 @@ def _mean(sums: Complex, last: int, lag: int, spare: int) -> complex:
 
 @leaf
 def _candidate(sums: Complex, last: int) -> Any:
-    """The fraction, coarse offset and least score to test an L-LTF that ends with block ``last``; 0 for no test."""
+    """The fractional CFO, coarse CFO and minimum score for an L-LTF that ends with block ``last``; 0 for no test."""
     long, before = _mean(sums, last, _LAGS, 0), _mean(sums, last - _FIELD, _LAGS, 0)
     short = 0.0
     for lag in range(1, _LAGS):
         short += power_of(_mean(sums, last - _FIELD, lag, 0)) * (1 / (_LAGS - 1))
     # Any five blocks of data hold exactly one guard interval, where six may hold two.
     alone = min(power_of(_mean(sums, last, _LAGS, 1)), power_of(_mean(sums, last - 1, _LAGS, 1))) > _LONG_ALONE**2
-    both = short > _SHORT_SEEN**2 and short + power_of(long + before) / 4 > _BOTH_SEEN**2
+    both = short > _MIN_SHORT**2 and short + power_of(long + before) / 4 > _MIN_BOTH**2
     if not (alone or (both and power_of(long) > _MIN_RATIO**2 * short)):
         return 0.0, 0.0, 0.0
     neighbour = max(power_of(_mean(sums, last - 1, _LAGS, 0)), power_of(_mean(sums, last + 1, _LAGS, 0)))
     if math.sqrt(neighbour) > abs(long) + _OFF_PEAK or power_of(_mean(sums, last, 1, 0)) > _STILL_SHORT**2:
         return 0.0, 0.0, 0.0
-    if alone:  # another packet may lie over the L-STF, so it is not believed
+    if alone:  # another packet may lie over the L-STF, so its coarse CFO is not used
         return cycles_of(long), np.nan, _MIN_SCORE if both else _MIN_SCORE_ALONE
     return cycles_of(long + before), _LAGS * cycles_of(_mean(sums, last - _FIELD, 1, 0)), _MIN_SCORE
 
 
 @leaf
 def _refined_offset(sums: Complex, position: int, tones: float) -> float:
-    """The offset in cycles a sample, from the blocks inside both fields, each field weighted by its own SNR."""
+    """The CFO in cycles per sample, from the blocks inside both fields, each field weighted by its own SNR."""
     last = (position - 2) // _BLOCK + _FIELD - 1  # the last block that ends before the earliest path's L-LTF does
-    # Where the air is never idle, the background holds other packets' guard intervals, and removing it would bias
+    # On a channel that is never idle, the background holds other packets' guard intervals, and removing it would bias
     # the phase. Unlike a tone, they repeat at lag 64 only.
     whole, total = sums[:, _LAGS:], 0j
     at_16 = power_of(_mean(whole, last, 1, _LAGS) - _mean(sums, last, 1, _LAGS))

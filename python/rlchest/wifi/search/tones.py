@@ -10,9 +10,9 @@ from rlchest.runtime.jit import kernel
 from rlchest.runtime.scalars import power_of
 from rlchest.waveform.dsp.cleaning import cleaned
 
-_PROBE = 512  # samples; a tone must show in two such running, which a packet's training fields cannot
+_PROBE = 512  # samples; a tone must show in two consecutive probes, which a packet's training fields cannot
 _MIN_RATIO = 40  # of a bin to the mean bin: a tone 11 dB under all the rest
-_PASSED = 1 << 17  # samples from one look to the next while there is no tone, which then costs 5% of the search
+_PROBE_INTERVAL = 1 << 17  # samples between probes while there is no tone; they then cost 5% of the search
 _FITTED = 1 << 13  # samples over which a tone is taken as steady: 0.4 ms at 20 MS/s
 _PROBED_ANTENNAS = 4
 
@@ -21,8 +21,8 @@ class ToneRemover:
     """The result does not depend on how the samples are pushed. They are held back only while there is a tone."""
 
     def __init__(self, antennas: int) -> None:
-        self._held = np.zeros((antennas, _FITTED), np.complex64)  # a stretch with a tone, or the end of one without
-        self._has_tone, self._left = False, 2 * _PROBE  # of the present stretch, and its samples that are yet to come
+        self._held = np.zeros((antennas, _FITTED), np.complex64)  # a segment with a tone, or the end of one without
+        self._has_tone, self._left = False, 2 * _PROBE  # of the current segment, and its remaining samples
 
     def push(self, rows: Complex | Sequence[Complex]) -> Iterator[Complex | Sequence[Complex]]:
         """Takes a row for each antenna, and gives such pieces."""
@@ -39,7 +39,7 @@ class ToneRemover:
                 self._has_tone = _shows_tone(
                     fft.fft(self._held[:_PROBED_ANTENNAS, -2 * _PROBE :].reshape(-1, 2, _PROBE))
                 )
-                self._left = _FITTED if self._has_tone else _PASSED
+                self._left = _FITTED if self._has_tone else _PROBE_INTERVAL
 
     def finish(self) -> Iterator[Complex]:
         """What is held back."""
@@ -50,7 +50,7 @@ class ToneRemover:
 
 @kernel
 def _shows_tone(spectra: Complex) -> bool:
-    """Whether a bin but DC stands out in both probes of (antennas, probe, bins)."""
+    """Whether a bin other than DC stands out in both probes of (antennas, probe, bins)."""
     for antenna in range(len(spectra)):
         first, second, limit_1, limit_2 = spectra[antenna, 0], spectra[antenna, 1], 0.0, 0.0
         for n in range(1, _PROBE):
