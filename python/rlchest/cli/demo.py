@@ -47,12 +47,12 @@ def run(args: argparse.Namespace) -> int:
     )
     outcomes = []
     with tempfile.TemporaryDirectory() as scratch:
-        sent, heard = Path(scratch, "sent"), Path(scratch, "heard")
+        sent, received = Path(scratch, "sent"), Path(scratch, "heard")
         send_file(io.BytesIO(image.tobytes()), link, sent, transfer=0)
         with open_recording([sent]) as recording:
-            impair_recording(recording, link, _CHANNEL, heard)
+            impair_recording(recording, link, _CHANNEL, received)
         for name in _ESTIMATORS:
-            outcomes.append(_receive(heard, link.replace(estimator=name), image))
+            outcomes.append(_receive(received, link.replace(estimator=name), image))
     draw_outcomes(folder / "demo.png", image, [each for each in outcomes if each.estimator in _PICTURED])
     print(f"\nThe picture is {printable(folder / 'demo.png')}")
     return 0 if outcomes[-1].arrived.all() else 1

@@ -106,7 +106,7 @@ def _live_session(args: argparse.Namespace, end: str) -> FileSession:
 
 
 def _unsuitable_rate(recording: Recording, link: Link) -> str | None:
-    """A recording whose own rate cannot carry the link is no bad input: it just holds something else."""
+    """A recording whose own rate cannot carry the link is still valid input: it holds some other signal."""
     try:
         check_rate(recording.sample_rate or link.sample_rate, link.sample_rate)
     except InputError as error:

@@ -141,7 +141,7 @@ def output_folder(name: str | None) -> Iterator[Path | None]:
 
 @contextmanager
 def resuming(journal: Path | None) -> Iterator[None]:
-    """Tells the user of the journal, when it is taken up and when it is left."""
+    """Tells the user when a run resumes from the journal, and when an interrupt leaves one."""
     if journal and journal.exists():
         note(f"going on from {journal}; remove that file to start afresh")
     try:

@@ -71,7 +71,7 @@ def _replay_session(args: argparse.Namespace, recording: Recording) -> WifiSessi
     if recording.sample_rate is None:
         notes.append(f"the recording gives no rate, so {bandwidth / 1e6:g} MS/s is assumed; --rate gives another")
     session = _session(args, Replay(recording, bandwidth, args.frequency), bandwidth, notes)
-    if cause := _misfit(bandwidth, session.source.sample_rate):  # no bad input: it just holds something else
+    if cause := _misfit(bandwidth, session.source.sample_rate):  # valid input, but of another signal
         session.unsuitable = f"{cause} (--rate, --bandwidth)"
     return session
 

@@ -36,7 +36,7 @@ class FileSession(Session):
         self._account = self._assembler.finish()
         self._publisher: Any = None
         self._snr_db: float | None = None
-        self._over = False  # the file is whole, or it has ended in a pipe, where no repeat can mend it
+        self._over = False  # the file is whole, or it has ended in a pipe, where no repeat can fill its gaps
 
     @property
     def frames(self) -> int:
@@ -86,7 +86,7 @@ class FileSession(Session):
     def has_enough(self) -> bool:
         return self._over and not self.args.keep_listening
 
-    def is_whole(self, heard_all: bool) -> bool:
+    def is_whole(self, read_all: bool) -> bool:
         return self.complete
 
     def progress(self) -> str:

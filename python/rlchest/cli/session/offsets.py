@@ -7,7 +7,7 @@ _MAX_SIGNALS = 16
 
 
 class Offsets:
-    """The mean carrier offset of each signal. Frames less than half a symbol rate apart are of one."""
+    """The mean carrier offset of each signal. Frames less than half a symbol rate apart count as one signal."""
 
     def __init__(self, link: Link) -> None:
         self._width = link.symbol_rate
@@ -23,7 +23,7 @@ class Offsets:
 
     @property
     def chosen(self) -> float | None:
-        """That of the signal at the centre, or else of the first that was heard."""
+        """That of the signal at the centre, or else of the first that was received."""
         means = [mean for mean, _ in self._signals]
         return round(min(means, key=lambda mean: abs(mean) > self._width / 2), 1) if means else None
 

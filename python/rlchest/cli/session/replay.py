@@ -5,11 +5,11 @@ from rlchest.cli.session.source import Listener, Push, Source
 from rlchest.flowgraphs.signals import Stop
 from rlchest.recordings import Recording
 
-_POLL = 0.05  # seconds between looks for a signal, while a pipe is idle
+_POLL = 0.05  # seconds between checks for a stop signal, while a pipe is idle
 
 
 class Replay(Source):
-    """``sample_rate`` stands in if the recording gives none. A ``frequency`` wins over all that it gives."""
+    """``sample_rate`` stands in if the recording gives none. ``frequency`` overrides the recording's own."""
 
     def __init__(self, recording: Recording, sample_rate: float, frequency: float | None = None) -> None:
         self._recording, self._label = recording, frequency

@@ -21,7 +21,7 @@ _MAX_PENDING_GAPS = 4096  # of a live input, between two packets
 
 
 class Session:
-    """A subclass brings the receiver, and says what it has found. Call `run`, and then `report`."""
+    """A subclass supplies the receiver and its results. Call `run`, and then `report`."""
 
     min_pooled_samples: int  # over all antennas; a shorter recording is done before processes would have started
     link: dict[str, Any] | None = None  # for the metadata of ``--record``
@@ -45,10 +45,10 @@ class Session:
         raise NotImplementedError
 
     def receiving(self, file: BinaryIO) -> AbstractContextManager[Push]:
-        """The receiver, which has written all its frames when it is left."""
+        """The receiver, which has written all its frames when the context exits."""
         raise NotImplementedError
 
-    def is_whole(self, heard_all: bool) -> bool:
+    def is_whole(self, read_all: bool) -> bool:
         """Whether the result may replace an older file."""
         raise NotImplementedError
 
@@ -79,13 +79,13 @@ class Session:
                 self.clock = SegmentClock(rate, frequency, _MAX_PENDING_GAPS if self.source.live else None)
                 self._recorder.start(self.source.antennas, rate, frequency, self.link)
                 with self.receiving(file) as self._push:
-                    heard_all = self.source.feed(self, stop)
-                self._heard_all = heard_all
+                    read_all = self.source.feed(self, stop)
+                self._read_all = read_all
         except BaseException:
             if self.output_path:
                 self._show()
             raise
-        if not (heard_all or self.source.live):
+        if not (read_all or self.source.live):
             self.notes.append(f"interrupted after {self.samples} samples")
 
     def report(self) -> None:
@@ -118,13 +118,13 @@ class Session:
 
     @contextmanager
     def _outputs(self) -> Iterator[BinaryIO]:
-        output, self._heard_all = OutputFiles(self.args.output, visible=True), False
+        output, self._read_all = OutputFiles(self.args.output, visible=True), False
         try:
             yield output.files[0]
         finally:
-            whole = bool(self.frames) and self.is_whole(self._heard_all)
+            whole = bool(self.frames) and self.is_whole(self._read_all)
             try:
-                self.notes += self._recorder.finish(whole and self._heard_all)
+                self.notes += self._recorder.finish(whole and self._read_all)
             finally:
                 self._settle(output, whole)
 

@@ -30,9 +30,9 @@ class Source:
     antennas: int
     sample_rate: float
     frequency: float | None
-    raw_format: str | None  # if no header vouches for the samples' format
+    raw_format: str | None  # if no header states the samples' format
     length: int | None = None  # samples on each antenna, if all are stored
-    live = False  # the samples do not wait
+    live = False  # the samples arrive in real time
     overflows: int | None = 0  # None if they cannot be seen
     notes: list[str]
 
@@ -40,7 +40,7 @@ class Source:
         """Settles `sample_rate` and `frequency`. It may start threads, so enter the process pool before it."""
 
     def feed(self, listener: Listener, stop: Stop) -> bool:
-        """Returns whether the samples were heard to their end."""
+        """Returns whether the input was read to its end."""
         raise NotImplementedError
 
     def why_no_samples(self) -> str | None:

@@ -1,4 +1,4 @@
-"""The line that shows a live run to be alive."""
+"""The status line of a live run."""
 
 import sys
 import time

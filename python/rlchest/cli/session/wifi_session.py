@@ -88,8 +88,8 @@ class WifiSession(Session):
                 last=report.is_last(index),
             )
 
-    def is_whole(self, heard_all: bool) -> bool:
-        return heard_all
+    def is_whole(self, read_all: bool) -> bool:
+        return read_all
 
     def progress(self) -> str:
         tally = self._tally

@@ -26,8 +26,8 @@ def _estimators(preset: str, **changes: object) -> None:
 def _bursts(preset: str, *fadings: str) -> None:
     link = load_link(preset)
     sent = modulate(link, [Frame(b"")])
-    heard = [RadioChannel(link, Impairments(fading=fading, clock_ppm=10)).push(sent) for fading in fadings]
-    demodulate(link, np.hstack(heard))
+    received = [RadioChannel(link, Impairments(fading=fading, clock_ppm=10)).push(sent) for fading in fadings]
+    demodulate(link, np.hstack(received))
     warm_up(link, 2 * link.sample_rate)
 
 
