@@ -110,8 +110,8 @@ class QueuedSource(Outlet):
     """An `Outlet` for the chunks that another thread puts in.
 
     ``leaving`` may change each chunk as it leaves, and is also called with None while there is none. ``on_end``
-    is called when the stream has ended, or all its readers have quit. A function in place of a chunk makes it
-    when its turn comes.
+    is called when the stream has ended, or all its readers have quit. A function in place of a chunk is called
+    to make it when it reaches the head of the queue.
     """
 
     def __init__(

@@ -23,7 +23,7 @@ class Mailbox(Part, gr.basic_block):
 
     ``hear`` gets every message, from whichever input. ``on_end`` is told whether the senders have ended.
 
-    A stop has to wait until every queued message is handled. So while ``paused`` says so, they are only put by, in
+    A stop has to wait until every queued message is handled. So while ``paused`` says so, they are only held, in
     case the flowgraph is merely locked.
     """
 
@@ -71,7 +71,7 @@ class Mailbox(Part, gr.basic_block):
         return known[port]
 
     def release(self, alias: str, port: str) -> None:
-        """Wire in a block that its user has left unwired. It would never hear of the end, and so never quit."""
+        """Wire in a block that its user has left unwired. It would never be told of the end, and so never quit."""
         self.message_port_sub(pmt.intern(port), pmt.cons(pmt.intern(alias), pmt.intern(port)))
         if self._listeners is not None:
             self._listeners = {}
@@ -110,6 +110,6 @@ class Mailbox(Part, gr.basic_block):
                     self.handle(message)
         listening = not self._finishing and not self.faults.error
         unread_end = self.delete_head_nowait(pmt.intern("system")) is not None  # a stop may overtake the "done"
-        unheard = bool(self._held) or not all(map(self.empty_p, self._inputs))
-        self._end_is_held = listening and unheard and (self.finished() or unread_end)
+        unhandled = bool(self._held) or not all(map(self.empty_p, self._inputs))
+        self._end_is_held = listening and unhandled and (self.finished() or unread_end)
         self._on_end(listening and self.finished() and not self._held)

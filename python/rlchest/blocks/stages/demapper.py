@@ -174,8 +174,8 @@ class demapper(FrameStage):
 
     def _consult(self, alias: str, batch: _BatchState, last: bool) -> None:
         heading = {"estimator": alias, "batch": batch.number}
-        opening = {"kind": "frames", "channel": batch.channel, "noise": batch.noise, "state": batch.state, "last": last}
-        self.mailbox.publish("apps", pdu({**opening, **heading, "suspect": batch.suspect}, batch.received))
+        offer = {"kind": "frames", "channel": batch.channel, "noise": batch.noise, "state": batch.state, "last": last}
+        self.mailbox.publish("apps", pdu({**offer, **heading, "suspect": batch.suspect}, batch.received))
         while (message := self._registry.next_message(alias, batch.number, self._timeout))["kind"] != "done":
             self._serve(batch, heading, message)
         batch.conclude(message)

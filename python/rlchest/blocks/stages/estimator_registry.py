@@ -34,7 +34,7 @@ class EstimatorRegistry:
         self._mailbox.post("estimates", self._end_of_joins)
 
     def estimators(self) -> list[str]:
-        """Their aliases, in the order of their turns."""
+        """Their aliases, in the order in which they run."""
         while not self._complete.wait(POLL):
             self._require_running("an estimator")
         return sorted(self._orders, key=lambda alias: (self._orders[alias], alias))
@@ -55,7 +55,7 @@ class EstimatorRegistry:
             raise fields.refusal(f"is of the unknown kind '{kind}'")
 
     def next_message(self, alias: str, batch: int, timeout: float) -> Fields:
-        """This estimator's next about this batch. Others are left over from an earlier run, and are dropped."""
+        """This estimator's next message about this batch. Others are left over from an earlier run, and are dropped."""
         deadline = time.monotonic() + timeout
         while time.monotonic() < deadline:
             try:

@@ -124,13 +124,13 @@ class em_refiner(loop_estimator):
 
     def estimate(self, batch: Batch) -> Mapping[str, Any]:
         if batch.state.keys() >= {*_STATISTICS, *_PROGRESS, *_MEASURED}:
-            return self._go_on(batch)
+            return self._resume(batch)
         loop = _loop_over(self.link, batch)
         loop.first_pass()
         loop.revisit()
         return _outcome(loop)
 
-    def _go_on(self, batch: Batch) -> Mapping[str, Any]:
+    def _resume(self, batch: Batch) -> Mapping[str, Any]:
         """From the RL estimator's state, in only those frames that have a failed block."""
         outcome = {name: batch.state[name].copy() for name in _MEASURED}
         outcome |= {"channel": batch.channel.copy(), "keep": np.ones(batch.channel.shape[:2], bool)}

@@ -135,13 +135,13 @@ class FrameStage(Relay):
 
     def take(self, inputs: Sequence[Any]) -> None:
         self._whole += self._gather(inputs[0].reshape(len(inputs[0]), -1))
-        self._work_off()
+        self._process_pending()
 
     def finish(self, ended: bool) -> None:
         if ended:
-            self._work_off()
+            self._process_pending()
 
-    def _work_off(self) -> None:
+    def _process_pending(self) -> None:
         """A batch that a stop cuts short is kept, and done again if the flowgraph goes on."""
         while batch := self._whole[: largest_batch(self.link, MAX_STAGED_FRAMES)]:
             self.pass_on(list(self.process(batch)))

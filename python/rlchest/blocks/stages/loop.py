@@ -81,7 +81,7 @@ class loop_estimator(Mailbox):
     """The base of an estimator in the loop. A subclass writes `estimate`, which runs on a thread of its own.
 
     Wire the demapper's ``apps`` and the decoder's ``verdicts`` to it, and its ``estimates`` to the demapper.
-    Several take their turns by ``order``.
+    Several run one after another, sorted by ``order``.
     """
 
     @explains_wrong_types
@@ -131,7 +131,7 @@ class loop_estimator(Mailbox):
             self.finish()
 
     def _answer(self, batch: int, kind: str) -> Fields:
-        """The demapper keeps the time, and its end releases this wait."""
+        """No timeout here: the demapper has one, and its end releases this wait."""
         while (answer := self._answers.get()) is not None:
             if (answer["batch"], answer["kind"]) == (batch, kind):
                 return answer

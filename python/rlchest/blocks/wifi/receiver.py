@@ -30,7 +30,7 @@ class wifi_receiver(Relay):
 
     ``sample_rate`` defaults to the ``bandwidth``. ``frequency``, the centre in Hz, only labels the PDUs. With
     ``symbols`` it has an output of equalised symbols. Set ``live`` behind a radio: when the host falls behind,
-    packets then lose their refinement before the radio loses samples. ``not_refined`` counts them.
+    it skips refinement so that the radio loses no samples. ``not_refined`` counts such packets.
     """
 
     @explains_wrong_types
