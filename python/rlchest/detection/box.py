@@ -1,6 +1,6 @@
 """Least squares in a box, with a convex piecewise-linear penalty, for a whole batch of slots.
 
-It is ADMM: one matrix inverse serves every slot and every iteration, and the slots ride in the lanes. Everything
+It is ADMM: one matrix inverse serves every slot and every iteration, and each SIMD lane holds one slot. Everything
 is real, with each antenna's real and imaginary parts as neighbouring rows, and slots along the last axis.
 """
 

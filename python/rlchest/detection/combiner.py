@@ -12,7 +12,7 @@ def combine_codewords(
 ) -> tuple[Complex, Real]:
     """Each symbol's ``matched`` and ``precision`` for `demap`: ``z`` and ``repeats ||H||^2`` over the noise variance.
 
-    With white noise and a channel that is still over a codeword, ``z = repeats ||H||^2 s + noise`` holds all that
+    With white noise and a channel that is constant over a codeword, ``z = repeats ||H||^2 s + noise`` holds all that
     is known of ``s``. For two antennas ``z1 = h1* y1 + h2 y2*`` and ``z2 = h2* y1 - h1 y2*``, summed over ``rx``.
 
     Shapes: received (frames, codewords, slots, rx), channel (frames, codewords, rx, tx), noise_var (frames,)

@@ -71,7 +71,7 @@ class BoxProblem:
     def extrinsic_statistic(self, costs: Real | None) -> tuple[Real, Real]:
         """The solution plus its own residual, scaled as in approximate message passing.
 
-        That gives back what clipping took, and takes out what the symbol's own prior put in.
+        That undoes the bias of clipping, and removes the contribution of the symbol's own prior.
         """
         solution = self.solve(None if costs is None else 0.5 * _hull_slopes(costs, self._row_levels))
         residual, dimensions = self._residual(solution), len(self._received)

@@ -46,7 +46,7 @@ def detect_sic(
     *,
     moments: bool = True,
 ) -> Posterior:
-    """A `Detector`: MMSE-SIC. The streams take turns, strongest first, and each is then cancelled a posteriori."""
+    """A `Detector`: MMSE-SIC. Streams are detected strongest first, and each is then cancelled a posteriori."""
     (pieces, slots, _), tx = received.shape, estimate.channel.shape[-1]
     priors = np.zeros((pieces, slots, tx * constellation.bits), np.float32) if prior is None else prior
     mean, variance = constellation.moments(priors)

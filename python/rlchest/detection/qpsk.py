@@ -26,7 +26,7 @@ def qpsk_llr(matched: Complex) -> Real:
 def qpsk_pair_llr(received: Complex, estimate: Estimate) -> Real:
     """The max-log LLRs of a `Detector` for two streams. Elements must share one noise variance, and be 16 or more.
 
-    For each point of one stream, the other's best is the signs of what is left. So 8 hypotheses serve in place of 16,
+    For each point of one stream, the other's best is the residual's signs. So 8 hypotheses serve in place of 16,
     and since every point has the same energy, none needs its own. That takes a third of the general detector's time.
     """
     check_shapes(received, estimate, CONSTELLATIONS["qpsk"], None)
@@ -62,10 +62,10 @@ def _llrs(own: Any, other: Any, coupling: Any) -> tuple[Any, Any]:
 
 
 @leaf
-def _write_llrs(early: Any, late: Any, between: Any, scale: float, llr: Real) -> None:
+def _write_llrs(z0: Any, z1: Any, between: Any, scale: float, llr: Real) -> None:
     """From the two streams' matched filters, and the product of their channels."""
     real, imag = between[0] * _LEVEL, between[1] * _LEVEL
-    (i0, q0), (i1, q1) = _llrs(early, late, (real, 0.0 - imag)), _llrs(late, early, (real, imag))
+    (i0, q0), (i1, q1) = _llrs(z0, z1, (real, 0.0 - imag)), _llrs(z1, z0, (real, imag))
     store_column(llr.view(np.complex64), 0, (i0 * scale, q0 * scale))
     store_column(llr.view(np.complex64), 1, (i1 * scale, q1 * scale))
 
@@ -76,15 +76,15 @@ def _detect_elements(received: Real, channel: Real, scale: float) -> Real:
     llr = np.empty((count, 4), np.float32)
     for start in range(0, count, FLOAT_LANES):
         first = min(start, count - FLOAT_LANES)
-        early = late = between = splat(0.0, 1), splat(0.0, 1)
+        z0 = z1 = between = splat(0.0, 1), splat(0.0, 1)
         for r in range(len(received)):
             y, a, b = (
                 load_complex(received[r], first),
                 load_complex(channel[r, 0], first),
                 load_complex(channel[r, 1], first),
             )
-            early, late, between = _add_product(early, a, y), _add_product(late, b, y), _add_product(between, a, b)
-        _write_llrs(early, late, between, scale, llr[first:])
+            z0, z1, between = _add_product(z0, a, y), _add_product(z1, b, y), _add_product(between, a, b)
+        _write_llrs(z0, z1, between, scale, llr[first:])
     return llr
 
 
@@ -97,6 +97,6 @@ def _detect_pieces(received: Complex, weights: Complex, coupling: Complex) -> Re
         between = splat(coupling[piece, 0, 1].real, 1), splat(coupling[piece, 0, 1].imag, 1)
         for first in range(0, slots, FLOAT_LANES):
             combine(weights[piece], received[piece, first:], planar, matched)
-            early, late = (load(matched, (0, 0)), load(matched, (0, 1))), (load(matched, (1, 0)), load(matched, (1, 1)))
-            _write_llrs(early, late, between, np.float32(2 * _LEVEL), llr[piece, first:])
+            z0, z1 = (load(matched, (0, 0)), load(matched, (0, 1))), (load(matched, (1, 0)), load(matched, (1, 1)))
+            _write_llrs(z0, z1, between, np.float32(2 * _LEVEL), llr[piece, first:])
     return llr

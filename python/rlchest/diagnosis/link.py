@@ -1,6 +1,6 @@
 """Why did ``gr-rlchest rx`` find no frame?
 
-A mistake is named only if undoing it, on the loudest stretch of the samples, makes bursts decode. Failing that,
+A mistake is named only if undoing it, on the strongest segment of the samples, makes bursts decode. Failing that,
 the answer is what was measured, and what could lie behind it.
 """
 
@@ -81,7 +81,7 @@ def likely_cause(
 
 
 def disturbance(link: Link, samples: Complex, sample_rate: float | None, offset: float | None) -> str | None:
-    """What more than noise disturbs the bursts in these samples, if that is clear. It decodes nothing."""
+    """The impairment other than noise in these samples' bursts, if one is evident. It decodes nothing."""
     given = _Trial("", link, samples, sample_rate or link.sample_rate, offset)
     with np.errstate(all="ignore"):
         bursts = [burst for burst in given.bursts() if not given.cuts(burst)]
@@ -99,15 +99,15 @@ def _about_bursts(given: _Trial, bursts: list[RawBurst], whole: bool) -> str:
     symptoms = Symptoms(given.link, [burst for burst in bursts if not given.cuts(burst)] or bursts)
     if cause := symptoms.cause():
         return cause
-    heard = f"bursts were heard at an SNR of about {round(symptoms.snr_db)} dB"
+    measured = f"bursts were heard at an SNR of about {round(symptoms.snr_db)} dB"
     if symptoms.too_weak:
         more = ", or receive on more antennas" * (len(given.samples) < given.link.tx_antennas)
         return (
-            f"{heard}, so probably the level is too low against the noise or a steady interferer; raise the gain or "
+            f"{measured}, so probably the level is too low against the noise or a steady interferer; raise the gain or "
             f"the power{more}"
         )
     return (
-        f"{heard}, but they do not decode, and the cause is not known; check that --link and --set are the "
+        f"{measured}, but they do not decode, and the cause is not known; check that --link and --set are the "
         "transmitter's, and look for fast fading, interference, lost samples or a slightly wrong --rate"
     )
 
@@ -122,9 +122,9 @@ def _verified(trials: Iterable[_Trial]) -> str | None:
 
 def _best_verified(trials: Iterable[_Trial]) -> str | None:
     """A wrong sign bit leaves enough of a strong signal to decode, so the clearest preamble decides."""
-    heard = [(trial, bursts) for trial in trials if (bursts := trial.bursts())]
-    heard.sort(key=lambda each: -each[1][0].detection.strength)
-    return next((trial.cause for trial, bursts in heard if _decodes(trial.link, bursts)), None)
+    detected = [(trial, bursts) for trial in trials if (bursts := trial.bursts())]
+    detected.sort(key=lambda each: -each[1][0].detection.strength)
+    return next((trial.cause for trial, bursts in detected if _decodes(trial.link, bursts)), None)
 
 
 def _mistakes(given: _Trial, raw: bool) -> Iterator[_Trial]:
@@ -145,13 +145,13 @@ def _mistakes(given: _Trial, raw: bool) -> Iterator[_Trial]:
             yield given._replace(cause=cause, rate=other, offset=None)
 
 
-def _other_link(given: _Trial, heard: bool, rate_given: bool) -> str | None:
+def _other_link(given: _Trial, detected: bool, rate_given: bool) -> str | None:
     """Another family's kernels may take a minute to compile, so its bursts must first be of the right length."""
     for other in sorted(map(load_link, PRESETS), key=lambda each: each.family != given.link.family):
         if other != given.link and other.tx_antennas <= 4 * len(given.samples):
             trial = given._replace(link=other, rate=given.rate if rate_given else other.sample_rate)
             bursts = trial.bursts()
-            plausible = (heard and other.family == given.link.family) or _ends_in_time(trial, bursts)
+            plausible = (detected and other.family == given.link.family) or _ends_in_time(trial, bursts)
             if plausible and _decodes(other, bursts):
                 return f"the bursts are of another link; give --link {other.name}"
     return None

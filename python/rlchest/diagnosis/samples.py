@@ -16,19 +16,19 @@ _MAX_CLIPPED_PEAKS = 0.02  # of the values in the loud samples; OFDM has far few
 
 
 class Excerpt:
-    """Keeps the loudest stretch, of about this ``length``, of the samples that it hears."""
+    """Keeps the strongest segment, of about this ``length``, of the samples given to `hear`."""
 
     def __init__(self, length: int, antennas: int) -> None:
         self._length = min(length, _MAX_SAMPLES // antennas)
         self._pieces = [np.zeros((antennas, 0), np.complex64)]
-        self._best, self._level, self._heard = self._pieces[:], -1.0, 0
+        self._best, self._level, self._count = self._pieces[:], -1.0, 0
 
     def hear(self, samples: Complex) -> None:
         self._pieces.append(np.asarray(samples))
-        self._heard += len(samples[0])
-        if self._heard >= self._length:
+        self._count += len(samples[0])
+        if self._count >= self._length:
             self._compare()
-            self._pieces, self._heard = self._pieces[-1:], 0  # stretches overlap, so that no burst is cut in all
+            self._pieces, self._count = self._pieces[-1:], 0  # segments overlap, so each burst is whole in one
 
     def loudest(self) -> Complex:
         self._compare()

@@ -1,6 +1,6 @@
 """Why did ``gr-rlchest wifi`` find no frame?
 
-A mistake is named only if undoing it, on the loudest stretch of the samples, gives a frame whose FCS is right.
+A mistake is named only if undoing it, on the strongest segment of the samples, gives a frame whose FCS is right.
 Failing that, the answer is what was measured, and what could lie behind it.
 """
 
@@ -27,7 +27,7 @@ _USUAL_RATES = (20, 23.04, 25, 30, 30.72, 32, 40, 46.08, 50, 56, 60, 61.44, 80, 
 _RATIOS = sorted({rate / 20 for rate in _USUAL_RATES} | {2.4, 6.0, 8.0, 10.0})  # of the sample rate to the bandwidth
 _CHANNEL_SPACING, _MAX_CHANNELS = 5e6, 8  # Hz between 802.11's channels, and how many are tried on each side
 _CODING_GAP_DB = 7.0  # from Shannon's limit, within which the convolutional code may well fail
-_CLEAR_STRENGTH = 0.85  # of a detection: about 4 dB, where a header is all but never lost
+_CLEAR_STRENGTH = 0.85  # of a detection: about 4 dB, where a header is almost never lost
 _BURST_SAMPLES, _BURST_RATIO = 256, 4.0  # noise's power over so many samples never varies by this ratio
 
 
@@ -95,10 +95,10 @@ def _trials(samples: Complex, assumed: Assumed, raw_format: str | None, mirrored
     bandwidth, rate = assumed.bandwidth, assumed.sample_rate
     stored, ratio = samples.conj() if assumed.swapped else samples, rate / bandwidth
 
-    def heard(each: Complex) -> Complex:
+    def oriented(each: Complex) -> Complex:
         return each.conj() if assumed.swapped != mirrored else each
 
-    samples = heard(stored)
+    samples = oriented(stored)
     yield _Trial("", samples, ratio)
     for other in _RATIOS:
         if not math.isclose(other, ratio, rel_tol=1e-4):
@@ -118,9 +118,9 @@ def _trials(samples: Complex, assumed: Assumed, raw_format: str | None, mirrored
         return
     for antennas, changed in other_antenna_counts(stored, (1, 2, 3, 4)):
         cause = f"the samples are of {antennas} antenna{'s' * (antennas > 1)} (give --channels {antennas})"
-        yield _Trial(cause, heard(changed), ratio)
+        yield _Trial(cause, oriented(changed), ratio)
     for name, changed in other_formats(stored, raw_format):
-        yield _Trial(f"the samples are stored as {name} (give --format {name})", heard(changed), ratio)
+        yield _Trial(f"the samples are stored as {name} (give --format {name})", oriented(changed), ratio)
 
 
 def _about_packets(samples: Complex, assumed: Assumed, tally: Tally) -> str:
