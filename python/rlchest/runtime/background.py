@@ -13,7 +13,7 @@ _OVERLAP_SECONDS = 1.0
 
 
 class BackgroundPool(Generic[Job, Result]):
-    """Runs ``work(job)`` on the calling thread, until threads have long competed for Python's lock.
+    """Runs ``work(job)`` on the calling thread, until threads have long competed for the GIL.
 
     Then it starts a `ProcessPool` with the same arguments, and moves the work there when that is ready. If a worker
     cannot start, or dies, the work comes back. So ``work`` must give the same in any process, and keep no state.

@@ -1,4 +1,4 @@
-"""Python's collector of cycles, which spends a fifth of a large import walking objects that are there to stay."""
+"""Pauses the cyclic garbage collector, which spends a fifth of a large import walking long-lived objects."""
 
 import gc
 from collections.abc import Iterator

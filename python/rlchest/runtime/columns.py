@@ -16,7 +16,7 @@ from rlchest.runtime.intrinsics import Vector, rows_of, shuffled
 _ROW = Vector(types.float32)
 _LANES = _ROW.row.count
 _LANE = ir.IntType(32)
-# Quarters of a complex column, in the order from which x86 parts real and imaginary without crossing 128 bits.
+# Quarters of a complex column, in the order from which x86 separates real and imaginary without crossing 128 bits.
 _QUARTERS = [[first + 4 * (n // 2) + n % 2 for n in range(4)] for first in (0, 2, 8, 10)]
 _ORDER = [row for quarter in _QUARTERS for row in quarter]
 

@@ -13,7 +13,7 @@ _TINY = 1e-300
 def cholesky(matrix: Complex) -> None:
     """Overwrite the lower triangle of a positive definite ``A`` with ``L``, where ``A = L L^H``.
 
-    The diagonal holds the reciprocals of ``L``'s. A matrix that is singular to rounding counts as just not.
+    The diagonal holds the reciprocals of ``L``'s. Pivots have a floor, so a singular matrix stays finite.
     """
     for j in range(len(matrix)):
         pivot = least = matrix[j, j].real

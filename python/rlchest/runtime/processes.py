@@ -126,7 +126,7 @@ class ProcessPool(Generic[Job, Result]):
             if forked:
                 self._workers.append(_Forked(self._work, self._shared_bytes))
             else:
-                quiet = bool(self._workers)  # one tells of compiling
+                quiet = bool(self._workers)  # only the first prints the notice about compiling
                 self._workers.append(_Spawned(pickled((self._work, self._prepare)), self._shared_bytes, quiet))
             return self._workers[-1]
 
@@ -285,7 +285,7 @@ def _detach(pipes: set[int]) -> None:
     """In a forked child: ignore interrupts, and let go of the parent's files, which would keep pipes and ports open."""
     for each in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):  # the parent still needs us while it flushes
         signal.signal(each, signal.SIG_IGN)
-    gc.freeze()  # a search for cycles would copy every page that the parent's objects lie on
+    gc.freeze()  # garbage collection would copy every page that the parent's objects lie on
     null = os.open(os.devnull, os.O_RDWR)
     for descriptor in set(map(int, os.listdir("/proc/self/fd"))) - pipes - {2}:
         os.dup2(null, descriptor)  # not closed, or a file opened later could take a number that is still in use

@@ -11,7 +11,7 @@ from rlchest.errors import whole
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _MAX_THREADS = 4  # by default; one search feeds no more than these
-_AHEAD = 4  # batches a thread that may be taken and not yet delivered
+_AHEAD = 4  # batches per thread that may be taken and not yet delivered
 _LONGEST_WAIT = 0.1  # seconds; a signal that goes to another thread does not wake the main one
 
 
@@ -20,7 +20,7 @@ def usable_cores() -> int:
 
 
 def decoding_threads(wanted: int | None) -> int:
-    """By default one a core. Past four a core, more would only take memory."""
+    """By default one per core. Past four per core, more would only take memory."""
     wanted = wanted if wanted is None else whole("threads", wanted, 0)
     return min(wanted, 4 * usable_cores()) if wanted else min(usable_cores(), _MAX_THREADS)
 
@@ -29,10 +29,10 @@ class BatchWorkers(Generic[Item, Result]):
     """A free thread takes whatever is waiting, up to ``batch`` items, and never waits for more.
 
     So a lone item is served at once, and batches fill by themselves under load. `put` blocks while a full batch
-    waits, and a slow ``deliver`` holds up the threads, so memory stays level.
+    waits, and a slow ``deliver`` holds up the threads, so memory stays bounded.
 
     Items from a ``stored`` source are in no hurry. They are gathered into full batches while each `put` brings some.
-    With one thread the caller then does the work, since two would only take the interpreter from each other.
+    With one thread the caller then does the work, since two would only compete for the GIL.
     """
 
     def __init__(
@@ -49,7 +49,7 @@ class BatchWorkers(Generic[Item, Result]):
         self._waiting: deque[Item] = deque()
         self._changed = threading.Condition()
         self._taken = self._delivered = 0
-        self._done: dict[int, Result] = {}  # by turn: results that wait for those before them
+        self._done: dict[int, Result] = {}  # by sequence number: results that wait for those before them
         self._delivering = threading.Lock()
         self._closed = False
         self._error: BaseException | None = None
@@ -108,10 +108,10 @@ class BatchWorkers(Generic[Item, Result]):
             if self._error or not self._waiting:
                 return False
             items = self._next_batch()
-            turn, self._taken = self._taken, self._taken + 1
+            number, self._taken = self._taken, self._taken + 1
             self._changed.notify_all()
-        # A thread that finishes out of turn leaves its result for the one before it to deliver, and works on.
-        self._done[turn] = self._work(items)
+        # A thread that finishes out of order leaves its result for the one before it to deliver, and works on.
+        self._done[number] = self._work(items)
         with self._delivering:
             while self._delivered in self._done and not self._error:
                 self._deliver(self._done.pop(self._delivered))
