@@ -1,7 +1,7 @@
 """One fit of the pilots with the first guess at the prior, and one detection. Most frames need no more.
 
 It leaves out what the loop starts with: the search for the prior, the antennas' noise correlation, and each element's
-own error. That costs about a third as much, and a decibel. A frame that fails its check goes to the loop as it came.
+own error. It takes about a third of the time, and loses 1 dB. A frame that fails its CRC goes to the loop unchanged.
 """
 
 from functools import lru_cache
@@ -25,16 +25,16 @@ from rlchest.grid.prior.step import improved, widening
 from rlchest.modulation.constellation import Constellation
 from rlchest.runtime.simd import FLOAT_LANES
 
-# The first guess reads no SNR above about 20 dB, and a fit for too low a one would measure its own bias as noise. So
+# The first SNR guess saturates near 20 dB, and a fit that assumes too low an SNR measures its own bias as noise. So
 # the guess is raised to this power.
 _SNR_EXPONENT = 1.5
-_FAR_WIDER, _MAX_FITS = 1.9, 3  # the fit is repeated only for a spread that is so many times the guess
+_REFIT_WIDENING, _MAX_FITS = 1.9, 3  # the fit is repeated only for a spread this many times the guess
 
 
 class QuickPass(NamedTuple):
     llr: Real  # as `GridFrame.detect`'s
     first_channel: Complex  # (antennas, streams): on the first element, in the scale of the samples
-    snr: Real  # (streams,): what each brings to one antenna on an element, over the noise
+    snr: Real  # (streams,): linear, of each stream at one antenna on one resource element
     elements: tuple[Complex, Estimate]  # as a detector takes them, pilots included
 
     def equalised(self, grid: Grid) -> Complex:
@@ -45,17 +45,17 @@ class QuickPass(NamedTuple):
 def quick_pass(settings: Settings, slots: Complex, streams: int | None = None) -> QuickPass | None:
     """Takes complex64 (elements, antennas). None if the pilots show that this would not suit the frame.
 
-    With ``streams``, the LLRs are those of the first so many alone.
+    With ``streams``, the LLRs are those of only that many leading streams.
     """
     grid, detector, constellation = settings.grid, settings.detector, settings.constellation
     _load_detector(detector, constellation, grid.streams)
-    heard = np.ascontiguousarray(slots.take(grid.pilot_index, axis=0).T)
-    level = np.sqrt(energies(heard) / heard.shape[1])
+    rx_pilots = np.ascontiguousarray(slots.take(grid.pilot_index, axis=0).T)
+    level = np.sqrt(energies(rx_pilots) / rx_pilots.shape[1])
     if not all(1e-15 < each < 1e15 for each in level.tolist()) or not np.isfinite(np.vdot(slots, slots)):
         return None
-    heard *= (1 / level).astype(np.float32)[:, None]
-    pilots = HeardPilots(grid, heard, heard.shape[1])
-    if not (fitted := _fit(settings, pilots, observe_pilots(grid, heard, None))):
+    rx_pilots *= (1 / level).astype(np.float32)[:, None]
+    pilots = HeardPilots(grid, rx_pilots, rx_pilots.shape[1])
+    if not (fitted := _fit(settings, pilots, observe_pilots(grid, rx_pilots, None))):
         return None
     solution, noise_var, determined = fitted
     white, coefficients = (noise_var**-0.5).astype(np.float32), solution.coefficients
@@ -63,15 +63,15 @@ def quick_pass(settings: Settings, slots: Complex, streams: int | None = None) -
     by_antenna *= white[:, None]
     channel = channel_from(grid, solution, grid.every_symbol)
     on_pilots = at(channel, grid.pilot_index)
-    if pilots_show_interference(grid, heard * white[:, None], on_pilots):
+    if pilots_show_interference(grid, rx_pilots * white[:, None], on_pilots):
         return None
     error = determined / (grid.pilot_energy * len(slots))  # its mean, over all the streams
     received = transposed(slots, (white / level).astype(np.float32))
     noise = np.full(len(slots), 1 + error, np.float32)
     elements = received.T[:, None], Estimate(flat(channel).transpose(2, 0, 1), noise)
     llr = quick_llr(detector, *elements, constellation, streams or grid.streams)[:, 0].take(grid.data_index, axis=0)
-    energy = energies(on_pilots.reshape(-1, heard.shape[1])).reshape(len(heard), -1)
-    power = energy.sum(axis=0) / heard.size - error / grid.streams
+    energy = energies(on_pilots.reshape(-1, rx_pilots.shape[1])).reshape(len(rx_pilots), -1)
+    power = energy.sum(axis=0) / rx_pilots.size - error / grid.streams
     return QuickPass(llr.ravel(), channel[:, :, 0, 0] * (level / white).astype(np.float32)[:, None], power, elements)
 
 
@@ -94,7 +94,7 @@ def _fit(settings: Settings, pilots: HeardPilots, observations: Observations) ->
         residual = pilots.energy - solution.explained - solution.found.sum(axis=(1, 2))
         noise_var = np.maximum(residual / max(pilots.count - determined, 1), MIN_NOISE)
         better = improved(beliefs, prior, solution, noise_var)
-        if widening(prior, better) < _FAR_WIDER:
+        if widening(prior, better) < _REFIT_WIDENING:
             suits = sum(noise_var.tolist()) / len(noise_var) <= max(pilots.max_noise, 3 * MIN_NOISE)
             return (solution, noise_var, determined) if suits else None
         prior = better._replace(power=prior.power)

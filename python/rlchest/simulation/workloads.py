@@ -79,7 +79,7 @@ def reception(link: Link, frames: int, snr_db: float, batch: int = 32) -> Worklo
 
 
 def traffic(link: Link, frames: int, snr_db: float, fading: str = "block") -> Complex:
-    """Back-to-back bursts as a radio would hear them, with frequency and clock offsets: (rx, samples)."""
+    """Back-to-back bursts as a radio would receive them, with frequency and clock offsets: (rx, samples)."""
     rng, capacity = np.random.default_rng(0), Framer(link).capacity
     sent = modulate(link, [Frame(rng.bytes(capacity), 0, n, n * capacity) for n in range(frames)])
     impairments = Impairments(snr=snr_db, fading=fading, cfo=0.005 * link.sample_rate, clock_ppm=20)

@@ -1,6 +1,6 @@
 """The steps that a radio's automatic gain control makes inside a frame, from the power of each symbol's data.
 
-A step is abrupt, and level on both sides. Fading is neither, and a pulse soon ends.
+An AGC step is abrupt, with constant power on both sides. Fading is neither, and a pulse soon ends.
 """
 
 import numpy as np
@@ -13,9 +13,9 @@ from rlchest.grid.planes import at
 from rlchest.runtime.jit import kernel
 from rlchest.runtime.scalars import power_of
 
-_MIN_ELEMENTS = 40  # short symbols are taken together, up to so many
+_MIN_ELEMENTS = 40  # short symbols are grouped until they hold this many data elements
 _SIDE = 5  # symbols on each side of a step, that measure it; a rise for fewer is a pulse
-_RATIOS = 1.6, 100.0  # in power: the estimators follow less, and more is a frame cut short
+_RATIOS = 1.6, 100.0  # power ratios: the estimators track a smaller step, and a larger one is a truncated frame
 _DEVIATIONS = 8.0  # flat fading then passes for a step in about one single-carrier frame of a hundred
 _LEVEL, _SUDDEN = 0.3, 0.7  # shares of a step: the most change on one side, and the least over its own symbol
 
@@ -47,7 +47,7 @@ def _is_wide(received: Complex, data: Mask, sides: list[slice], ratio: float) ->
 
 
 def is_interference(grid: Grid, gain: Real, received: Complex, errors: Complex) -> bool:
-    """Whether what made some symbols louder was no gain, since their pilots fit badly or are no louder.
+    """Whether a power rise is interference rather than gain: the pilots there fit badly, or are no stronger.
 
     ``received`` and its ``errors`` are shaped (antennas, symbols, subcarriers), and have had the ``gain`` taken out.
     """

@@ -11,7 +11,7 @@ from rlchest.runtime.jit import kernel
 
 
 class Whitening(NamedTuple):
-    """What the antennas hear is ``scale * factor`` times what the receiver works on."""
+    """The received signal is ``scale * factor`` times the whitened one that the receiver works on."""
 
     factor: Complex  # (antennas, antennas)
     scale: float  # kept apart, since it may be beyond float32
@@ -19,14 +19,14 @@ class Whitening(NamedTuple):
 
     @property
     def noise_var(self) -> float:
-        """As the antennas hear it, on average."""
+        """Before whitening, averaged over the antennas."""
         return float(np.sum(abs(self.factor) ** 2)) / len(self.factor) * self.scale * self.scale
 
     def undo(self, planes: Complex) -> Complex:
-        """(antennas, ..., symbols, subcarriers) as the antennas hear it, and with the elements first."""
+        """(antennas, ..., symbols, subcarriers) with the whitening undone, and with the elements first."""
         kind = np.complex64 if 1e-25 < self.scale < 1e25 else complex
-        heard = np.multiply(self._with_gain(mixed(self.factor, planes), 1), self.scale, dtype=kind)
-        return heard.transpose(-2, -1, *range(planes.ndim - 2))
+        unwhitened = np.multiply(self._with_gain(mixed(self.factor, planes), 1), self.scale, dtype=kind)
+        return unwhitened.transpose(-2, -1, *range(planes.ndim - 2))
 
     def estimate_of(self, channel: Complex, error: Real) -> ChannelEstimate:
         """From a channel and its error's variance, both shaped (symbols, subcarriers, antennas, streams)."""
@@ -60,8 +60,8 @@ def residual_sums(
 ) -> tuple[Complex, float]:
     """``sum(e e^H)`` over some elements, and its degrees of freedom. ``gram`` is that of the estimate's fit, if any.
 
-    An element that was not in the fit meets the estimate's error. One that was has lost its leverage of the noise.
-    One that is hit counts by the inverse of its ``noise``, so that the interferer's direction does not show.
+    Outside the fit, a residual includes the estimation error. Inside it, its variance is reduced by its leverage.
+    An element with interference is weighted by ``1 / noise``, so that the interferer's direction does not show.
     """
     fitted = np.zeros((0, 0, 0), np.float32) if gram is None else flat(gram, np.float32)
     planes = flat(received), *flat_estimate(estimate), fitted, noise.ravel(), flat(symbols)

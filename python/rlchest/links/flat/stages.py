@@ -51,26 +51,26 @@ class LocalStages:
         blocks, estimate = (request.frames, request.blocks), request.estimate
         received = self._data[(*blocks, request.slots)].reshape(len(estimate.channel), -1, self._data.shape[-1])
         prior = None if request.prior is None else request.prior.reshape(*received.shape[:2], -1)
-        whole, looked_at = (
+        whole, searched = (
             request.slots.indices(self._data.shape[2]) == (0, self._data.shape[2], 1),
             self._suspect[blocks],
         )
         if moments and whole:
             if (new := ~self._inspected[blocks]).any():
-                looked_at = looked_at | (new & shows_weak_pulses(estimate)[:: len(received) // len(new)])
+                searched = searched | (new & shows_weak_pulses(estimate)[:: len(received) // len(new)])
             self._inspected[blocks] = True
-        if self._erased is None and not looked_at.any():
+        if self._erased is None and not searched.any():
             return WeightedPosterior(*self._detect(received, estimate, prior, moments))
 
         posterior, reliability = self._detect(received, estimate, prior), np.ones(received.shape[:2], np.float32)
         if self._erased is not None:
             reliability -= self._erased[(*blocks, request.slots)].reshape(reliability.shape)
-        if looked_at.any():
-            some = np.repeat(looked_at, len(received) // len(looked_at))
+        if searched.any():
+            some = np.repeat(searched, len(received) // len(searched))
             mean = posterior.mean[some] * reliability[some, :, None]
-            reliability[some] *= rough_reliability(received[some], _pieces(estimate, some), mean, looked_at.sum())
+            reliability[some] *= rough_reliability(received[some], _pieces(estimate, some), mean, searched.sum())
             if whole:
-                self.hit[blocks] = hit_share(reliability.reshape(len(looked_at), -1))
+                self.hit[blocks] = hit_share(reliability.reshape(len(searched), -1))
                 self._suspect[blocks] |= self.hit[blocks] > 0
         if not (some := (reliability < 1).any(axis=1)).any():
             return WeightedPosterior(*posterior)

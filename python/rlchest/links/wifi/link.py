@@ -1,4 +1,4 @@
-"""A frame is the grid of one packet's training and data. Its headers are taken as read."""
+"""A frame is the grid of one packet's training and data. Its headers are assumed known."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -14,7 +14,7 @@ from rlchest.runtime.jit import kernel, leaf
 _WINDOW = 8  # cells; two windows on each side show whether the power is level
 _MAX_WINDOWS = 8  # on each side, that measure a step's size
 _MAX_STEPS = 6  # on one antenna in one burst
-_RATIOS = 1.2, 400.0  # in power: the estimators follow less, and more is a burst cut short
+_RATIOS = 1.2, 400.0  # power ratios: the estimators track a smaller step, and a larger one is a truncated burst
 _DEVIATIONS = 5.5
 _SHAPE_CELLS, _KURTOSIS_RISE, _CORRELATION_CHANGE = 16, 0.2, 0.4  # chance moves the last by 0.12 at most SNRs
 _NEAR = 2 * CELL  # slots on each side, over which a step must have happened
