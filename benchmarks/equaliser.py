@@ -1,4 +1,4 @@
-"""The figures of docs/reference/equaliser.md: the packets that the stock `ofdm_rx` delivers, with its equaliser and with ours.
+"""The figures of docs/reference/equaliser.md: the packets that `ofdm_rx` delivers, with its equaliser and ours.
 
 .venv/bin/python benchmarks/equaliser.py
 """

@@ -54,7 +54,7 @@ parameters:
     dtype: bool
     default: 'False'
     options: ['False', 'True']
-    option_labels: [Hold up the input, Shed refinement]
+    option_labels: [Hold up the input, Skip refinement]
 
 inputs:
 -   domain: stream
@@ -116,7 +116,7 @@ documentation: |-
 
     Threads: that decode; 0 is one a core, up to 4.
 
-    When behind: for a radio, shed refinement. A packet that has waited 0.1 s then gets only the first pass, so that \
+    When behind: for a radio, skip refinement. A packet that has waited 0.1 s then gets only the first pass, so that \
     no samples are lost. For a recording, hold up the input, and the result never depends on timing.
 
     pdus: each frame whose FCS is right, without that FCS, and with gr-ieee802-11's metadata.
