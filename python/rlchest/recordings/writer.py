@@ -120,7 +120,7 @@ class RecordingWriter:
         if samples.ndim != 2 or len(samples) != self.channels:
             raise ValueError(f"expected samples shaped ({self.channels}, n), not {samples.shape}")
         if self._capture and not self.samples and self._meta_name and not is_stream(self._meta_name):
-            self._write_metadata(early_exit=True)
+            self._write_metadata(provisional=True)
         step = _STEP_SAMPLES // self.channels
         for start in range(0, samples.shape[1], step):
             stored, clipped = self._datatype.encode(samples[:, start : start + step].T)
@@ -154,7 +154,7 @@ class RecordingWriter:
             self._write_metadata()
         except (OSError, InputError):
             with suppress(OSError):
-                self._write_metadata(early_exit=True)
+                self._write_metadata(provisional=True)
             self._keep(False)
             raise
         self._keep(whole)
@@ -168,18 +168,18 @@ class RecordingWriter:
         self.samples -= min(int(_FREED_SHARE * self.samples), _MAX_FREED_BYTES // size)
         self._data.truncate(self._data.seek(self.samples * size))
 
-    def _write_metadata(self, early_exit: bool = False) -> None:
-        """With ``early_exit``, write only the first segment and no annotations, which stays valid as the file grows."""
+    def _write_metadata(self, provisional: bool = False) -> None:
+        """A ``provisional`` one has only the first segment and no annotations, so it stays valid as the file grows."""
         if not self._meta_name:
             return
         file, rewritten = self._output.files[0], not is_stream(self._meta_name)
         if rewritten:
             file.seek(0)  # without truncating, which could lose its place on a full disk
-        later = [] if early_exit else [each for each in self._segments[1:] if each.sample < self.samples]
+        later = [] if provisional else [each for each in self._segments[1:] if each.sample < self.samples]
         captures = ",\n    ".join(json.dumps(_capture_entry(each)) for each in (self._segments[0], *later))
         file.write(f'{self._head},\n  "captures": [\n    {captures}\n  ],\n  "annotations": ['.encode())
         with _reporting_spool_faults():
-            rows = () if early_exit else self._spool.execute("SELECT * FROM annotations ORDER BY start, rowid")
+            rows = () if provisional else self._spool.execute("SELECT * FROM annotations ORDER BY start, rowid")
             for number, (start, count, label) in enumerate(rows):
                 entry = f'{{"core:sample_start": {start}, "core:sample_count": {count}, "core:label": {label}}}'
                 file.write(f"{',' * (number > 0)}\n    {entry}".encode())

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from rlchest.errors import InputError
 
-PACKAGE = Path(__file__).resolve().parents[1]
+PACKAGE = Path(__file__).resolve().parents[2]
 ENTRIES = "rlchest_*.block.yml"
 INSTALL_GNURADIO = "install GNU Radio 3.10 (on Debian and Ubuntu: apt-get install gnuradio)"
 GTK = "import gi; gi.require_version('Gtk', '3.0')"
