@@ -21,7 +21,6 @@ from rlchest.cli.setup.imports import one_line_if_broken
 from rlchest.errors import InputError, note, unknown
 from rlchest.flowgraphs.signals import interrupt_on_signal
 from rlchest.runtime.allocator import keep_freed_memory
-from rlchest.runtime.collector import collector_paused
 
 COMMANDS = {
     "demo": "send a file through a fading channel and compare the estimators",
@@ -72,8 +71,11 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
 def _run(words: Sequence[str]) -> int:
     if words and not words[0].startswith("-") and words[0] not in COMMANDS:
         raise unknown("command", words[0], COMMANDS)
-    with collector_paused():
+    gc.disable()  # the search for cycles would take a fifth of a command's imports
+    try:
         args = _parser(words[0] if words else None).parse_args(words)
+    finally:
+        gc.enable()
     status = int(args.run(args))
     sys.stdout.flush()
     return status
@@ -85,8 +87,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     keep_freed_memory()
     if argv is None:
         atexit.register(gc.freeze)  # or Python would look for cycles among all of Numba's objects as it exits
-        if _BRIEF.intersection(sys.argv[1:2]):
-            gc.disable()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name need not fit the locale
     try:
