@@ -3,11 +3,14 @@
 import json
 import os
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TextIO, cast
 
 from rlchest.errors import printable
+
+_REFRESH = 0.2  # seconds
 
 
 def print_json(result: Any) -> None:
@@ -55,3 +58,27 @@ def progress_bar(label: str, total: int | None) -> Iterator[Callable[[int], None
     with Progress(console=terminal(), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(escape(printable(label)), total=total)
         yield lambda done: bar.update(task, completed=done)
+
+
+@contextmanager
+def status_line(describe: Callable[[], str]) -> Iterator[Callable[[], None]]:
+    """Gives a function to call often, which shows the time so far and ``describe()``. It draws only on a terminal."""
+    if not sys.stderr.isatty():
+        yield lambda: None
+        return
+    from rich.live import Live
+    from rich.text import Text
+
+    start, due = time.monotonic(), 0.0
+
+    def draw() -> None:
+        nonlocal due
+        if (now := time.monotonic()) > due:
+            due = now + _REFRESH
+            line.update(Text(f"{now - start:.0f} s: {describe()}", no_wrap=True, overflow="ellipsis"), refresh=True)
+
+    console = terminal()
+    with Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False) as line:
+        console.show_cursor()  # a second signal would leave it hidden
+        draw()
+        yield draw

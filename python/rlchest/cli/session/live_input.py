@@ -6,8 +6,8 @@ import time
 from contextlib import ExitStack
 
 from rlchest.cli.options.live import connectors_from, tuning_from
+from rlchest.cli.session.console import status_line
 from rlchest.cli.session.source import Listener, Source
-from rlchest.cli.session.status import status_line
 from rlchest.errors import note
 from rlchest.flowgraphs.radios import Radio, Tuning, open_radio
 from rlchest.flowgraphs.signals import Stop
