@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from rlchest.cli.session.console import reserve_standard_output
-from rlchest.cli.session.replay import play
+from rlchest.cli.session.source import play
 from rlchest.errors import printable
 from rlchest.flowgraphs.signals import deferred_interrupt
 from rlchest.links.catalogue import load_link

@@ -16,7 +16,7 @@ from rlchest.cli.options.recording import add_recording_arguments, recording_fro
 from rlchest.cli.options.session import add_session_arguments, check_outputs, protect_inputs
 from rlchest.cli.session.console import reserve_standard_output
 from rlchest.cli.session.file_session import FileSession
-from rlchest.cli.session.replay import Replay
+from rlchest.cli.session.source import Replay
 from rlchest.errors import InputError
 from rlchest.flowgraphs.signals import stop_on_signal
 from rlchest.links.link import Link

@@ -9,8 +9,7 @@ from rlchest.cli.options.live import add_duration_argument, add_live_arguments, 
 from rlchest.cli.options.recording import add_recording_arguments, recording_from
 from rlchest.cli.options.session import add_session_arguments, check_outputs, protect_inputs
 from rlchest.cli.session.console import reserve_standard_output
-from rlchest.cli.session.replay import Replay
-from rlchest.cli.session.source import Source
+from rlchest.cli.session.source import Replay, Source
 from rlchest.cli.session.wifi_session import WifiSession
 from rlchest.errors import InputError
 from rlchest.flowgraphs.signals import stop_on_signal
