@@ -6,8 +6,7 @@ import math
 import statistics
 
 from rlchest.cli.options.link import add_link_arguments, changes_from, link_from, positive
-from rlchest.cli.options.outputs import refuse_overwriting
-from rlchest.cli.options.recording import add_recording_arguments, recording_from
+from rlchest.cli.options.recording import add_recording_arguments, recording_from, refuse_overwriting
 from rlchest.cli.session.console import progress_bar, reserve_standard_output
 from rlchest.errors import InputError, note, plain
 from rlchest.links.link import Link

@@ -10,7 +10,7 @@ from typing import cast
 
 from rlchest.cli.options.link import add_link_arguments, count, link_from, positive
 from rlchest.cli.options.live import add_live_arguments, live_end, rate_from, refuse_flags, tuning_from
-from rlchest.cli.options.outputs import refuse_overwriting
+from rlchest.cli.options.recording import refuse_overwriting
 from rlchest.cli.session.console import progress_bar, reserve_standard_output, status_line
 from rlchest.errors import InputError, note
 from rlchest.flowgraphs.signals import stop_on_signal

@@ -4,7 +4,7 @@ import argparse
 import os
 
 from rlchest.cli.options.link import count
-from rlchest.cli.options.outputs import refuse_overwriting
+from rlchest.cli.options.recording import refuse_overwriting
 from rlchest.errors import InputError
 from rlchest.recordings import RecordingWriter
 
