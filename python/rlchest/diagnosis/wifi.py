@@ -17,10 +17,9 @@ from rlchest.estimation.own import OwnEstimator
 from rlchest.wifi.formats.legacy import LEGACY_PREAMBLE_SAMPLES
 from rlchest.wifi.formats.numerology import BANDWIDTHS
 from rlchest.wifi.formats.packet import Packet
-from rlchest.wifi.report import CUT, FAILED, FAULT
+from rlchest.wifi.report import CUT, FAILED, FAULT, Tally
 from rlchest.wifi.search.finder import RawPacket
 from rlchest.wifi.stream import decode_packets, packets_in
-from rlchest.wifi.tally import Tally
 
 _TRIED_PACKETS = 4
 _USUAL_RATES = (20, 23.04, 25, 30, 30.72, 32, 40, 46.08, 50, 56, 60, 61.44, 80, 100)  # in MS/s, for 20 MHz

@@ -14,10 +14,9 @@ from rlchest.errors import InputError
 from rlchest.estimation.own import OwnEstimator, name_of
 from rlchest.wifi import pcap
 from rlchest.wifi.formats.legacy import TRAINING_SAMPLES
-from rlchest.wifi.report import PacketReport
+from rlchest.wifi.report import PacketReport, Tally
 from rlchest.wifi.search.finder import PacketFinder
 from rlchest.wifi.stream import PacketStream, decoding_processes, warm_up
-from rlchest.wifi.tally import Tally
 
 _EXCERPT_SAMPLES = 1 << 19  # 26 ms at 20 MS/s, which is several of the longest legacy packets
 _NO_DATE = "a pcap cannot hold the recording's date, so its times count from 1970"
