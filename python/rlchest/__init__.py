@@ -22,7 +22,7 @@ _HOMES = {
     "GridResult": "grid.receive",
     "Observation": "estimation.own",
     "receive_wifi": "wifi.stream",
-    "transmit_wifi": "wifi.bursts",
+    "transmit_wifi": "wifi.transmitter",
     "sweep": "simulation.sweep.run",
 }
 __all__ = list(_HOMES)

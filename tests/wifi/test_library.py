@@ -9,9 +9,9 @@ import pytest
 
 from helpers import normal
 from rlchest import InputError, receive_wifi, transmit_wifi
-from rlchest.wifi.bursts import PacketModulator
 from rlchest.wifi.mac import append_fcs
 from rlchest.wifi.scrambler import scramble
+from rlchest.wifi.transmitter import PacketModulator
 
 NEW_KERNELS = """
 import gc

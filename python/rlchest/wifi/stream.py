@@ -16,10 +16,10 @@ from rlchest.estimation.own import Observation, OwnEstimator
 from rlchest.runtime.background import BackgroundPool
 from rlchest.runtime.processes import ProcessPool
 from rlchest.runtime.threads import BatchWorkers, decoding_threads
-from rlchest.wifi.bursts import LEVEL, transmit_wifi
 from rlchest.wifi.receiver import ESTIMATORS, PATIENCE, decode_packet
 from rlchest.wifi.report import PacketReport
 from rlchest.wifi.search.finder import PacketFinder, RawPacket
+from rlchest.wifi.transmitter import LEVEL, transmit_wifi
 
 Decode = Callable[[list[RawPacket]], list[PacketReport]]
 MAX_ANTENNAS = 128  # as for any grid

@@ -1,20 +1,27 @@
-"""From bytes to the samples of a packet (clauses 17 and 19), at a sample rate equal to the bandwidth."""
+"""From MAC frames to packets, and from those to a stream of samples that a radio can send."""
 
+import itertools
 from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
 
+from rlchest.arguments import explains_wrong_types
 from rlchest.arrays import Complex
 from rlchest.errors import InputError
+from rlchest.waveform.dsp.resample import Resampler
 from rlchest.wifi import mac
 from rlchest.wifi.formats.layouts import data_layout
 from rlchest.wifi.formats.numerology import Field
 from rlchest.wifi.formats.packet import Packet, Rate
 from rlchest.wifi.formats.table import parse_rate
 from rlchest.wifi.payload import encode_payload
+from rlchest.wifi.scrambler import PERIOD
+from rlchest.wifi.search.finder import check_rates
 
 EXAMPLE_SEED = 0b1011101  # that of the standard's worked example (Annex I)
+LEVEL = 0.25  # a packet's rms over all antennas. One sample in 1e7 would pass 1, and its packet is scaled down.
+_SILENCE_BEFORE, _SILENCE_AFTER = 16, 304  # samples: room for a resampler's ringing, and with that a SIFS
 
 
 def transmit(
@@ -66,3 +73,73 @@ def _waveform(field: Field) -> Complex:
     samples[:, period::period] += symbols[..., (period - guard) % size]
     samples[:, ::period] /= 2
     return samples
+
+
+class PacketModulator:
+    """Makes one burst at a time, each with the next scrambler seed. Bursts may follow each other at once."""
+
+    def __init__(
+        self,
+        rate: Rate | str | int,
+        bandwidth: float = 20e6,
+        sample_rate: float | None = None,
+        *,
+        short_guard: bool = False,
+        append_fcs: bool = False,
+    ) -> None:
+        self.sample_rate = sample_rate or bandwidth
+        check_rates(bandwidth, self.sample_rate)
+        self._step, self._short_guard, self._append_fcs = bandwidth / self.sample_rate, short_guard, append_fcs
+        self._seeds = itertools.cycle(range(1, PERIOD + 1))
+        self.rate = Packet(parse_rate(rate), 1, short_guard).rate  # a packet refuses a guard that its rate lacks
+
+    def set_rate(self, rate: Rate | str | int) -> None:
+        rate = Packet(parse_rate(rate), 1, self._short_guard).rate
+        if rate.streams != self.rate.streams:
+            raise InputError(
+                f"rate {rate.name} needs {rate.streams} antennas and rate {self.rate.name} has {self.rate.streams}; "
+                "make another transmitter for it"
+            )
+        self.rate = rate
+
+    def check_size(self, frame: bytes) -> None:
+        """Refuse a frame that no packet at this rate could hold."""
+        Packet(self.rate, len(frame) + mac.FCS_BYTES * self._append_fcs)
+
+    def burst(self, frames: bytes | Sequence[bytes]) -> Complex:
+        """A frame's packet, or a list's aggregate: (antennas, n), with no sample larger than 1."""
+        if self._append_fcs:
+            lone = isinstance(frames, bytes | bytearray | memoryview)
+            frames = mac.append_fcs(frames) if lone else list(map(mac.append_fcs, frames))  # type: ignore[arg-type]
+        packet = transmit(frames, self.rate, short_guard=self._short_guard, seed=next(self._seeds))
+        samples = np.pad(packet, ((0, 0), (_SILENCE_BEFORE, _SILENCE_AFTER)))
+        if self._step != 1:
+            resampler = Resampler(self._step, np.zeros(len(samples)))
+            samples = np.hstack([resampler.push(samples), resampler.finish()])
+        return samples * np.float32(min(LEVEL, 0.999 / abs(samples).max()))
+
+
+@explains_wrong_types
+def transmit_wifi(
+    frames: bytes | Sequence[bytes],
+    rate: str | int = 6,
+    bandwidth: float = 20e6,
+    sample_rate: float | None = None,
+    *,
+    short_guard: bool = False,
+    aggregate: bool = False,
+    append_fcs: bool = False,
+) -> Complex:
+    """The samples (antennas, n) of an 802.11 packet for each MAC frame, or with ``aggregate`` of one for all.
+
+    ``rate`` is a legacy rate's Mbit/s at 20 MHz, or "MCS0" to "MCS15". Each frame ends in its FCS, unless
+    ``append_fcs`` adds that.
+    """
+    listed = list(frames) if isinstance(frames, list | tuple) else [frames]
+    for frame in listed:
+        if not isinstance(frame, bytes | bytearray | memoryview):
+            raise InputError(f"cannot send a {type(frame).__name__}; give a frame as bytes, or a list of such frames")
+    modulator = PacketModulator(rate, bandwidth, sample_rate, short_guard=short_guard, append_fcs=append_fcs)
+    mpdus = [bytes(frame) for frame in listed]  # type: ignore[arg-type]
+    bursts = [modulator.burst(mpdus)] if aggregate else map(modulator.burst, mpdus)
+    return np.hstack([np.zeros((modulator.rate.streams, 0), np.complex64), *bursts])

@@ -10,7 +10,7 @@ from rlchest.blocks.base.ports import Ports
 from rlchest.blocks.base.relay import Relay
 from rlchest.blocks.transmitter import LEAD_TIME, Clock, TaggedBursts
 from rlchest.errors import InputError
-from rlchest.wifi.bursts import PacketModulator, transmit_wifi
+from rlchest.wifi.transmitter import PacketModulator, transmit_wifi
 
 
 class wifi_transmitter(Relay):

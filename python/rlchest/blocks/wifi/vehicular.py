@@ -13,7 +13,7 @@ from rlchest.blocks.base.relay import Relay
 from rlchest.errors import InputError
 from rlchest.simulation.channels.fading import complex_normal
 from rlchest.simulation.channels.vehicular import VehicularStream
-from rlchest.wifi.bursts import LEVEL
+from rlchest.wifi.transmitter import LEVEL
 
 _MIN_SNR = -100.0  # dB
 _TAIL = 2e-6  # seconds, longer than any profile's last echo
