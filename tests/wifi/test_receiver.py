@@ -20,9 +20,8 @@ from rlchest.wifi.formats import ht, legacy
 from rlchest.wifi.formats.layouts import data_layout
 from rlchest.wifi.formats.packet import Packet
 from rlchest.wifi.formats.table import RATES
-from rlchest.wifi.loop import LoopDecoder
+from rlchest.wifi.loop import LoopDecoder, only_fades
 from rlchest.wifi.mac import aggregate, append_fcs, crc8
-from rlchest.wifi.motion import only_fades
 from rlchest.wifi.search.finder import PacketFinder
 from rlchest.wifi.transmitter import modulate, transmit
 

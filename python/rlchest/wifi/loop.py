@@ -1,11 +1,11 @@
-"""A packet in the grid receiver's loop: its decoder, and when to give up."""
+"""A packet in the grid receiver's loop: whether to track its phase, its decoder, and when to give up."""
 
 import math
 from time import monotonic
 
 import numpy as np
 
-from rlchest.arrays import Index, Mask, Real
+from rlchest.arrays import Complex, Index, Mask, Real
 from rlchest.grid.estimators.table import GridEstimator
 from rlchest.grid.frame import GridFrame
 from rlchest.grid.loop import GridLoop
@@ -18,6 +18,10 @@ _IDLE_PASSES, _PROGRESS = 3, 0.2  # decoding stops when this many passes add les
 # A false lock needs a Doppler spread of this many cycles over the packet, and leaves detector and decoder agreeing
 # on this share of the bits. Both have a margin: false locks on highway channels show at least 0.9 and 0.8.
 _LOCK_CYCLES, _LOCK_AGREEMENT = 0.4, 0.5
+_RUN = 6  # symbols that are summed to see fading, and the lag at which phase noise is looked for
+_MIN_RUNS = 4
+_DEVIATIONS = 4  # standard deviations by which the variation beyond a common phase must exceed the noise
+_JITTER = 1.7  # the phase's roughness over the amplitude's. Noise alone exceeds it in one packet of 20, at 80 symbols.
 
 
 class LoopDecoder:
@@ -64,3 +68,24 @@ class LoopDecoder:
         """
         sure = not self.payload.ok and self._best[-1] > _LOCK_AGREEMENT * self._symbols
         return sure and frame.prior.doppler.spread * self._symbols > _LOCK_CYCLES
+
+
+def only_fades(phasors: Complex) -> bool:
+    """Whether (pilot tones, symbols) of one stream vary relative to each other, and show no phase noise.
+
+    A channel that varies smoothly then explains them, and a common phase would add only its cost.
+    """
+    runs = phasors.shape[1] // _RUN
+    noise_var = np.mean(abs(np.diff(phasors)) ** 2, axis=1, keepdims=True) / 2
+    if runs < _MIN_RUNS or not noise_var.all():
+        return False
+    white = phasors / np.sqrt(noise_var)
+    sums = white[:, : runs * _RUN].reshape(len(white), runs, _RUN).sum(axis=2)
+    # A static channel times a common phase has rank 1.
+    beyond, freedom = np.linalg.eigvalsh(sums @ sums.conj().T)[:-1].sum() / _RUN, (len(sums) - 1) * (runs - 1)
+    if beyond < freedom + _DEVIATIONS * freedom**0.5:
+        return False
+    # Noise and fading give the amplitude as large a second difference as the phase.
+    middle, ends = white[:, _RUN:-_RUN], white[:, : -2 * _RUN] + white[:, 2 * _RUN :]
+    curvature = np.einsum("pt,pt->t", 2 * middle - ends, (middle + ends).conj())
+    return bool(curvature.imag @ curvature.imag < _JITTER * (curvature.real @ curvature.real))

@@ -24,8 +24,7 @@ from rlchest.wifi.first_pass.estimate import FirstPass, first_pass
 from rlchest.wifi.formats.layouts import data_layout, plain_layout
 from rlchest.wifi.formats.legacy import SYMBOL_SAMPLES, TRAINING_SAMPLES
 from rlchest.wifi.formats.packet import TOO_FEW_ANTENNAS, Packet, Rate
-from rlchest.wifi.loop import LoopDecoder
-from rlchest.wifi.motion import only_fades
+from rlchest.wifi.loop import LoopDecoder, only_fades
 from rlchest.wifi.payload import PayloadDecoder
 from rlchest.wifi.report import BAD_HEADER, CUT, DECODED, FAILED, FAULT, PacketReport
 from rlchest.wifi.search.finder import RawPacket
