@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
-from rlchest.coding.uncoded import Uncoded
+from rlchest.coding.code import Uncoded
 from rlchest.detection.combiner import combine_codewords
 from rlchest.detection.scalar import demap
 from rlchest.errors import InputError

@@ -6,10 +6,9 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 from rlchest.arrays import Complex
-from rlchest.coding.code import Code
+from rlchest.coding.code import Code, Uncoded
 from rlchest.coding.convolutional import ConvolutionalCode
 from rlchest.coding.turbo import TurboCode
-from rlchest.coding.uncoded import Uncoded
 from rlchest.errors import InputError
 from rlchest.links.link import MAX_ANTENNAS, Link, Reception, Truth
 from rlchest.links.settings import setting
