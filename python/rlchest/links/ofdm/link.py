@@ -9,6 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from rlchest.arrays import Complex, Real
+from rlchest.coding.code import Segmented
 from rlchest.coding.sequences import random_bits
 from rlchest.coding.turbo import TurboCode
 from rlchest.detection.exact import check_enumerable
@@ -20,7 +21,6 @@ from rlchest.links.link import Link, Reception, Truth
 from rlchest.links.ofdm.beams import blind_beams, precoder
 from rlchest.links.ofdm.estimators import ESTIMATORS, named_estimator
 from rlchest.links.ofdm.receiver import OfdmReceiver
-from rlchest.links.ofdm.segments import Segmented
 from rlchest.links.oracle import Oracle
 from rlchest.links.settings import setting
 from rlchest.waveform.ofdm.grid import BLOCK_TONES, MAX_LAYERS, SUBFRAME_SYMBOLS, ResourceGrid

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rlchest.arrays import Complex, Index, Mask, Real
+from rlchest.coding.code import Segmented
 from rlchest.grid.estimators.table import GridEstimator
 from rlchest.grid.frame import GridFrame, Settings
 from rlchest.grid.loop import Decoder, GridLoop
@@ -15,7 +16,6 @@ from rlchest.grid.quick_pass import quick_pass
 from rlchest.grid.symbols import VERIFIED_LLR, unverified
 from rlchest.links.link import Reception
 from rlchest.links.ofdm.multi_user import SingleUserFrame, with_measured_interference
-from rlchest.links.ofdm.segments import Segmented
 from rlchest.links.oracle import Oracle
 
 _CODEWORDS_AT_ONCE = 128  # enough to fill the decoder's lanes in the later passes too
