@@ -19,7 +19,7 @@ from rlchest.grid.frame import Settings
 from rlchest.grid.layout import Grid
 from rlchest.links.link import Link, Reception, Truth
 from rlchest.links.ofdm.beams import blind_beams, precoder
-from rlchest.links.ofdm.estimators import ESTIMATORS, named_estimator
+from rlchest.links.ofdm.multi_user import ESTIMATORS, named_estimator
 from rlchest.links.ofdm.receiver import OfdmReceiver
 from rlchest.links.oracle import Oracle
 from rlchest.links.settings import setting

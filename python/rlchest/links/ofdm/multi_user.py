@@ -1,14 +1,20 @@
 """What a multi-user link adds to the grid receiver. Layer 0 is the user's; the others often stay undecoded."""
 
+from functools import partial
+
 import numpy as np
 
 from rlchest.arrays import Complex, Real
 from rlchest.detection.posterior import Estimate
+from rlchest.grid.estimators.select import by_paper_score, greedily, with_virtual_pilots
+from rlchest.grid.estimators.table import GRID_ESTIMATORS, GridEstimator
 from rlchest.grid.fit.lmmse import ChannelEstimate, fit, observe, residual_power, symbol_noise
 from rlchest.grid.frame import GridFrame, Rule
 from rlchest.grid.layout import Grid
 
 _MIN_SCALE = 0.05
+_SELECTORS = {"em-select": greedily, "em-select-paper": by_paper_score}
+ESTIMATORS = (*GRID_ESTIMATORS, "em-select-paper", "em-single")
 
 
 class SingleUserFrame(GridFrame):
@@ -90,3 +96,10 @@ def _block_means(frame: GridFrame, planes: Real) -> Real:
 
 def _on_elements(grid: Grid, by_block: Real) -> Real:
     return by_block.repeat(grid.precoding_block[1], axis=-1).repeat(grid.precoding_block[0], axis=-2)
+
+
+def named_estimator(name: str, virtual_pilots: int) -> GridEstimator:
+    """An oracle has no rule of its own: `Oracle.start` gives it the truth."""
+    if name in _SELECTORS:
+        return GridEstimator(partial(with_virtual_pilots, select=_SELECTORS[name], count=virtual_pilots))
+    return GridEstimator(single_user_em) if name == "em-single" else GRID_ESTIMATORS.get(name, GridEstimator())
