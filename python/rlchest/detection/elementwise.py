@@ -14,7 +14,7 @@ from rlchest.detection.marginals import LN2, NEVER, load_priors, own_terms, writ
 from rlchest.detection.posterior import Estimate, Posterior
 from rlchest.modulation.constellation import Constellation, write_moments
 from rlchest.runtime.jit import kernel, leaf
-from rlchest.runtime.scalars import power_of
+from rlchest.runtime.linalg import power_of
 from rlchest.runtime.simd import (
     FLOAT_LANES,
     exp2,

@@ -1,4 +1,7 @@
-"""Small complex matrices inside kernels, where a call to LAPACK would cost more than the arithmetic."""
+"""Complex numbers and small matrices inside kernels, where a call to LAPACK would cost more than the arithmetic."""
+
+import math
+from typing import Any
 
 import numpy as np
 
@@ -7,6 +10,25 @@ from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.simd import FLOAT_LANES, load, splat, stack, store, zeroed
 
 _TINY = 1e-300
+
+
+@leaf
+def power_of(value: Any) -> Any:
+    """``|value|^2``, in the value's own precision."""
+    return value.real * value.real + value.imag * value.imag
+
+
+@leaf
+def phasor(cycles: float) -> complex:
+    """``exp(2 pi j cycles)``."""
+    angle = 2 * math.pi * (cycles - np.rint(cycles))
+    return complex(math.cos(angle), math.sin(angle))
+
+
+@leaf
+def cycles_of(value: complex) -> float:
+    """The angle, from -1/2 to 1/2."""
+    return math.atan2(value.imag, value.real) / (2 * math.pi)
 
 
 @leaf

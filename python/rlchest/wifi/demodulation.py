@@ -9,7 +9,7 @@ import numpy as np
 from rlchest.arrays import Complex, Index, Real
 from rlchest.errors import InputError
 from rlchest.runtime.jit import kernel, leaf
-from rlchest.runtime.scalars import phasor, power_of
+from rlchest.runtime.linalg import phasor, power_of
 from rlchest.runtime.simd import FLOAT_LANES, deinterleave, interleave, load, store, times, zeroed
 from rlchest.waveform.dsp.blanking import blank_pulses
 from rlchest.waveform.dsp.phase_line import sums_by_slope, vertex

@@ -11,7 +11,7 @@ from rlchest.estimation.envelope import background, relative_deviation
 from rlchest.grid.layout import Grid
 from rlchest.grid.planes import at
 from rlchest.runtime.jit import kernel
-from rlchest.runtime.scalars import power_of
+from rlchest.runtime.linalg import power_of
 
 _MIN_ELEMENTS = 40  # short symbols are grouped until they hold this many data elements
 _SIDE = 5  # symbols on each side of a step, that measure it; a rise for fewer is a pulse

@@ -13,7 +13,7 @@ from rlchest.grid.planes import energies
 from rlchest.grid.prior.beliefs import GIVEN, OFF_CENTRE, Beliefs
 from rlchest.runtime.cache import cached_arrays
 from rlchest.runtime.jit import kernel
-from rlchest.runtime.scalars import power_of
+from rlchest.runtime.linalg import power_of
 
 _FIRST_SNR = 10.0  # taken where the pilots have no redundancy
 _FILLING = 0.35  # a spread times the pilots' lag, in radians, above which it fills a third of their Nyquist band

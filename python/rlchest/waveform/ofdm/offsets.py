@@ -6,7 +6,7 @@ import numpy as np
 
 from rlchest.arrays import Complex, Index, Real
 from rlchest.runtime.jit import kernel
-from rlchest.runtime.scalars import cycles_of, phasor, power_of
+from rlchest.runtime.linalg import cycles_of, phasor, power_of
 
 # An antenna gets its own CFO if that differs by this many standard errors and by this fraction of the subcarrier
 # spacing, about what fading causes. It gets its own timing if that raises the prefix correlation by this factor.

@@ -7,7 +7,7 @@ import numpy as np
 from rlchest.arrays import Complex, Index, Real
 from rlchest.runtime import fft
 from rlchest.runtime.jit import kernel, leaf
-from rlchest.runtime.scalars import phasor
+from rlchest.runtime.linalg import phasor
 from rlchest.runtime.simd import FLOAT_LANES, LANE_NUMBERS, load, load_complex, store_column, times, unit_phasors
 from rlchest.waveform.acquisition.finder import MIN_SAMPLES_NEEDED
 from rlchest.waveform.acquisition.preamble import LENGTH, PERIOD, preamble

@@ -15,8 +15,7 @@ from rlchest.estimation.reliability import clean_level
 from rlchest.estimation.sufficient import pilot_sums
 from rlchest.modulation.constellation import Constellation
 from rlchest.runtime.jit import kernel, leaf
-from rlchest.runtime.linalg import cholesky, copy_loaded, divide
-from rlchest.runtime.scalars import cycles_of, phasor, power_of
+from rlchest.runtime.linalg import cholesky, copy_loaded, cycles_of, divide, phasor, power_of
 from rlchest.waveform.dsp.phase_line import follow_line
 
 # The data slots at which the antennas' phases are compared, and the length of each comparison. They have drifted if

@@ -7,7 +7,7 @@ import numpy as np
 from rlchest.arrays import Complex, Real
 from rlchest.modulation.constellation import Constellation
 from rlchest.runtime.jit import kernel, leaf
-from rlchest.runtime.scalars import power_of
+from rlchest.runtime.linalg import power_of
 from rlchest.waveform.acquisition.preamble import LENGTH, SEQUENCES, preamble
 from rlchest.waveform.acquisition.search import MIN_SAMPLES_NEEDED
 from rlchest.waveform.dsp.blanking import blank_pulses, clip_pulses

@@ -20,7 +20,7 @@ from rlchest.grid.fit.lmmse import Prior, Spectrum
 from rlchest.grid.prior.learning import MIN_NOISE
 from rlchest.modulation.constellation import Constellation
 from rlchest.runtime.jit import kernel, leaf
-from rlchest.runtime.scalars import power_of
+from rlchest.runtime.linalg import power_of
 from rlchest.runtime.simd import FLOAT_LANES, if_greater, load, splat, store, sum_of_lanes
 from rlchest.waveform.dsp.phase_line import add_wander
 from rlchest.wifi.first_pass.trained_grid import TrainedGrid

@@ -15,7 +15,7 @@ from rlchest.grid.fit.lmmse import Spectrum
 from rlchest.grid.prior.beliefs import PROFILES, Belief
 from rlchest.grid.prior.learning import MIN_NOISE
 from rlchest.runtime.jit import kernel, leaf
-from rlchest.runtime.scalars import cycles_of, phasor, power_of
+from rlchest.runtime.linalg import cycles_of, phasor, power_of
 from rlchest.runtime.simd import FLOAT_LANES, load, load_like, log2, maximum, splat, store
 from rlchest.wifi.first_pass.trained_grid import TrainedGrid
 

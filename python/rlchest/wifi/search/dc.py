@@ -7,7 +7,7 @@ import numpy as np
 from rlchest.arrays import Complex
 from rlchest.errors import InputError
 from rlchest.runtime.jit import kernel, leaf
-from rlchest.runtime.scalars import phasor, power_of
+from rlchest.runtime.linalg import phasor, power_of
 from rlchest.wifi.formats.legacy import FFT_SIZE, GUARD, NUMEROLOGY, SHORT_TRAINING, TRAINING_SAMPLES
 
 _SPAN = 2 * FFT_SIZE  # the middle of a training field, which echoes and timing errors leave periodic

@@ -13,7 +13,7 @@ import numpy as np
 from rlchest.arrays import Complex, Real
 from rlchest.errors import InputError
 from rlchest.runtime.jit import kernel, leaf
-from rlchest.runtime.scalars import cycles_of, power_of
+from rlchest.runtime.linalg import cycles_of, power_of
 from rlchest.runtime.simd import deinterleave, load, splat, store, sum_of_lanes, zeroed
 from rlchest.wifi.search.long_training import DFT, SIGNS, match_long_training
 

@@ -7,7 +7,7 @@ import numpy as np
 from rlchest.arrays import Complex
 from rlchest.runtime import fft
 from rlchest.runtime.jit import kernel
-from rlchest.runtime.scalars import power_of
+from rlchest.runtime.linalg import power_of
 from rlchest.waveform.dsp.cleaning import cleaned
 
 _PROBE = 512  # samples; a tone must show in two consecutive probes, which a packet's training fields cannot
