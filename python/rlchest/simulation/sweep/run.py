@@ -12,13 +12,12 @@ from rlchest.links.link import Link
 from rlchest.runtime.threads import usable_cores
 from rlchest.simulation.channels.pulses import Pulses
 from rlchest.simulation.sweep.journal import Journal
-from rlchest.simulation.sweep.own_code import OwnCode
 from rlchest.simulation.sweep.pools import open_pool
 from rlchest.simulation.sweep.request import Variant, snr_list, swept_link, target_of, variants
 from rlchest.simulation.sweep.results import Results
 from rlchest.simulation.sweep.schedule import Tally, run_trials
 from rlchest.simulation.sweep.summary import point_of, rough_thresholds, thresholds_of
-from rlchest.simulation.sweep.trials import Trial, chunk_frames, drawn_for, fingerprint, joined
+from rlchest.simulation.sweep.trials import OwnCode, Trial, chunk_frames, drawn_for, fingerprint, joined
 
 DEFAULT_ERRORS = 100  # failed frames; they put an error rate within about a quarter of its value
 DEFAULT_TARGET = "bler=0.1"

@@ -1,6 +1,9 @@
 """A sweep's unit of work: one receiver decodes one chunk of random frames at one SNR, and is scored."""
 
 import hashlib
+import pickle
+import secrets
+from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,14 +12,41 @@ import numpy as np
 
 from rlchest.arrays import Complex, Index, Real
 from rlchest.errors import InputError
+from rlchest.estimation.own import OwnEstimator, name_of
 from rlchest.links.catalogue import load_link
 from rlchest.links.link import Link
+from rlchest.runtime.pickling import code_digest, pickled
 from rlchest.simulation.channels.pulses import Pulses
 from rlchest.simulation.draws import Draw, draw
-from rlchest.simulation.sweep.own_code import OwnCode, unpickled
 
 _LANES = 32  # frames that fill the decoder's vectors
 _CHUNK_WORK = 1 << 22  # gives the mimo links full lanes, and the massive ones a frame at a time
+
+
+@dataclass(frozen=True)
+class OwnCode:
+    """Only the digest identifies it, and only the digest goes into a journal."""
+
+    digest: str
+    estimator: OwnEstimator | None = field(default=None, compare=False)
+    pickle: bytes = field(default=b"", compare=False, repr=False)  # for workers
+
+    @classmethod
+    def of(cls, estimator: OwnEstimator, *, for_workers: bool) -> "OwnCode":
+        try:
+            code = pickled(estimator)
+        except Exception as error:
+            if for_workers:
+                cause = f"the estimator {name_of(estimator)} cannot be sent to a worker ({error})"
+                raise InputError(f"{cause}; make that object inside it, or use one worker") from None
+            return cls(secrets.token_hex(16), estimator)  # its edits cannot be seen, so no journal may match it
+        return cls(code_digest(estimator, code), estimator, code)
+
+
+@lru_cache(maxsize=16)
+def unpickled(digest: str, code: bytes) -> OwnCode:
+    """In a worker: what the sweep has sent it."""
+    return OwnCode(digest, pickle.loads(code))
 
 
 class Trial(NamedTuple):
