@@ -41,7 +41,6 @@ class Mailbox(Part, gr.basic_block):
         self._finishing = self._end_is_held = False
         self._held: deque[Any] = deque()
         self.paused: Callable[[], bool] = lambda: False
-        self._listeners: dict[str, list[tuple[str, str]]] | None = None  # by output, while no wire can change
         for port in self._inputs:
             self.message_port_register_in(port)
             self.set_msg_handler(port, self.handle)  # GNU Radio looks it up by name, so it must be a method
@@ -63,18 +62,13 @@ class Mailbox(Part, gr.basic_block):
 
     def listeners(self, port: str) -> list[tuple[str, str]]:
         """The alias and the input port of each block that is wired to this output."""
-        known = {} if (noted := self._listeners) is None else noted
-        if port not in known:
-            wires = self.message_subscribers(symbol(port))
-            pairs = (pmt.nth(n, wires) for n in range(pmt.length(wires)))
-            known[port] = [(str(pmt.car(pair)), str(pmt.cdr(pair))) for pair in pairs]
-        return known[port]
+        wires = self.message_subscribers(symbol(port))
+        pairs = (pmt.nth(n, wires) for n in range(pmt.length(wires)))
+        return [(str(pmt.car(pair)), str(pmt.cdr(pair))) for pair in pairs]
 
     def release(self, alias: str, port: str) -> None:
         """Wire in a block that its user has left unwired. It would never be told of the end, and so never quit."""
         self.message_port_sub(pmt.intern(port), pmt.cons(pmt.intern(alias), pmt.intern(port)))
-        if self._listeners is not None:
-            self._listeners = {}
 
     def publish(self, port: str, message: Any) -> None:
         self.message_port_pub(symbol(port), message)
@@ -95,7 +89,7 @@ class Mailbox(Part, gr.basic_block):
             self.post("system", _DONE)
 
     def started(self) -> None:
-        self._finishing, self._listeners = False, {}
+        self._finishing = False
         self.discard("system")  # a "done" left from an earlier run
         if self._held:
             self.post(str(self._inputs[0]), _WAKE)
@@ -103,7 +97,6 @@ class Mailbox(Part, gr.basic_block):
             self.post("system", _DONE)
 
     def stopped(self) -> None:
-        self._listeners = None
         if self.finished():
             for port in self._inputs:  # what came just before the "done"
                 while (message := self.delete_head_nowait(port)) is not None:

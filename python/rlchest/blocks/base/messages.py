@@ -52,15 +52,12 @@ def to_pmt(value: Any) -> Any:
             if item is not None:
                 dictionary = pmt.dict_add(dictionary, symbol(key), to_pmt(item))
             if isinstance(item, np.ndarray) and item.ndim > 1:
-                dictionary = pmt.dict_add(dictionary, symbol(f"{key}_shape"), _shape_to_pmt(item.shape))
+                dictionary = pmt.dict_add(dictionary, symbol(f"{key}_shape"), to_pmt(item.shape))
         return dictionary
     if isinstance(value, tuple):
         return pmt.make_tuple(*map(to_pmt, value))
     value = value.item() if isinstance(value, np.generic) else value
     return _SCALARS.get(type(value), pmt.to_pmt)(value)
-
-
-_shape_to_pmt = functools.lru_cache(256)(to_pmt)
 
 
 def from_pmt(value: Any) -> Any:
@@ -117,19 +114,13 @@ class Fields(dict[str, Any]):
     def value(self, key: str, kind: type, default: Any = None) -> Any:
         """The entry as an int, float, str or bool. Without a ``default`` it must be there."""
         value = self[key] if default is None else self.get(key, default)
-        if type(value) is kind and kind is not dict:
-            return value
         if not isinstance(value, (int, float) if kind is float else kind):
             raise self.refusal(f"has a '{key}' that is no {kind.__name__}")
         return kind(value)
 
     def array(self, key: str, shape: Sequence[int | None], dtype: DTypeLike) -> NDArray[Any]:
         """The entry as a contiguous array of this shape, in which None stands for any length but 0."""
-        if type(array := self[key]) is np.ndarray and array.dtype == dtype and array.size:
-            found = array.shape
-            if found == shape or (shape[0] is None and found[1:] == shape[1:]):
-                return array  # whatever is read is contiguous
-        found = np.shape(array)
+        found = np.shape(self[key])
         fits = len(found) == len(shape) and all(n == (m or n) > 0 for n, m in zip(found, shape, strict=True))
         if not (fits and isinstance(self[key], np.ndarray)):
             wanted = ", ".join(str(length or "n") for length in shape)
