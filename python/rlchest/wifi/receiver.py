@@ -16,7 +16,6 @@ from rlchest.grid.estimators.table import GRID_ESTIMATORS, GridEstimator, from_o
 from rlchest.grid.fit.lmmse import Spectrum
 from rlchest.grid.frame import GridFrame, Settings
 from rlchest.grid.layout import Grid
-from rlchest.grid.loop import GridLoop
 from rlchest.runtime.cache import cached_arrays
 from rlchest.wifi.demodulation import LEAD, Demodulated, demodulate, packet_dc, without_pulses
 from rlchest.wifi.extent import falls_silent, missing_samples, preamble_snr_db
@@ -216,14 +215,6 @@ def open_packet(raw: RawPacket, packet: Packet, received: Complex, *, common_pha
     start = headers.prior(Spectrum(0.0, _FIRST_DOPPLER)) if headers else None
     settings = grid_settings(packet) if common_phase else replace(grid_settings(packet), phase_tracking="off")
     return GridFrame(settings, received.transpose(1, 2, 0), start)
-
-
-def run_loop(
-    frame: GridFrame, packet: Packet, estimator: GridEstimator, passes: int = 0, *, verified: bool = False
-) -> tuple[GridLoop, LoopDecoder]:
-    """By default the passes follow the packet's length. With ``verified`` the loop's final frames may be asked for."""
-    decoder = LoopDecoder(PayloadDecoder(packet), verified)
-    return decoder.run(frame, estimator, passes), decoder
 
 
 def measured_snr_db(frame: GridFrame, packet: Packet) -> float:

@@ -19,9 +19,10 @@ from rlchest.wifi.formats.layouts import data_layout
 from rlchest.wifi.formats.legacy import LEGACY
 from rlchest.wifi.formats.numerology import BANDWIDTHS, Layout
 from rlchest.wifi.formats.packet import Packet
+from rlchest.wifi.loop import LoopDecoder
 from rlchest.wifi.mac import FCS_BYTES, append_fcs
 from rlchest.wifi.payload import PayloadDecoder, encode_payload
-from rlchest.wifi.receiver import ESTIMATORS, grid_estimator, grid_settings, measured_snr_db, power_share, run_loop
+from rlchest.wifi.receiver import ESTIMATORS, grid_estimator, grid_settings, measured_snr_db, power_share
 from rlchest.wifi.search.finder import check_rates
 from rlchest.wifi.transmitter import EXAMPLE_SEED
 
@@ -144,7 +145,8 @@ class WifiLink(Link):
             frame = GridFrame(settings, slots.reshape(*self.layout.data.shape, -1))
             if oracle:
                 oracle.start(frame, n)
-            loop, decoder = run_loop(frame, self.packet, estimator, self.passes, verified=True)
+            decoder = LoopDecoder(PayloadDecoder(self.packet), verified=True)
+            loop = decoder.run(frame, estimator, self.passes)
             snapshots = loop.final_frames()[0].snapshot(), loop.first_estimates[0]
             # A null subcarrier's channel is never seen, so it is left out.
             channels = [each(self.tx_antennas)[:, self.layout.tones != 0] for each in snapshots]
