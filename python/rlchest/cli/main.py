@@ -37,7 +37,6 @@ COMMANDS = {
     "doctor": "find faults in the installation",
     "companion": "open GNU Radio Companion with the blocks listed",
 }
-_BRIEF = {"links"}  # commands that do little but import, so that garbage collection would only slow them
 BAD_INPUT, INTERRUPTED, READER_GONE = 2, 130, 141  # a shell's numbers for SIGINT and SIGPIPE
 
 

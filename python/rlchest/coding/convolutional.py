@@ -8,9 +8,8 @@ import numpy as np
 from rlchest.arrays import Bits, Index, Real
 from rlchest.coding.code import Decoded
 from rlchest.coding.crc import CRC_BITS, append_crc, crc_passes
-from rlchest.coding.lanes import from_lanes, to_lanes
+from rlchest.coding.lanes import SLICE_BITS, from_lanes, from_slices, to_lanes, to_slices
 from rlchest.coding.sequences import permutation
-from rlchest.coding.slices import SLICE_BITS, from_slices, to_slices
 from rlchest.coding.trellis import bcjr, encode_parity, trellis
 from rlchest.errors import InputError
 from rlchest.runtime.jit import kernel

@@ -1,10 +1,14 @@
-"""Converts between one codeword per row and the decoders' layout: int16, one codeword per SIMD lane."""
+"""Converts between one codeword per row and the layouts of the kernels, which work on many codewords at once.
+
+The decoders take int16, with one codeword per SIMD lane. The encoders take bit slices: word ``n`` holds bit ``n``
+of 16 codewords.
+"""
 
 from typing import Any
 
 import numpy as np
 
-from rlchest.arrays import Index, Real
+from rlchest.arrays import Bits, Index, Real
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.simd import interleave, load_register, maximum, minimum, register_lanes, store, zeroed
 
@@ -13,6 +17,7 @@ from rlchest.runtime.simd import interleave, load_register, maximum, minimum, re
 _MEAN_LEVEL = 64
 LEVEL_LIMIT = 511
 _LARGEST_LLR = np.float32(1e6)  # an infinite LLR counts as this, and NaN as 0
+SLICE_BITS = 16
 
 
 @leaf
@@ -73,3 +78,23 @@ def from_lanes(lanes: Index, rows: Index, codewords: Index) -> None:
     for codeword in range(len(codewords)):
         for n in range(length):
             codewords[codeword, n] = levels[codeword, n]
+
+
+@leaf
+def to_slices(codewords: Bits, first: int, words: Index) -> None:
+    """From the rows of (codewords, n) that start at ``first``, into uint16 ``words[:n]``."""
+    for n in range(codewords.shape[1]):
+        words[n] = 0
+    for lane in range(min(SLICE_BITS, len(codewords) - first)):
+        bit = np.uint16(1 << lane)
+        for n in range(codewords.shape[1]):
+            words[n] |= bit if codewords[first + lane, n] & 1 else np.uint16(0)
+
+
+@leaf
+def from_slices(words: Index, first: int, codewords: Bits) -> None:
+    """The inverse of `to_slices`."""
+    for lane in range(min(SLICE_BITS, len(codewords) - first)):
+        bit = np.uint16(1 << lane)
+        for n in range(codewords.shape[1]):
+            codewords[first + lane, n] = np.uint16(words[n] & bit) != 0

@@ -7,10 +7,9 @@ import numpy as np
 from rlchest.arrays import Bits, Index, Mask, Real
 from rlchest.coding.code import Decoded
 from rlchest.coding.crc import CRC_BITS, append_crc, crc_terms
-from rlchest.coding.lanes import LEVEL_LIMIT, from_lanes, to_lanes
+from rlchest.coding.lanes import LEVEL_LIMIT, SLICE_BITS, from_lanes, from_slices, to_lanes, to_slices
 from rlchest.coding.qpp import SIZES, qpp
 from rlchest.coding.sequences import permutation
-from rlchest.coding.slices import SLICE_BITS, from_slices, to_slices
 from rlchest.coding.trellis import BRANCH_LIMIT, bcjr, encode_parity, trellis
 from rlchest.errors import InputError
 from rlchest.runtime.jit import kernel, leaf
