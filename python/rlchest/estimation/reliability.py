@@ -8,8 +8,7 @@ import numpy as np
 
 from rlchest.arrays import Complex, Real
 from rlchest.estimation.envelope import CELL
-from rlchest.estimation.lmmse import lmmse_channel
-from rlchest.estimation.sufficient import pilot_sums
+from rlchest.estimation.sufficient import lmmse_channel, pilot_sums
 from rlchest.runtime.jit import kernel, leaf
 
 # Transition log-probabilities. A pulse starts every 400 slots and lasts 20; a factor of 3 matters little.

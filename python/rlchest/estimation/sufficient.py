@@ -1,12 +1,13 @@
-"""The sufficient statistics that every estimator takes from pilots, and from data used as pilots."""
+"""The sums through which pilots, and data used as pilots, inform every estimator, and the linear estimate from them."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from rlchest.arrays import Complex, Real
-from rlchest.runtime.jit import kernel
-from rlchest.runtime.linalg import cholesky, copy_loaded, correlate, divide, sum_outer
+from rlchest.estimation.whitening import shrink_covariance
+from rlchest.runtime.jit import kernel, leaf
+from rlchest.runtime.linalg import cholesky, copy_loaded, correlate, divide, invert, multiply, sum_outer, trace
 
 # The sums are float32, so a residual this far below the signal is rounding. It caps the SNR at 50 dB.
 _RESIDUAL_FLOOR = 1e-5
@@ -69,3 +70,49 @@ def pilot_sums(received: Complex, symbols: Complex, given: Complex) -> tuple[Com
                 for t in range(tx):
                     power[n, i, j] -= fit[i, t] * np.conj(cross[n, j, t])
     return gram, cross, power
+
+
+@leaf
+def lmmse_channel(gram: Complex, cross: Complex, ridge: float, factor: Complex, channel: Complex) -> None:
+    """Estimate H in ``y = H x + n`` as ``C (G + ridge I)^-1``. A ridge of 0 gives least squares.
+
+    Shapes: gram and the workspace factor (tx, tx), cross and channel (rx, tx).
+    """
+    copy_loaded(gram, ridge, factor)
+    cholesky(factor)
+    copy_loaded(cross, 0.0, channel)
+    divide(channel, factor)
+
+
+def noise_to_channel(known: SufficientStatistics) -> tuple[Real, Complex]:
+    """The ridge, and the inverse noise covariance, from known symbols: (frames,), (frames, rx, rx).
+
+    The papers' ridge is the noise variance, for channel entries of unit variance. A radio has no such scale,
+    so here it is the ratio of noise power to channel power.
+    """
+    return _noise_to_channel(known.gram, known.cross, known.residual, known.degrees_of_freedom)
+
+
+@kernel
+def _noise_to_channel(
+    gram: Complex, cross: Complex, residual: Complex, degrees_of_freedom: Real
+) -> tuple[Real, Complex]:
+    frames, rx, tx = cross.shape
+    ridge, precision = np.empty(frames), np.empty((frames, rx, rx), np.complex128)
+    noise, noise_factor = np.empty((rx, rx), np.complex128), np.empty((rx, rx), np.complex128)
+    error_covariance, factor = np.empty((tx, tx), np.complex128), np.empty((tx, tx), np.complex128)
+    fit, weighted = np.empty((rx, tx), np.complex128), np.empty((rx, tx), np.complex128)
+    for frame in range(frames):
+        copy_loaded(residual[frame], 0.0, noise)
+        shrink_covariance(noise, degrees_of_freedom[frame])
+        invert(noise, 0.0, noise_factor, precision[frame])
+        invert(gram[frame], 0.0, factor, error_covariance)
+        multiply(cross[frame], error_covariance, fit)
+        multiply(precision[frame], fit, weighted)
+        power = 0.0
+        for r in range(rx):
+            for t in range(tx):
+                power += (np.conj(fit[r, t]) * weighted[r, t]).real
+        error = rx * trace(error_covariance)  # what noise alone adds to that power
+        ridge[frame] = rx * tx / max(power - error, error)
+    return ridge, precision

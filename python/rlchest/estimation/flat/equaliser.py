@@ -4,8 +4,7 @@ import numpy as np
 
 from rlchest.arrays import Complex
 from rlchest.detection.matched import whitened_filter
-from rlchest.estimation.lmmse import lmmse_channel
-from rlchest.estimation.sufficient import pilot_sums
+from rlchest.estimation.sufficient import lmmse_channel, pilot_sums
 from rlchest.estimation.whitening import shrink_covariance
 from rlchest.runtime.jit import kernel
 from rlchest.runtime.linalg import invert, multiply, trace

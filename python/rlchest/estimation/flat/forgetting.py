@@ -3,7 +3,7 @@
 import numpy as np
 
 from rlchest.arrays import Complex, Index, Real
-from rlchest.estimation.lmmse import lmmse_channel
+from rlchest.estimation.sufficient import lmmse_channel
 from rlchest.runtime.jit import kernel
 from rlchest.runtime.linalg import multiply
 

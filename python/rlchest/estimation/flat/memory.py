@@ -7,8 +7,7 @@ import numpy as np
 from rlchest.arrays import Complex, Index, Real
 from rlchest.detection.posterior import Estimate
 from rlchest.estimation.flat.forgetting import RATES, RateLearner
-from rlchest.estimation.lmmse import lmmse_channel, noise_to_channel
-from rlchest.estimation.sufficient import SufficientStatistics
+from rlchest.estimation.sufficient import SufficientStatistics, lmmse_channel, noise_to_channel
 from rlchest.estimation.whitening import shrink_covariance
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.linalg import copy_loaded, invert, trace
