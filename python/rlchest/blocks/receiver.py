@@ -14,7 +14,7 @@ from rlchest.links.link import Link
 from rlchest.runtime.background import BackgroundPool
 from rlchest.runtime.threads import BatchWorkers, decoding_threads
 from rlchest.transfer.bursts import Report, decode_bursts, largest_batch, receive_bursts
-from rlchest.transfer.packets import Reassembler
+from rlchest.transfer.framing import Reassembler
 from rlchest.transfer.parallel import Decode, background_decoding
 from rlchest.waveform.acquisition.finder import RawBurst
 

@@ -13,8 +13,7 @@ from rlchest.blocks.base.endpoints import Chunk
 from rlchest.blocks.base.messages import payload_of
 from rlchest.blocks.base.relay import Relay
 from rlchest.links.link import Link
-from rlchest.transfer.framing import Frame, Framer, Splitter
-from rlchest.transfer.packets import packet_frames
+from rlchest.transfer.framing import Frame, Framer, Splitter, packet_frames
 
 
 class Feed(Relay):

@@ -13,7 +13,7 @@ from rlchest.blocks.stages.frames import Packet, Stream, chunk_of
 from rlchest.detection.mmse import mmse_pic_equalise
 from rlchest.detection.posterior import Estimate
 from rlchest.transfer.bursts import Report
-from rlchest.transfer.packets import Reassembler
+from rlchest.transfer.framing import Reassembler
 
 RESULT_PORTS = ("pdus", "telemetry")
 SYMBOLS = Stream(np.complex64, 1, None)

@@ -15,8 +15,7 @@ from rlchest.errors import InputError
 from rlchest.links.catalogue import DEFAULT_PRESET, load_link
 from rlchest.links.link import Link
 from rlchest.transfer.bursts import Report
-from rlchest.transfer.framing import Framer
-from rlchest.transfer.packets import Reassembler
+from rlchest.transfer.framing import Framer, Reassembler
 
 
 class _Trials(NamedTuple):
