@@ -1,4 +1,7 @@
-"""Between bytes and a frame's bits: the header, the CRC-32 and the scrambler (docs/reference/air-format.md)."""
+"""Between bytes and a frame's bits: header, CRC-32 and scrambler; and from frames to whole packets.
+
+The format is in docs/reference/air-format.md.
+"""
 
 import zlib
 from collections.abc import Sequence
