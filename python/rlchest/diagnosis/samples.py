@@ -44,11 +44,15 @@ class Excerpt:
 def why_no_signal(samples: Complex) -> str | None:
     """The cause and its cure, if the samples could hold no waveform at all."""
     parts = np.ascontiguousarray(samples).view(np.float32)
-    if _finite_parts(samples).size < 0.9 * parts.size:
+    if _is_broken(samples):
         return BROKEN
     if (parts[:, 2:] == parts[:, :-2]).mean() > 0.9:
         return "the level is too low: the samples hardly change; raise the gain, and check the antennas"
     return None
+
+
+def _is_broken(samples: Complex) -> bool:
+    return _finite_parts(samples).size < 0.9 * 2 * samples.size
 
 
 def _finite_parts(samples: Complex) -> Real:
@@ -96,7 +100,8 @@ def other_formats(samples: Complex, read_as: str, files: int = 1) -> Iterator[tu
         if (other := Datatype.named(name)) != datatype:
             count = min(len(stored[0]) // other.size, 2 * len(streams[0]))
             values = np.stack([other.decode(octets[: count * other.size]) for octets in stored], axis=1)
-            yield name, _deinterleaved(values.ravel(), len(samples))
+            if not _is_broken(values):
+                yield name, _deinterleaved(values.ravel(), len(samples))
 
 
 def _deinterleaved(stream: Complex, antennas: int) -> Complex:

@@ -23,18 +23,20 @@ _VECTORS = {
         strict=True,
     )
 }
-_SENT_AS: dict[Any, Any] = {
-    np.dtype(bool): np.dtype("u1"),
-    np.dtype("i8"): np.dtype("i4"),
-}  # ``pmt.to_python`` reads no s64vector
+# ``pmt.to_python`` reads no s64vector.
+_SENT_AS: dict[Any, Any] = {np.dtype(bool): np.dtype("u1"), np.dtype("i8"): np.dtype("i4")}
+_MAX_KEYS = 1024
 _CHECK_THE_WIRING = "check the wiring, and see docs/reference/messages.md for what is sent"
 _pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
     ("PyCapsule_GetPointer", ctypes.pythonapi)
 )
+# These two hold the GIL, since taking it again costs more than most copies.
 _copy = ctypes.PYFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t)(
     ctypes.cast(ctypes.memmove, ctypes.c_void_p).value or 0
-)  # holds the GIL, since taking it again costs more than most copies
-
+)
+_bytes_at = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_ssize_t)(
+    ("PyByteArray_FromStringAndSize", ctypes.pythonapi)
+)
 
 symbol = functools.lru_cache(1024)(pmt.intern)  # while one is held, pybind11 hands back that very object
 
@@ -52,7 +54,7 @@ def to_pmt(value: Any) -> Any:
             if item is not None:
                 dictionary = pmt.dict_add(dictionary, symbol(key), to_pmt(item))
             if isinstance(item, np.ndarray) and item.ndim > 1:
-                dictionary = pmt.dict_add(dictionary, symbol(f"{key}_shape"), to_pmt(item.shape))
+                dictionary = pmt.dict_add(dictionary, symbol(f"{key}_shape"), _shape_to_pmt(item.shape))
         return dictionary
     if isinstance(value, tuple):
         return pmt.make_tuple(*map(to_pmt, value))
@@ -60,14 +62,17 @@ def to_pmt(value: Any) -> Any:
     return _SCALARS.get(type(value), pmt.to_pmt)(value)
 
 
-def from_pmt(value: Any) -> Any:
-    """Undoes `to_pmt`."""
-    if pmt.is_uniform_vector(value):
-        return _from_vector(value)
-    for holds, read in _READERS:
-        if holds(value):
-            return read(value)
-    return pmt.to_python(value)
+_shape_to_pmt = functools.lru_cache(256)(to_pmt)
+
+
+def from_pmt(value: Any, key: str = "") -> Any:
+    """Undoes `to_pmt`. Each test of a type is a call into C++, so the type that this ``key`` last had comes first."""
+    holds, read = _last_readers.get(key) or _READERS[0]
+    if not holds(value):
+        _, read = reader = next(reader for reader in _READERS if reader[0](value))
+        if reader is not _READERS[-1] and (len(_last_readers) < _MAX_KEYS or key in _last_readers):
+            _last_readers[key] = reader
+    return read(value)
 
 
 def pdu(metadata: Mapping[str, Any], data: NDArray[Any] | bytes = b"") -> Any:
@@ -79,7 +84,7 @@ def pdu(metadata: Mapping[str, Any], data: NDArray[Any] | bytes = b"") -> Any:
 def payload_of(message: Any) -> bytes:
     if not (pmt.is_pair(message) and pmt.is_u8vector(pmt.cdr(message))):
         raise InputError("a message is not a PDU of bytes; send a pair of a dictionary and a u8vector")
-    return _from_vector(pmt.cdr(message)).tobytes()
+    return from_pmt(pmt.cdr(message), "data").tobytes()
 
 
 def addressee(message: Any) -> str | None:
@@ -103,7 +108,7 @@ class Fields(dict[str, Any]):
         if not (_is_dictionary(metadata) and pmt.is_uniform_vector(pmt.cdr(message))):
             raise InputError(f"{origin} is not a PDU; {cure}")
         entries = _from_dictionary(metadata)
-        return cls({**entries, "data": _shaped(from_pmt(pmt.cdr(message)), entries.get("shape"))}, origin, cure)
+        return cls({**entries, "data": _shaped(from_pmt(pmt.cdr(message), "data"), entries.get("shape"))}, origin, cure)
 
     def refusal(self, problem: str) -> InputError:
         return InputError(f"{self._origin} {problem}; {self._cure}")
@@ -138,11 +143,9 @@ def _to_vector(array: NDArray[Any]) -> Any:
     return vector
 
 
-def _from_vector(vector: Any) -> NDArray[Any]:
-    array = np.empty(pmt.length(vector), next(kind for kind, (holds, _) in _VECTORS.items() if holds(vector)))
-    if array.size:
-        _copy(array.ctypes.data, _pointer(pmt.blob_data(vector), None), array.nbytes)
-    return array
+def _from_vector(dtype: np.dtype[Any], vector: Any) -> NDArray[Any]:
+    size = pmt.length(vector) * dtype.itemsize
+    return np.frombuffer(_bytes_at(_pointer(pmt.blob_data(vector), None), size) if size else bytearray(), dtype)
 
 
 def _is_dictionary(value: Any) -> bool:
@@ -152,16 +155,13 @@ def _is_dictionary(value: Any) -> bool:
 def _from_dictionary(dictionary: Any) -> dict[str, Any]:
     entries = {}
     while not pmt.is_null(dictionary):
-        if not (_is_dictionary(dictionary) and pmt.is_symbol(pmt.caar(dictionary))):
+        try:
+            key = pmt.symbol_to_string(pmt.caar(dictionary))
+        except (ValueError, TypeError, RuntimeError):  # which of them depends on GNU Radio's release
             raise InputError(
                 "a tag or message holds a damaged dictionary; build it with pmt.dict_add, and symbols as keys"
-            )
-        entries[pmt.symbol_to_string(pmt.caar(dictionary))] = from_pmt(pmt.cdar(dictionary))
-        dictionary = pmt.cdr(dictionary)
-    return _with_shapes(entries)
-
-
-def _with_shapes(entries: dict[str, Any]) -> dict[str, Any]:
+            ) from None
+        entries[key], dictionary = from_pmt(pmt.cdar(dictionary), key), pmt.cdr(dictionary)
     for key in [key[:-6] for key in entries if key.endswith("_shape") and key[:-6] in entries]:
         entries[key] = _shaped(entries[key], entries.pop(f"{key}_shape"))
     return entries
@@ -182,7 +182,10 @@ _READERS = (
     (pmt.is_integer, pmt.to_long),
     (pmt.is_symbol, pmt.symbol_to_string),
     (pmt.is_real, pmt.to_double),
-    (pmt.is_tuple, lambda value: tuple(from_pmt(pmt.tuple_ref(value, n)) for n in range(pmt.length(value)))),
+    (pmt.is_tuple, lambda value: tuple(from_pmt(pmt.tuple_ref(value, n), "item") for n in range(pmt.length(value)))),
     (pmt.is_bool, pmt.to_bool),
+    *((holds, functools.partial(_from_vector, dtype)) for dtype, (holds, _) in _VECTORS.items()),
     (_is_dictionary, _from_dictionary),
+    (lambda _: True, pmt.to_python),
 )
+_last_readers: dict[str, Any] = {}

@@ -21,7 +21,7 @@ from rlchest.links.link import Link
 from rlchest.transfer.bursts import warm_up
 
 POLICIES = ("rl", "rl-subblock")
-_BACKLOG_BYTES = 16 << 20  # of frames that wait for the demapper, whose batch under load is all that waits
+_BACKLOG_BYTES = 36 << 20  # of frames that wait for the demapper. Its batch is half of that, and costs few messages.
 _STATISTICS = ("gram", "cross", "residual", "freedom", "used")  # `SufficientStatistics`, as ``state`` names them
 _PROGRESS = ("bits", "crc_ok", "extrinsic", "first_channel", "selected")  # with the memory, a loop's whole state
 _MEASURED = ("snr_db", "selected", "hit")
