@@ -10,7 +10,7 @@ from rlchest import InputError
 from rlchest.detection.separable import axes_of
 from rlchest.modulation.constellation import CONSTELLATIONS
 from rlchest.wifi.first_pass.estimate import first_pass
-from rlchest.wifi.first_pass.trained_grid import TrainedGrid
+from rlchest.wifi.first_pass.training import TrainedGrid
 
 TONES, QPSK = np.arange(-26, 27), CONSTELLATIONS["qpsk"]
 

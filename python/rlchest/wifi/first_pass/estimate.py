@@ -23,8 +23,7 @@ from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.linalg import power_of
 from rlchest.runtime.simd import FLOAT_LANES, if_greater, load, splat, store, sum_of_lanes
 from rlchest.waveform.dsp.phase_line import add_wander
-from rlchest.wifi.first_pass.trained_grid import TrainedGrid
-from rlchest.wifi.first_pass.training import smoothed_training
+from rlchest.wifi.first_pass.training import TrainedGrid, smoothed_training
 
 _STEP_VARS = np.array([0, 1e-4, 1.5e-3, 0.025])  # candidate variances of the phase noise per symbol, in rad^2
 _MAX_POWER = 1e12  # times the training's power. An element above it, or not finite, counts as 0.

@@ -3,13 +3,15 @@
 All subcarriers then have the same noise, so a spectrum's eigenvectors are independent and nothing need be solved.
 """
 
+import copy
 import math
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rlchest.arrays import Complex, Index, Real
+from rlchest.arrays import Complex, Index, Mask, Real
+from rlchest.errors import InputError
 from rlchest.grid.fit.basis import Axis
 from rlchest.grid.fit.lmmse import Spectrum
 from rlchest.grid.prior.beliefs import PROFILES, Belief
@@ -17,7 +19,6 @@ from rlchest.grid.prior.learning import MIN_NOISE
 from rlchest.runtime.jit import kernel, leaf
 from rlchest.runtime.linalg import cycles_of, phasor, power_of
 from rlchest.runtime.simd import FLOAT_LANES, load, load_like, log2, maximum, splat, store
-from rlchest.wifi.first_pass.trained_grid import TrainedGrid
 
 # The delay spectra that are tried, with spreads an octave apart. Narrow ones hardly differ in shape.
 _SPECTRA = [("decaying", 2.0**n) for n in range(-10, -1)] + [("bounded", 2.0**n) for n in range(-6, -3)]
@@ -25,6 +26,63 @@ _DELAY_BELIEF = Belief(0.006, math.log(3), 0.0)  # the grid receiver's
 _SNRS = np.geomspace(0.3, 1e5, FLOAT_LANES)  # of a subcarrier's least-squares estimate; one in each lane
 _VECTOR_BLOCK = 2 * FLOAT_LANES  # vectors whose sums stay in registers
 _MAX_ROUNDS, _CENTRED = 3, 0.15  # of recentring the delay spectrum, which ends at a move under this share of its spread
+_MIN_CORRELATION = 0.999  # squared; above it, two elements' pilots count as proportional
+
+
+class TrainedGrid:
+    """``pilots`` and ``data`` are as for a `Grid`, and the symbols before the first data are training.
+
+    That must give every stream the same energy on each subcarrier that is in use, and keep the streams orthogonal
+    there. A later pilot is paired with the one ``streams`` symbols before it if the two are proportional.
+    """
+
+    def __init__(self, pilots: Complex, data: Mask) -> None:
+        self.data, self.streams = data, pilots.shape[2]
+        self.training = int(data.argmax()) // data.shape[1]  # symbols
+        if not self.training or pilots.shape[:2] != data.shape:
+            raise InputError(f"pilots shaped {pilots.shape} do not open a frame of {data.shape} elements with training")
+        has_pilot = pilots[..., 0] != 0
+        index, subcarriers = np.flatnonzero(has_pilot), data.shape[1]
+        self.used = has_pilot[0].tobytes()  # the subcarriers
+        self.trained = int(index.searchsorted(self.training * subcarriers))  # the training's pilots
+        self.places = np.array(np.divmod(index, subcarriers), np.uint32).T.copy()  # (pilots, symbol or subcarrier)
+        self.values = pilots.reshape(-1, self.streams)[index].astype(np.complex64)
+
+        # Each pilot's partner, and the two weights that cancel their channel and keep the noise variance.
+        wanted = index - self.streams * subcarriers
+        self.earlier = index.searchsorted(wanted).astype(np.uint32)
+        product = np.einsum("ps,ps->p", self.values, self.values[self.earlier].conj())
+        now = np.einsum("ps,ps->p", self.values, self.values.conj()).real
+        then = now[self.earlier]
+        paired = (index[self.earlier] == wanted) & (abs(product) ** 2 > _MIN_CORRELATION * now * then)
+        weight = paired * np.sqrt(then / (then + now))
+        self.weights = np.array([weight, weight * product / then], complex).T.copy()
+        paired[: self.trained] = True
+        self._residuals = np.cumsum(paired)
+
+        # The runs of neighbouring data: symbol, first subcarrier and length.
+        padded = np.zeros((len(data), subcarriers + 2), bool)
+        padded[:, 1:-1] = data
+        edges = np.flatnonzero(padded[:, 1:] != padded[:, :-1])
+        self.runs = np.array([*np.divmod(edges[::2], subcarriers + 1), edges[1::2] - edges[::2]]).T.copy()
+        # After each symbol, how many pilots and runs there have been.
+        self._ends = np.stack(
+            [each[:, 0].searchsorted(np.arange(len(data)), "right") for each in (self.places, self.runs)], axis=1
+        )
+
+    @property
+    def residuals(self) -> int:
+        """How many pilots give a noise residual: the training's, and those that are paired."""
+        return int(self._residuals[len(self.places) - 1])
+
+    def first(self, symbols: int) -> "TrainedGrid":
+        """The grid of the first ``symbols`` symbols, which must include data. The two share their arrays."""
+        grid = copy.copy(self)
+        pilots, runs = self._ends[symbols - 1].tolist()
+        grid.data, grid.runs = self.data[:symbols], self.runs[:runs]
+        grid.places, grid.values = self.places[:pilots], self.values[:pilots]
+        grid.earlier, grid.weights = self.earlier[:pilots], self.weights[:pilots]
+        return grid
 
 
 class Smoothed(NamedTuple):

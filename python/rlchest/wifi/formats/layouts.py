@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from rlchest.runtime.cache import cached_arrays
-from rlchest.wifi.first_pass.trained_grid import TrainedGrid
+from rlchest.wifi.first_pass.training import TrainedGrid
 from rlchest.wifi.formats.legacy import signal_layout
 from rlchest.wifi.formats.numerology import Layout, Numerology
 from rlchest.wifi.formats.packet import Format, Packet
