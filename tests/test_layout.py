@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[1]
 ROWS = [
     ["cli", "__main__"],
     ["blocks", "flowgraphs"],
-    ["diagnosis"],
+    ["diagnosis", "sensing"],
     ["simulation", "recordings"],
     ["transfer"],
     ["links", "wifi"],
