@@ -23,6 +23,7 @@ _HOMES = {
     "Observation": "estimation.own",
     "receive_wifi": "wifi.stream",
     "transmit_wifi": "wifi.transmitter",
+    "load_csi": "sensing.csi_file",
     "sweep": "simulation.sweep.run",
 }
 __all__ = list(_HOMES)

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from rlchest.cli.options.estimator_file import estimator_from, split_file
 from rlchest.cli.options.link import positive
 from rlchest.cli.options.live import add_duration_argument, add_live_arguments, live_end, refuse_flags
+from rlchest.cli.options.packets import add_packet_arguments, check_packet_arguments, protect_from_packet_outputs
 from rlchest.cli.options.recording import add_recording_arguments, recording_from
 from rlchest.cli.options.session import add_session_arguments, check_outputs, protect_inputs
 from rlchest.cli.session.console import reserve_standard_output
@@ -26,7 +27,8 @@ _OCCUPIED = 0.89  # the share of a channel that HT's tones fill
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_recording_arguments(parser, nargs="*")
-    parser.add_argument("-o", "--output", metavar="PCAP", required=True, help="the file to write; - is standard output")
+    parser.add_argument("-o", "--output", metavar="PCAP", help="the frames; - is standard output")
+    add_packet_arguments(parser)
     parser.add_argument(
         "--bandwidth",
         type=positive,
@@ -55,6 +57,7 @@ def run(args: argparse.Namespace) -> int:
         refuse_flags(args, ("duration",), "--uhd, --soapy and --zmq")
     if args.bandwidth is not None:
         check_rates(args.bandwidth, args.bandwidth)
+    check_packet_arguments(args)
     check_outputs(args)
     reserve_standard_output()
     with stop_on_signal() as stop, ExitStack() as files:
@@ -87,7 +90,9 @@ def _live_session(args: argparse.Namespace, end: str) -> WifiSession:
 
 def _session(args: argparse.Namespace, source: Source, bandwidth: float, notes: list[str]) -> WifiSession:
     check_antennas(source.antennas)
-    protect_inputs(args, (split_file(args.estimator) or [None])[0])
+    estimator_file = (split_file(args.estimator) or [None])[0]
+    protect_inputs(args, estimator_file)
+    protect_from_packet_outputs(args, estimator_file)
     return WifiSession(args, source, bandwidth, checked_estimator(estimator_from(args.estimator) or ""), notes)
 
 

@@ -4,15 +4,14 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from rlchest.arrays import Complex, Real
+from rlchest.arrays import Complex
 from rlchest.recordings.datatypes import Datatype
+from rlchest.waveform.dsp.levels import finite_parts, is_coarse
 
 _FORMATS = ("cf32", "ci16", "ci8", "cu8", "cf64", "cu16", "ci32", "cf32_be", "ci16_be")
 _MAX_SAMPLES = 1 << 21  # over all antennas
 _MAX_CLIPPED = 0.1  # of the values
-_MIN_LEVELS = 8  # of a converter; with fewer in use, the largest is common without clipping
 BROKEN = "many samples are NaN or huge; check the sample format (--format)"
-_MAX_CLIPPED_PEAKS = 0.02  # of the values in the loud samples; OFDM has far fewer at its very peak
 
 
 class Excerpt:
@@ -52,32 +51,16 @@ def why_no_signal(samples: Complex) -> str | None:
 
 
 def _is_broken(samples: Complex) -> bool:
-    return _finite_parts(samples).size < 0.9 * 2 * samples.size
-
-
-def _finite_parts(samples: Complex) -> Real:
-    parts = np.ascontiguousarray(samples).view(np.float32)
-    return parts[abs(parts) < 1e12]
+    return finite_parts(samples).size < 0.9 * 2 * samples.size
 
 
 def about_range(samples: Complex) -> str | None:
-    parts = _finite_parts(samples)
-    if _is_coarse(parts) and np.ptp(parts) < 0.1:
+    parts = finite_parts(samples)
+    if is_coarse(parts) and np.ptp(parts) < 0.1:
         return "the level is too low: the samples take only a few values; raise the gain"
     if (clipped := np.mean((parts == parts.max()) | (parts == parts.min()))) > _MAX_CLIPPED:
         return f"{clipped:.0%} of the samples are clipped; lower the gain"
     return None
-
-
-def peaks_are_clipped(samples: Complex) -> bool:
-    """As the test of `about_range`, for packets that fill little of the time."""
-    parts = abs(_finite_parts(samples))
-    peak = parts.max(initial=0)
-    return not _is_coarse(parts) and np.sum(parts >= 0.99 * peak) > _MAX_CLIPPED_PEAKS * np.sum(parts > 0.1 * peak) + 20
-
-
-def _is_coarse(parts: Real) -> bool:
-    return len(np.unique(parts[:: max(len(parts) >> 16, 1) | 1])) < _MIN_LEVELS
 
 
 def other_antenna_counts(samples: Complex, counts: Iterable[int]) -> Iterator[tuple[int, Complex]]:

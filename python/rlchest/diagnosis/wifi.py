@@ -12,11 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rlchest.arrays import Complex
-from rlchest.diagnosis.samples import other_antenna_counts, other_formats, peaks_are_clipped, why_no_signal
+from rlchest.diagnosis.samples import other_antenna_counts, other_formats, why_no_signal
 from rlchest.estimation.own import OwnEstimator
+from rlchest.waveform.dsp.levels import peaks_are_clipped
 from rlchest.wifi.formats.legacy import LEGACY_PREAMBLE_SAMPLES
 from rlchest.wifi.formats.numerology import BANDWIDTHS
 from rlchest.wifi.formats.packet import Packet
+from rlchest.wifi.measurement import needed_snr_db
 from rlchest.wifi.report import CUT, FAILED, FAULT, Tally
 from rlchest.wifi.search.finder import RawPacket
 from rlchest.wifi.stream import decode_packets, packets_in
@@ -25,7 +27,6 @@ _TRIED_PACKETS = 4
 _USUAL_RATES = (20, 23.04, 25, 30, 30.72, 32, 40, 46.08, 50, 56, 60, 61.44, 80, 100)  # in MS/s, for 20 MHz
 _RATIOS = sorted({rate / 20 for rate in _USUAL_RATES} | {2.4, 6.0, 8.0, 10.0})  # of the sample rate to the bandwidth
 _CHANNEL_SPACING, _MAX_CHANNELS = 5e6, 8  # Hz between 802.11's channels, and how many are tried on each side
-_CODING_GAP_DB = 7.0  # from Shannon's limit, within which the convolutional code may well fail
 _CLEAR_STRENGTH = 0.85  # of a detection: about 4 dB, where a header is almost never lost
 _BURST_SAMPLES, _BURST_RATIO = 256, 4.0  # noise's power over so many samples never varies by this ratio
 
@@ -142,9 +143,8 @@ def _about_packets(samples: Complex, assumed: Assumed, tally: Tally) -> str:
         if max(strengths, default=0) > _CLEAR_STRENGTH:
             return f"{heard}, but with no valid header; they may be of another system that uses 802.11's preamble"
         return f"{heard}, but too weak to read, if they are 802.11's at all; raise the gain, and check the frequency"
-    bits = packet.rate.data_bits / packet.rate.streams / packet.rate.numerology.fft_size
     measured = f"{heard}, the clearest at an SNR of about {report.snr_db:.0f} dB"
-    if report.snr_db < 10 * math.log10(2**bits - 1) + _CODING_GAP_DB:
+    if report.snr_db < needed_snr_db(packet.rate):
         return f"{measured}, which is too weak or too distorted for rate {report.rate}; raise the gain or come closer"
     return (
         f"{measured}, but no FCS is right; look for lost samples, collisions, fast fading or a sender that adds no FCS"

@@ -128,10 +128,21 @@ class PayloadDecoder:
         """Once `ok`, the packet encoded again, as LLRs of magnitude `MAX_LLR`."""
         if not self.ok or self.seed is None:
             raise InputError("the packet has not been decoded; ask for its coded bits only once it is ok")
-        bits = _input_bits(self.packet, self.psdu, self.seed, self._service)
+        return self.verified_bits()[0] * np.float32(2 * MAX_LLR) - np.float32(MAX_LLR)
+
+    def verified_bits(self) -> tuple[Bits, Mask]:
+        """Once there are `frames`: the packet encoded again, and which of its symbols an FCS vouches for."""
+        assert self.seed is not None
+        packet, unknown = self.packet, np.zeros(len(self._known), bool)
+        bits = _input_bits(packet, self.psdu, self.seed, self._service)
+        if not self.ok:
+            unknown[: self._tail] = self._known[: self._tail] == UNKNOWN
         if self._standard_pad(self.seed) is None:
-            bits[self._pad_start :] = self._pad
-        return self._code.encode(bits) * np.float32(2 * MAX_LLR) - np.float32(MAX_LLR)
+            bits[self._pad_start :], unknown[-1] = self._pad, True
+        by_symbol = unknown.reshape(packet.symbols, -1)
+        verified = ~by_symbol.any(axis=1)
+        verified[1:] &= ~by_symbol[:-1, -self._code.tail_bits :].any(axis=1)  # the encoder remembers so many bits
+        return self._code.encode(bits), verified
 
     def _take(self, llr: Real) -> Real:
         flat, coded_bits = np.asarray(llr, np.float32).ravel(), self.packet.rate.coded_bits

@@ -12,8 +12,8 @@ _MAGIC, _LINK_TYPE, _SNAP_LENGTH = 0xA1B2C3D4, 127, 1 << 18
 FILE_HEADER = struct.pack("<IHHiIII", _MAGIC, 2, 4, 0, 0, _SNAP_LENGTH, _LINK_TYPE)
 
 # Radiotap's numbers for its fields, and the flags within them.
-_TSFT, _FLAGS, _RATE, _CHANNEL, _DBM_SIGNAL, _MCS, _AMPDU = 0, 1, 2, 3, 5, 19, 20
-_FCS_AT_END = 0x10
+_TSFT, _FLAGS, _RATE, _CHANNEL, _DBM_SIGNAL, _DBM_NOISE, _MCS, _AMPDU = 0, 1, 2, 3, 5, 6, 19, 20
+_FCS_AT_END, _BAD_FCS = 0x10, 0x40
 _OFDM, _BAND_2_GHZ, _BAND_5_GHZ = 0x40, 0x80, 0x100
 _CLOCK_FLAGS = dict(zip(BANDWIDTHS, (0, 0x4000, 0x8000), strict=True))  # full, half and quarter rate
 _MCS_KNOWN = 0x7F  # bandwidth, index, guard interval, format, code, STBC and extension streams
@@ -37,20 +37,21 @@ def record(
     signal_db: float | None = None,
     reference: int = 0,
     last: bool | None = None,
+    noise_db: float | None = None,
+    bad_fcs: bool = False,
 ) -> bytes:
     """One frame, which ends in its FCS, as it follows `FILE_HEADER`. Without a ``packet`` it has no rate.
 
     ``time`` is the packet's start, in seconds from the stream's; the record's own time adds ``epoch``, the Unix time of
     the stream's start. The TSFT is that of the MPDU's first bit, which follows the preamble.
-    An unknown ``frequency`` (Hz) is written as 0. ``signal_db`` goes in the dBm field.
+    An unknown ``frequency`` (Hz) is written as 0. ``signal_db`` and ``noise_db`` go in the dBm fields.
     The frames of an aggregate share a ``reference``, and ``last`` marks its final subframe if that is known.
     """
     check_bandwidth(bandwidth)
     if not (math.isfinite(time) and holds_time(epoch + max(time, 0))):
         raise InputError(f"pcap cannot hold the time {epoch + time:g} s; it counts from 1970 to 2106")
     microseconds = max(round(time * 1e6), 0)  # a packet can start just before the stream does
-    level = None if signal_db is None or not math.isfinite(signal_db) else min(max(round(signal_db), -128), 127)
-    start, middle = _radiotap(packet, bandwidth, frequency, level)
+    start, middle = _radiotap(packet, bandwidth, frequency, _level(signal_db), _level(noise_db), bad_fcs)
     preamble = packet.preamble_samples / bandwidth if packet else 0.0
     frame = start + struct.pack("<Q", max(round((time + preamble) * 1e6), 0)) + middle
     if packet and packet.aggregate:
@@ -58,6 +59,10 @@ def record(
     frame += mpdu
     seconds, fraction = divmod(round(epoch * 1e6) + microseconds, 1_000_000)
     return struct.pack("<IIII", seconds, fraction, len(frame), len(frame)) + frame
+
+
+def _level(decibels: float | None) -> int | None:
+    return None if decibels is None or not math.isfinite(decibels) else min(max(round(decibels), -128), 127)
 
 
 def _rate_field(packet: Packet, bandwidth: float) -> dict[int, tuple[int, bytes]]:
@@ -74,20 +79,26 @@ _RATE_FIELDS = {"LEGACY": _rate_field, "HT": _mcs_field}  # by format
 
 @lru_cache(1024)
 def _radiotap(
-    packet: Packet | None, bandwidth: float, frequency: float | None, level: int | None
+    packet: Packet | None,
+    bandwidth: float,
+    frequency: float | None,
+    signal: int | None,
+    noise: int | None,
+    bad_fcs: bool,
 ) -> tuple[bytes, bytes]:
     """What many frames' headers share: the bytes before the TSFT, and those from there to the A-MPDU's status."""
     megahertz = round(frequency / 1e6) if frequency and 0 < frequency < 65535e6 else 0
     band = _BAND_2_GHZ if 2400 <= megahertz < 2500 else _BAND_5_GHZ if 4900 <= megahertz < 5950 else 0
     fields = {  # each with its alignment
         _TSFT: (8, bytes(8)),
-        _FLAGS: (1, bytes([_FCS_AT_END])),
+        _FLAGS: (1, bytes([_FCS_AT_END | _BAD_FCS * bad_fcs])),
         _CHANNEL: (2, struct.pack("<HH", megahertz, _OFDM | band | _CLOCK_FLAGS[bandwidth])),
     }
     if packet:
         fields |= _RATE_FIELDS[packet.rate.format.name](packet, bandwidth)
-    if level is not None:
-        fields[_DBM_SIGNAL] = 1, struct.pack("b", level)
+    for field, level in ((_DBM_SIGNAL, signal), (_DBM_NOISE, noise)):
+        if level is not None:
+            fields[field] = 1, struct.pack("b", level)
     if packet and packet.aggregate:
         fields[_AMPDU] = 4, bytes(8)
 

@@ -24,6 +24,7 @@ from rlchest.wifi.formats.layouts import data_layout, plain_layout
 from rlchest.wifi.formats.legacy import SYMBOL_SAMPLES, TRAINING_SAMPLES
 from rlchest.wifi.formats.packet import TOO_FEW_ANTENNAS, Packet, Rate
 from rlchest.wifi.loop import LoopDecoder, only_fades
+from rlchest.wifi.measurement import NOTHING, Wanted, with_cause, with_measurements
 from rlchest.wifi.payload import PayloadDecoder
 from rlchest.wifi.report import BAD_HEADER, CUT, DECODED, FAILED, FAULT, PacketReport
 from rlchest.wifi.search.finder import RawPacket
@@ -41,6 +42,7 @@ class _Options(NamedTuple):
     bandwidth: float
     estimator: str | OwnEstimator
     detailed: bool
+    wanted: Wanted
 
 
 def grid_estimator(estimator: str | OwnEstimator) -> GridEstimator:
@@ -50,11 +52,16 @@ def grid_estimator(estimator: str | OwnEstimator) -> GridEstimator:
 
 
 def decode_packet(
-    raw: RawPacket, bandwidth: float = 20e6, estimator: str | OwnEstimator = "em", *, detailed: bool = False
+    raw: RawPacket,
+    bandwidth: float = 20e6,
+    estimator: str | OwnEstimator = "em",
+    *,
+    detailed: bool = False,
+    wanted: Wanted = NOTHING,
 ) -> PacketReport:
     """With ``detailed``, the estimate also learns from the verified packet, and the report has it and the symbols.
 
-    A packet that is past its deadline gets only the first pass, whatever the estimator.
+    A packet that is past its deadline gets only the first pass, whatever the estimator and whatever is ``wanted``.
     """
     position, carrier_offset, _ = raw.detection
     time, packet = (position - TRAINING_SAMPLES) / bandwidth, raw.header if isinstance(raw.header, Packet) else None
@@ -63,15 +70,18 @@ def decode_packet(
         if reason := _why_undecodable(raw, estimator):
             return report._replace(outcome=reason)
         assert packet
+        options = _Options(bandwidth, estimator, detailed, wanted)
         if raw.samples[:, packet.samples - _SPARE_SYMBOLS * SYMBOL_SAMPLES : packet.samples].any():
-            report = _decode(report, raw, packet, _Options(bandwidth, estimator, detailed))
-            return report if report.frames and report.passes == 1 else _checked_for_truncation(report, raw)
-        return _decode_cut(report, raw, packet, _Options(bandwidth, estimator, detailed))
+            report = _decode(report, raw, packet, options)
+            report = report if report.frames and report.passes == 1 else _checked_for_truncation(report, raw)
+        else:
+            report = _decode_cut(report, raw, packet, options)
+        return with_cause(report, raw.samples) if wanted.quality and report.outcome == FAILED else report
     except Exception as error:
         if raised_by_own_estimator(error):
             raise
         warn_of_fault(error, "a packet")
-        return report._replace(outcome=FAULT, frames=[], from_pilots=0)
+        return report._replace(outcome=FAULT, frames=[], from_pilots=0, csi=None)
 
 
 def _why_undecodable(raw: RawPacket, estimator: str | OwnEstimator) -> str | None:
@@ -113,7 +123,7 @@ def _decode_cut(report: PacketReport, raw: RawPacket, packet: Packet, options: _
 
 def _decode(report: PacketReport, raw: RawPacket, packet: Packet, options: _Options) -> PacketReport:
     """The first pass, and the loop if that leaves frames undecoded."""
-    bandwidth, estimator, detailed = options
+    bandwidth, estimator, detailed, wanted = options
     if (short := packet.samples - raw.samples.shape[1]) > 0:
         raw = raw._replace(samples=np.pad(raw.samples, [(0, 0), (0, short)]))
     payload, rules, late = PayloadDecoder(packet), grid_estimator(estimator), monotonic() > raw.deadline
@@ -125,10 +135,15 @@ def _decode(report: PacketReport, raw: RawPacket, packet: Packet, options: _Opti
         if done or late:
             frames, snr_db = payload.frames, 10 * math.log10(first.snr * power_share(packet))
             found = DECODED if frames else FAILED, report.packet, frames, len(frames)
-            channel, last = first.channel[None], payload.has_last
-            return PacketReport(report.time, *found, *measured, snr_db, 1, 0.0, channel, shed=not done, has_last=last)
+            shed, channel = not done or (late and wanted.csi), first.channel[None]
+            report = PacketReport(
+                report.time, *found, *measured, snr_db, 1, 0.0, channel, None, shed, payload.has_last, payload.psdu
+            )
+            return report if late else with_measurements(report, payload, demodulated, bandwidth, wanted)
     report = PacketReport(report.time, FAILED, report.packet, [], 0, *measured)
-    return _refined(report, raw, demodulated, payload, estimator, detailed)
+    demodulated = _repaired(raw, packet) or demodulated
+    report = _refined(report, raw, demodulated, payload, options)
+    return with_measurements(report, payload, demodulated, bandwidth, wanted) if report.frames else report
 
 
 def _first_pass(packet: Packet, received: Complex) -> FirstPass:
@@ -139,16 +154,11 @@ def _first_pass(packet: Packet, received: Complex) -> FirstPass:
 
 
 def _refined(
-    report: PacketReport,
-    raw: RawPacket,
-    demodulated: Demodulated,
-    payload: PayloadDecoder,
-    estimator: str | OwnEstimator,
-    detailed: bool,
+    report: PacketReport, raw: RawPacket, demodulated: Demodulated, payload: PayloadDecoder, options: _Options
 ) -> PacketReport:
     """The loop, on what the first pass has left in ``payload``."""
+    _, estimator, detailed, wanted = options
     packet, rules, deadline = payload.packet, grid_estimator(estimator), raw.deadline + PATIENCE
-    demodulated = _repaired(raw, packet) or demodulated
     smooth = packet.space_time_streams == 1 and only_fades(demodulated.phasors)
     frame = open_packet(raw, packet, demodulated.received, common_phase=not smooth)
     with_pilots = copy.copy(frame)
@@ -183,9 +193,10 @@ def _refined(
         passes=passes,
         selected=frame.used,
         channel=frame.whitening.undo(channel if detailed else channel[:, :, :1]),
-        symbols=frame.equalised() if detailed else None,
+        symbols=frame.equalised() if detailed or (not frames and (wanted.quality or wanted.symbols)) else None,
         shed=shed,
         has_last=payload.has_last,
+        psdu=payload.psdu,
     )
 
 

@@ -1,12 +1,16 @@
 """What the 802.11 receiver says of each preamble, and its counts over a stream."""
 
+import math
 from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
 from rlchest.arrays import Complex
+from rlchest.wifi.csi import Csi
 from rlchest.wifi.formats.packet import Packet
+from rlchest.wifi.formats.table import format_named_by
+from rlchest.wifi.mac import addresses, damaged_subframes
 
 DECODED, FAILED, CUT, BAD_HEADER, FAULT = "decoded", "failed", "cut", "bad header", "internal error"
 
@@ -29,6 +33,10 @@ class PacketReport(NamedTuple):
     symbols: Complex | None = None  # (data elements, streams), equalised; only if `detailed`
     shed: bool = False  # a live receiver was behind, and skipped some or all of the refinement
     has_last: bool = False  # the last of `frames` is known to be the packet's last
+    psdu: bytes | None = None  # the decoder's last word, right or wrong; None if it has not run
+    csi: Csi | None = None  # this and the next two are measured only on request
+    evm_db: float = np.nan
+    cause: str | None = None  # why it failed, if that is known
 
     def is_last(self, index: int) -> bool | None:
         """Whether this one of `frames` ends its aggregate; None if that is not known."""
@@ -38,6 +46,37 @@ class PacketReport(NamedTuple):
     def rate(self) -> str | None:
         """Its name, such as "12" or "MCS9". None without a header that could be used."""
         return self.packet.rate.name if self.packet else None
+
+    @property
+    def format(self) -> str | None:
+        """Such as "legacy", "HT" or "VHT". None if the headers could not be read."""
+        if self.packet:
+            return self.packet.rate.format.label
+        return None if self.outcome in (CUT, BAD_HEADER, FAULT) else format_named_by(self.outcome)
+
+    @property
+    def receiver(self) -> str | None:
+        """The address in its first frame."""
+        return addresses(self.frames[0])[0] if self.frames else None
+
+    @property
+    def transmitter(self) -> str | None:
+        """The address in the first of its frames that has one. An ACK or a CTS has none."""
+        return next(filter(None, (addresses(frame)[1] for frame in self.frames)), None)
+
+    @property
+    def noise_db(self) -> float:
+        """In the bandwidth, on the scale of `signal_db`, which includes it."""
+        return self.signal_db - 10 * math.log10(1 + 10 ** (self.snr_db / 10))
+
+    @property
+    def bad_frames(self) -> list[bytes]:
+        """What the decoder has made of the frames whose FCS is wrong."""
+        if not (self.packet and self.psdu):
+            return []
+        if self.packet.aggregate:
+            return list(damaged_subframes(self.psdu, self.frames))
+        return [] if self.frames else [self.psdu]
 
 
 class Tally:

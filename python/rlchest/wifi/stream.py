@@ -3,7 +3,7 @@
 import math
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, partial
 
@@ -16,6 +16,9 @@ from rlchest.estimation.own import Observation, OwnEstimator
 from rlchest.runtime.background import BackgroundPool
 from rlchest.runtime.processes import ProcessPool
 from rlchest.runtime.threads import BatchWorkers, decoding_threads
+from rlchest.wifi.coherence import Aligner
+from rlchest.wifi.mac import parse_address
+from rlchest.wifi.measurement import NOTHING, Wanted
 from rlchest.wifi.receiver import ESTIMATORS, PATIENCE, decode_packet
 from rlchest.wifi.report import PacketReport
 from rlchest.wifi.search.finder import PacketFinder, RawPacket
@@ -42,9 +45,13 @@ def checked_estimator(estimator: str | OwnEstimator) -> str | OwnEstimator:
 
 
 def decode_packets(
-    packets: Sequence[RawPacket], bandwidth: float, estimator: str | OwnEstimator, detailed: bool = False
+    packets: Sequence[RawPacket],
+    bandwidth: float,
+    estimator: str | OwnEstimator,
+    detailed: bool = False,
+    wanted: Wanted = NOTHING,
 ) -> list[PacketReport]:
-    return [decode_packet(packet, bandwidth, estimator, detailed=detailed) for packet in packets]
+    return [decode_packet(packet, bandwidth, estimator, detailed=detailed, wanted=wanted) for packet in packets]
 
 
 def packets_in(samples: Complex, bandwidth: float, sample_rate: float | None) -> Iterator[RawPacket]:
@@ -57,12 +64,22 @@ def packets_in(samples: Complex, bandwidth: float, sample_rate: float | None) ->
 
 @explains_wrong_types
 def receive_wifi(
-    samples: Complex, bandwidth: float = 20e6, sample_rate: float | None = None, estimator: str | OwnEstimator = "em"
+    samples: Complex,
+    bandwidth: float = 20e6,
+    sample_rate: float | None = None,
+    estimator: str | OwnEstimator = "em",
+    *,
+    csi: bool = False,
+    transmitters: str | Iterable[str] = (),
+    coherent: bool = False,
 ) -> list[PacketReport]:
     """A report on every 802.11 preamble in (antennas, n) samples, or in the (n,) of one antenna.
 
-    ``sample_rate`` defaults to the ``bandwidth``, which is 20e6, 10e6 or 5e6.
+    ``sample_rate`` defaults to the ``bandwidth``, which is 20e6, 10e6 or 5e6. With ``csi``, each packet that gave a
+    frame has its channel measured, or only those of these ``transmitters``. ``coherent`` removes their timing and
+    phase offsets.
     """
+    wanted, align = wanted_csi(csi, transmitters, coherent), Aligner()
     samples, estimator = np.atleast_2d(samples), checked_estimator(estimator)
     if samples.ndim != 2 or not 1 <= len(samples) <= MAX_ANTENNAS:
         raise InputError(
@@ -72,7 +89,16 @@ def receive_wifi(
         raise InputError(f"samples must be complex, not {samples.dtype}; give I + 1j * Q")
     scale = _scale_of(samples)
     packets = packets_in(samples if scale == 1 else samples.astype(complex) / scale, bandwidth, sample_rate)
-    return [_scaled(decode_packet(packet, bandwidth, estimator), scale) for packet in packets]
+    reports = (decode_packet(packet, bandwidth, estimator, wanted=wanted) for packet in packets)
+    return [_scaled(align(report) if coherent else report, scale) for report in reports]
+
+
+def wanted_csi(csi: bool, transmitters: str | Iterable[str], coherent: bool) -> Wanted:
+    """``transmitters`` are MAC addresses, in a list or separated by commas."""
+    listed = transmitters.replace(",", " ").split() if isinstance(transmitters, str) else list(transmitters)
+    if (listed or coherent) and not csi:
+        raise InputError("transmitters and coherent apply only to CSI; ask for that too, or drop them")
+    return Wanted(bool(csi), frozenset(map(parse_address, listed)))
 
 
 def _scale_of(samples: Complex) -> float:
@@ -88,7 +114,8 @@ def _scaled(report: PacketReport, scale: float) -> PacketReport:
     if scale == 1:
         return report
     channel = None if report.channel is None else report.channel.astype(complex) * scale
-    return report._replace(signal_db=report.signal_db + 20 * math.log10(scale), channel=channel)
+    csi = report.csi and report.csi.times_gain(np.full((1, 1, 1), scale))
+    return report._replace(signal_db=report.signal_db + 20 * math.log10(scale), channel=channel, csi=csi)
 
 
 class PacketStream:
@@ -137,13 +164,15 @@ class PacketStream:
 
 
 @contextmanager
-def decoding_processes(bandwidth: float, estimator: str | OwnEstimator, threads: int | None) -> Iterator[Decode]:
+def decoding_processes(
+    bandwidth: float, estimator: str | OwnEstimator, threads: int | None, wanted: Wanted = NOTHING
+) -> Iterator[Decode]:
     """Gives a `Decode` that ``threads`` threads may call at once. With one thread it uses no process.
 
     Enter it before any thread is started, so that the pool can fork.
     """
-    decode, count = partial(decode_packets, bandwidth=bandwidth, estimator=estimator), decoding_threads(threads)
-    if count < 2:
+    decode = partial(decode_packets, bandwidth=bandwidth, estimator=estimator, wanted=wanted)
+    if (count := decoding_threads(threads)) < 2:
         yield decode
         return
     prepare = partial(warm_up, estimator)
@@ -152,10 +181,10 @@ def decoding_processes(bandwidth: float, estimator: str | OwnEstimator, threads:
 
 
 def background_decoding(
-    bandwidth: float, estimator: str | OwnEstimator, detailed: bool, threads: int | None
+    bandwidth: float, estimator: str | OwnEstimator, detailed: bool, threads: int | None, wanted: Wanted = NOTHING
 ) -> BackgroundPool[list[RawPacket], list[PacketReport]]:
     """For a block, which cannot fork. A user's estimator may keep state, so it stays in this process."""
-    decode = partial(decode_packets, bandwidth=bandwidth, estimator=estimator, detailed=detailed)
+    decode = partial(decode_packets, bandwidth=bandwidth, estimator=estimator, detailed=detailed, wanted=wanted)
     count = 1 if callable(estimator) else decoding_threads(threads)
     return BackgroundPool(decode, count, prepare=partial(warm_up, estimator), shared_bytes=_SHARED_BYTES)
 
@@ -180,4 +209,4 @@ def _warm_up(estimator: str | OwnEstimator) -> None:
         # Noise that spares its preamble makes the second packet fail, which takes the loop down its other paths.
         noise[:, : -sent.shape[1] // 5] *= 0.01
         samples = np.resize(sent, noise.shape) + noise
-        decode_packets(list(packets_in(samples, 20e6, 25e6)), 20e6, estimator, detailed=True)
+        decode_packets(list(packets_in(samples, 20e6, 25e6)), 20e6, estimator, True, Wanted(True, quality=True))

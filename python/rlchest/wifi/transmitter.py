@@ -11,7 +11,7 @@ from rlchest.arrays import Complex
 from rlchest.errors import InputError
 from rlchest.waveform.dsp.resample import Resampler
 from rlchest.wifi import mac
-from rlchest.wifi.formats.layouts import data_layout
+from rlchest.wifi.formats.layouts import filled_layout
 from rlchest.wifi.formats.numerology import Field
 from rlchest.wifi.formats.packet import Packet, Rate
 from rlchest.wifi.formats.table import parse_rate
@@ -42,11 +42,7 @@ def transmit(
 
 def data_grid(packet: Packet, psdu: bytes, seed: int = EXAMPLE_SEED) -> Complex:
     """Everything sent on `data_layout`, pilots and data: (symbols, subcarriers, streams)."""
-    layout = data_layout(packet)
-    points = packet.rate.constellation.map(encode_payload(packet, psdu, seed))
-    grid = layout.pilots.copy()
-    grid[layout.data] = points.reshape(-1, packet.rate.streams)
-    return grid
+    return filled_layout(packet, encode_payload(packet, psdu, seed))
 
 
 def modulate(packet: Packet, psdu: bytes, seed: int = EXAMPLE_SEED) -> Complex:

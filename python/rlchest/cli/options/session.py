@@ -23,7 +23,7 @@ def check_outputs(args: argparse.Namespace) -> None:
         raise InputError("--record cannot go to standard output; name a recording")
     if args.record is not None:
         written = RecordingWriter(args.record, channels=1, sample_rate=1).paths  # it opens nothing yet
-        if os.path.realpath(args.output) in map(os.path.realpath, written):
+        if args.output is not None and os.path.realpath(args.output) in map(os.path.realpath, written):
             raise InputError(f"--record and -o both write {args.output}; choose another name for one")
         if not (folder := written[0].parent).is_dir():
             raise InputError(f"cannot write {args.record}: there is no folder {folder}; create it first")
@@ -31,6 +31,7 @@ def check_outputs(args: argparse.Namespace) -> None:
 
 def protect_inputs(args: argparse.Namespace, *others: str | None) -> None:
     """Call it with the recordings open. ``others`` are further files that the command reads."""
-    refuse_overwriting(args.output, [*args.recordings, *others], as_recording=False)
+    if args.output is not None:
+        refuse_overwriting(args.output, [*args.recordings, *others], as_recording=False)
     if args.record is not None:
         refuse_overwriting(args.record, [*args.recordings, *others], as_recording=True, flag="--record")

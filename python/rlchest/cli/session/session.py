@@ -1,8 +1,9 @@
 """What ``rx`` and ``wifi`` do alike: from a source to an output that keeps what was decoded, however the run ends."""
 
 import argparse
+import os
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -71,8 +72,10 @@ class Session:
     def __init__(self, args: argparse.Namespace, source: Source, excerpt_samples: int, notes: list[str]) -> None:
         self.args, self.source, self.notes = args, source, notes
         self.excerpt, self.samples = Excerpt(excerpt_samples, source.antennas), 0
+        self._has_other_results = False
         self.unsuitable: str | None = None  # why the recording cannot hold the signal, which is then not read
         self.output_path: str | None = None
+        self._output_name = os.devnull if args.output is None else args.output
         self._recorder, self._latest = Recorder(args.record), np.zeros((1, 0), np.complex64)
         short = source.length is not None and source.length * source.antennas < self.min_pooled_samples
         self.threads: int | None = args.threads or (1 if short else None)
@@ -108,12 +111,19 @@ class Session:
         """Why no frame came, or why many were lost."""
         raise NotImplementedError
 
+    def has_output(self) -> bool:
+        return bool(self.frames)
+
+    def finish_other_outputs(self, whole: bool) -> list[str]:
+        """Returns what to tell the user."""
+        return []
+
     def has_enough(self) -> bool:
         return False
 
     def run(self, stop: Stop) -> None:
         if self.unsuitable:
-            return OutputFiles(self.args.output).discard()
+            return OutputFiles(self._output_name).discard()
         try:
             with self.preparing(), self._outputs() as file:
                 self.source.open()
@@ -124,7 +134,7 @@ class Session:
                     read_all = self.source.feed(self, stop)
                 self._read_all = read_all
         except BaseException:
-            if self.output_path:
+            if self.output_path or self._has_other_results:
                 self._show()
             raise
         if not (read_all or self.source.live):
@@ -132,7 +142,8 @@ class Session:
 
     def report(self) -> None:
         if not self.frames:  # at once, since the search for the cause takes a while
-            note("no frame found" + f", so {self.args.output} was not written" * (self.args.output != "-"))
+            unwritten = self.args.output not in ("-", None) and not self.output_path
+            note("no frame found" + f", so {self.args.output} was not written" * unwritten)
         if cause := self.unsuitable or (not self.samples and self.source.why_no_samples()) or self.likely_cause():
             self.notes.append(f"likely cause{' of the losses' * bool(self.frames)}: {cause}")
         account = self._show()
@@ -160,18 +171,19 @@ class Session:
 
     @contextmanager
     def _outputs(self) -> Iterator[BinaryIO]:
-        output, self._read_all = OutputFiles(self.args.output, visible=True), False
+        output, self._read_all = OutputFiles(self._output_name, visible=True), False
         try:
             yield output.files[0]
         finally:
             whole = bool(self.frames) and self.is_whole(self._read_all)
-            try:
-                self.notes += self._recorder.finish(whole and self._read_all)
-            finally:
-                self._settle(output, whole)
+            with ExitStack() as finishing:  # each is kept, whichever of the others fails
+                finishing.callback(self._settle, output, whole)
+                finishing.callback(lambda: self.notes.extend(self._recorder.finish(whole and self._read_all)))
+                self.notes += (others := self.finish_other_outputs(whole))
+                self._has_other_results = bool(others and self.frames)
 
     def _settle(self, output: OutputFiles, whole: bool) -> None:
-        if not self.frames:
+        if self.args.output is None or not self.has_output():
             return output.discard()
         output.keep(whole)
         (self.output_path,) = output.paths

@@ -1,18 +1,22 @@
-"""The session of ``gr-rlchest wifi``: from packets to a pcap and the account."""
+"""The session of ``gr-rlchest wifi``: from packets to a pcap, the other outputs and the account."""
 
 import argparse
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, BinaryIO
 
+from rlchest.cli.options.packets import open_packet_outputs, wanted_from
 from rlchest.cli.session.session import Session
 from rlchest.cli.session.source import Push, Source
 from rlchest.diagnosis.wifi import Assumed, likely_cause
 from rlchest.errors import InputError
 from rlchest.estimation.own import OwnEstimator, name_of
+from rlchest.recordings.segments import Moment
+from rlchest.sensing.packet_log import PacketOutput, describe
 from rlchest.wifi import pcap
+from rlchest.wifi.coherence import Aligner
 from rlchest.wifi.formats.legacy import TRAINING_SAMPLES
 from rlchest.wifi.report import PacketReport, Tally
 from rlchest.wifi.search.finder import PacketFinder
@@ -37,6 +41,8 @@ class WifiSession(Session):
             raise InputError("standard output is a terminal; pipe it to 'wireshark -k -i -', or give -o a file")
         super().__init__(args, source, _EXCERPT_SAMPLES, notes)
         self._bandwidth, self._estimator, self._tally = bandwidth, estimator, Tally()
+        self._others: list[PacketOutput] = []
+        self._align, self._bad_frames = Aligner() if args.coherent else None, 0
 
     @property
     def frames(self) -> int:
@@ -44,7 +50,7 @@ class WifiSession(Session):
 
     @contextmanager
     def preparing(self) -> Iterator[None]:
-        with decoding_processes(self._bandwidth, self._estimator, self.threads) as self._decode:
+        with decoding_processes(self._bandwidth, self._estimator, self.threads, wanted_from(self.args)) as self._decode:
             if self.source.live:
                 warm_up(self._estimator)
             yield
@@ -53,6 +59,8 @@ class WifiSession(Session):
     def receiving(self, file: BinaryIO) -> Iterator[Push]:
         source = self.source
         finder = PacketFinder(source.antennas, self._bandwidth, source.sample_rate)
+        for output in open_packet_outputs(self.args):
+            self._others.append(output)
         file.write(pcap.FILE_HEADER)
         file.flush()
         live, stored = source.live and not self.args.full_effort, source.length is not None
@@ -64,17 +72,27 @@ class WifiSession(Session):
 
     def _write(self, file: BinaryIO, reports: list[PacketReport]) -> None:
         for report in reports:
-            if report.frames:
-                file.write(b"".join(self._records(report)))
+            moment = self.clock.at(report.time, margin=TRAINING_SAMPLES / self._bandwidth)
+            bad, number = report.bad_frames if self.args.bad_fcs else [], self._tally.packets
+            if report.frames or bad:
+                file.write(b"".join(self._records(report, moment, bad)))
             self._tally.add(report)
+            self._bad_frames += len(bad)
+            if self._others:
+                report, entry = self._align(report) if self._align else report, describe(report, number, moment)
+                for output in self._others:
+                    output.add(report, entry)
         file.flush()
+        for output in self._others:
+            output.flush()
 
-    def _records(self, report: PacketReport) -> Iterator[bytes]:
-        time, epoch, frequency = self.clock.at(report.time, margin=TRAINING_SAMPLES / self._bandwidth)
+    def _records(self, report: PacketReport, moment: Moment, bad: list[bytes]) -> Iterator[bytes]:
+        time, epoch, frequency = moment
         if not pcap.holds_time((epoch := epoch or 0.0) + max(time, 0)):
             time, epoch = report.time, 0.0
             self.notes += [_NO_DATE] * (_NO_DATE not in self.notes)
-        for index, frame in enumerate(report.frames):
+        for index, frame in enumerate(report.frames + bad):
+            good = index < len(report.frames)
             yield pcap.record(
                 frame,
                 report.packet,
@@ -83,9 +101,21 @@ class WifiSession(Session):
                 bandwidth=self._bandwidth,
                 frequency=frequency,
                 signal_db=report.signal_db,
+                noise_db=report.noise_db,
                 reference=self._tally.packets,
-                last=report.is_last(index),
+                last=report.is_last(index) if good else None,
+                bad_fcs=not good,
             )
+
+    def has_output(self) -> bool:
+        return bool(self.frames or self._bad_frames)
+
+    def finish_other_outputs(self, whole: bool) -> list[str]:
+        notes: list[str] = []
+        with ExitStack() as finishing:
+            for output in reversed(self._others):
+                finishing.callback(lambda each: notes.extend(each.finish(whole)), output)
+        return notes
 
     def is_whole(self, read_all: bool) -> bool:
         return read_all
@@ -103,6 +133,7 @@ class WifiSession(Session):
         return {
             "frames": tally.frames,
             "lost_by_pilots_alone": tally.frames - tally.from_pilots,
+            "bad_frames": self._bad_frames,
             "packets": tally.packets,
             "not_refined": tally.shed,
             "outcomes": dict(tally.outcomes),
@@ -120,11 +151,14 @@ class WifiSession(Session):
             counts = ", ".join(f"{count} {outcome}" for outcome, count in account["outcomes"].items() if count)
             yield f"{packets} packet{'s' * (packets > 1)}: {counts}"
         if frames := account["frames"]:
+            done, place = ("wrote", f" to {self.output_name}") if self.output_path else ("decoded", "")
             yield (
-                f"wrote {frames} frame{'s' * (frames > 1)} to {self.output_name}, of which pilots alone would have "
+                f"{done} {frames} frame{'s' * (frames > 1)}{place}, of which pilots alone would have "
                 f"lost {account['lost_by_pilots_alone']}; SNR {account['snr_db']:.1f} dB "
                 f"({account['bandwidth'] / 1e6:g} MHz, {account['estimator']})"
             )
+        if bad := account["bad_frames"]:
+            yield f"wrote {bad} frame{'s' * (bad > 1)} with a wrong FCS to {self.output_name}, flagged as such"
 
     def likely_cause(self) -> str | None:
         if self.frames:

@@ -53,7 +53,7 @@ _CHECKED_BITS = 34
 
 
 class HighThroughput(Format):
-    name, max_bytes = "HT", 65535
+    name, label, max_bytes = "HT", "HT", 65535
     legacy_shifts, cyclic_shifts = (0, -4), (0, -8)  # -200 ns and -400 ns (19.3.9.3.2, 19.3.9.4.2)
 
     def __init__(self) -> None:

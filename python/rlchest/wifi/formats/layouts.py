@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from rlchest.arrays import Bits, Complex
 from rlchest.runtime.cache import cached_arrays
 from rlchest.wifi.first_pass.training import TrainedGrid
 from rlchest.wifi.formats.legacy import signal_layout
@@ -45,3 +46,11 @@ def data_layout(packet: Packet) -> Layout:
         layout, (row, signs) = layout._replace(pilots=layout.pilots.copy()), signal
         layout.pilots[row, :, 0] *= signs
     return layout.frozen()
+
+
+def filled_layout(packet: Packet, coded_bits: Bits) -> Complex:
+    """Everything sent on `data_layout`, pilots and data: (symbols, subcarriers, streams)."""
+    layout = data_layout(packet)
+    grid = layout.pilots.copy()
+    grid[layout.data] = packet.rate.constellation.map(coded_bits).reshape(-1, packet.rate.streams)
+    return grid

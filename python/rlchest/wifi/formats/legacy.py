@@ -40,7 +40,7 @@ _SCHEMES = {  # by Mbit/s: the modulation, the code's rate and SIGNAL's RATE bit
 
 
 class Legacy(Format):
-    name, max_bytes, shares_header_channel = "LEGACY", 4095, True
+    name, label, max_bytes, shares_header_channel = "LEGACY", "legacy", 4095, True
 
     def __init__(self) -> None:
         self.rates = [Rate(str(mbps), self, NUMEROLOGY, *scheme[:2]) for mbps, scheme in _SCHEMES.items()]

@@ -48,6 +48,10 @@ class Numerology:
         return int(self.is_data.sum())
 
     @cached_property
+    def tones_in_use(self) -> Index:
+        return self.tones[self.long_training != 0]
+
+    @cached_property
     def used_tones(self) -> int:
         """N_ST"""
         return self.data_tones + len(self.pilot_tones)

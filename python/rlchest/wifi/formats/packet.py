@@ -20,6 +20,7 @@ class Format(ABC):
     """All that the transmitter and the receiver need to know of a format that they can carry."""
 
     name: str  # also that of the one instance, in its module
+    label: str  # for users
     rates: Sequence["Rate"]
     max_bytes: int  # of a PSDU
     code = Bcc

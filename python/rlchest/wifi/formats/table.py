@@ -22,6 +22,11 @@ def parse_rate(rate: Rate | str | int) -> Rate:
     return RATES[str(rate).lower()]
 
 
+def format_named_by(obstacles: str) -> str:
+    """Of a packet that is not decoded. A later format is its own obstacle; every other is a feature of HT."""
+    return obstacles if obstacles in ("VHT", "HE", "EHT", "802.11bd") else ht.HT.label
+
+
 def may_be_later_format(signal: Packet) -> bool:
     """Whether this SIGNAL could be an L-SIG."""
     return signal.rate is legacy.HEADER_RATE and signal.symbols >= 4
