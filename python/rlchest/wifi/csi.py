@@ -23,6 +23,7 @@ _FIRST_DELAYS, _LAST_DELAYS = (-0.125, -0.25, -0.5, -1.125), (0.125, 0.25, 0.5, 
 _GUARD_WINDOW = -0.5, 1.125
 _MIN_CONCENTRATION = 1e-3  # of a Slepian vector in its window. What lies beyond chooses a wider window if it shows.
 _HIT = 3.0  # a symbol's residual power over the median, which noise alone does not reach
+_HIT_ROUNDS = 4
 _RIDGE = 1e-6
 
 
@@ -110,13 +111,17 @@ class _Run:
 
     def _without_hits(self) -> Mask:
         """Leave out the symbols that the code has rescued from a pulse or a gap. Returns the others."""
-        fitted = self._fitted()
-        phasors = np.exp(1j * np.angle(np.sum(self.received * fitted.conj(), axis=(0, 2))))
-        power = np.sum(abs(self.received - fitted * phasors[:, None]) ** 2, axis=(0, 2))
-        clean = power <= _HIT * np.median(power) + 1e-9 * np.sum(abs(fitted) ** 2, axis=(0, 2))
-        if clean.all() or np.count_nonzero(clean) < 2 * self._model.shape[2]:
-            return np.ones_like(clean)
-        self._solver, self._variance = _solver(self._model * clean[:, None])
+        clean = np.ones(len(self.basis), bool)
+        for _ in range(_HIT_ROUNDS):
+            fitted = self._fitted()
+            phasors = np.exp(1j * np.angle(np.sum(self.received * fitted.conj(), axis=(0, 2))))
+            power = np.sum(abs(self.received - fitted * phasors[:, None]) ** 2, axis=(0, 2))
+            # A hit also spoils its neighbours' fit, so only the worst go in each round.
+            limit = max(_HIT * np.median(power), power[clean].max() / _HIT) + 1e-9 * np.vdot(fitted, fitted).real
+            if (power[clean] <= limit).all() or np.count_nonzero(clean & (power <= limit)) < 2 * self._model.shape[2]:
+                break
+            clean &= power <= limit
+            self._solver, self._variance = _solver(self._model * clean[:, None])
         return clean
 
     def _remove_phase_jitter(self, clean: Mask) -> None:

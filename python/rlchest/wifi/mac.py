@@ -85,14 +85,14 @@ def subframes(psdu: bytes, start: int = 0, end: int | None = None) -> Iterator[t
         at = body
 
 
-def damaged_subframes(psdu: bytes, good: Sequence[bytes]) -> Iterator[bytes]:
-    """The MPDUs whose delimiters are right and whose FCS is wrong. None lies within one of the ``good`` frames."""
+def damaged_subframes(psdu: bytes) -> Iterator[bytes]:
+    """The MPDUs whose delimiters are right and whose FCS is wrong."""
     at = 0
     while (body := at + DELIMITER_BYTES) <= len(psdu):
         field = psdu[at] | psdu[at + 1] << 8
         mpdu = psdu[body : body + (field >> 4)]
         if psdu[body - 1] == _SIGNATURE and psdu[at:body] == _delimiter(field) and len(mpdu) == field >> 4:
-            if mpdu and mpdu not in good and not fcs_passes(mpdu):
+            if mpdu and not fcs_passes(mpdu):
                 yield mpdu
             body += len(mpdu)
         at = body + -body % 4

@@ -75,7 +75,7 @@ class PacketReport(NamedTuple):
         if not (self.packet and self.psdu):
             return []
         if self.packet.aggregate:
-            return list(damaged_subframes(self.psdu, self.frames))
+            return list(damaged_subframes(self.psdu))
         return [] if self.frames else [self.psdu]
 
 
