@@ -126,6 +126,7 @@ class RecordingSink(Intake):
     def __init__(self, writer: RecordingWriter, antennas: int, vector: bool | None = None) -> None:
         self._writer, self._ports = writer, Ports.of(antennas, vector)
         self._burst_start = self.samples_written = self.bursts = 0
+        self.keeps_segments = writer.has_metadata
         super().__init__(Faults("rlchest recording sink"), self._ports.signature, self._write)
 
     def describe(self) -> str:

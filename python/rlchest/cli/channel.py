@@ -14,6 +14,7 @@ from rlchest.recordings import Recording
 from rlchest.simulation.channels.fading import FADING_FORMS
 from rlchest.simulation.channels.profiles import PROFILE_FORMS, Road, parse_multipath
 from rlchest.simulation.channels.radio import Impairments
+from rlchest.simulation.channels.walker import DEFAULT_CARRIER, MAX_CARRIER, MIN_CARRIER, Walker
 
 _MEASURED_PACKETS, _READ = 50, 1 << 16
 
@@ -49,6 +50,8 @@ def run(args: argparse.Namespace) -> int:
         if recording.channels != link.tx_antennas:
             cure = f"--channels {link.tx_antennas}" if recording.channels_assumed else "what tx wrote, or its --link"
             raise InputError(f"{link.name} sends on {link.tx_antennas} antennas, not {recording.channels}; give {cure}")
+        if isinstance(walker := parse_multipath(args.fading), Walker):
+            impairments = dataclasses.replace(impairments, fading=str(_tuned(walker, recording)))
         sink = impair_recording(
             recording,
             link,
@@ -60,14 +63,30 @@ def run(args: argparse.Namespace) -> int:
         )
     for text in recording.notes:
         note(text)
+    if not sink.keeps_segments and any(segment.skipped for segment in recording.segments):
+        note("raw samples cannot mark the recording's gaps, so times in them are wrong; write SigMF to keep those")
     note(f"wrote {sink.describe()}")
     return 0
+
+
+def _tuned(walker: Walker, recording: Recording) -> Walker:
+    """At the recording's centre frequency, unless it has its own."""
+    if walker.carrier is None and recording.frequency and MIN_CARRIER <= recording.frequency <= MAX_CARRIER:
+        walker = walker._replace(carrier=recording.frequency)
+    if walker.carrier is None:
+        note(f"the recording gives no usable centre frequency, so {DEFAULT_CARRIER / 1e9:g} GHz is assumed")
+    if walker.speed:
+        note(
+            f"at {(walker.carrier or DEFAULT_CARRIER) / 1e9:g} GHz the walker's echo is shifted by "
+            f"{-walker.doppler:.1f} Hz, then by {walker.doppler:+.1f} Hz, for {walker.leg_time:.3g} s each way"
+        )
+    return walker
 
 
 def _link_for(args: argparse.Namespace, recording: Recording, impairments: Impairments) -> Link:
     """Recordings of 802.11 come from elsewhere, so what the flags leave open is taken from the samples."""
     stored = recording.link
-    if args.link is None and not stored and isinstance(parse_multipath(args.fading), Road):
+    if args.link is None and not stored and isinstance(parse_multipath(args.fading), Road | Walker):
         stored = {"preset": "802.11a" if (recording.sample_rate or 0) >= 20e6 else "802.11p"}
         note(f"the recording names no link, so {stored['preset']} is assumed; --link gives another")
     link, given = link_from(args, stored), {plain(key) for key in changes_from(args)}

@@ -28,6 +28,7 @@ COMMANDS = {
     "channel": "put fading, noise and radio impairments on a recording",
     "rx": "recover a file from a recording or a radio",
     "wifi": "decode 802.11 packets from a recording or a radio to a pcap",
+    "wifi-tx": "turn a pcap or made-up traffic into 802.11 packets, for a recording or a radio",
     "info": "describe a recording",
     "links": "list the preset links, or print one as a link file",
     "sweep": "measure error rates against SNR",
@@ -61,7 +62,7 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
             continue
         command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
         if name == chosen:
-            module = importlib.import_module(f"rlchest.cli.{name}")
+            module = importlib.import_module(f"rlchest.cli.{name.replace('-', '_')}")
             module.configure(command)
             command.set_defaults(run=module.run)
     return parser

@@ -9,9 +9,9 @@ from io import BufferedReader
 from typing import cast
 
 from rlchest.cli.options.link import add_link_arguments, count, link_from, positive
-from rlchest.cli.options.live import add_live_arguments, live_end, rate_from, refuse_flags, tuning_from
+from rlchest.cli.options.live import add_live_arguments, live_end, rate_from, refuse_flags, send_live
 from rlchest.cli.options.recording import refuse_overwriting
-from rlchest.cli.session.console import progress_bar, reserve_standard_output, status_line
+from rlchest.cli.session.console import progress_bar, reserve_standard_output
 from rlchest.errors import InputError, note
 from rlchest.flowgraphs.signals import stop_on_signal
 from rlchest.links.link import Link
@@ -70,30 +70,12 @@ def _write(args: argparse.Namespace, link: Link, file: BufferedReader, size: int
 
 
 def _broadcast(args: argparse.Namespace, end: str, link: Link, file: BufferedReader, transfer: int | None) -> int:
-    with stop_on_signal() as stop, ExitStack() as stack:
-        from rlchest.flowgraphs.radios import open_radio
-        from rlchest.flowgraphs.sending import Broadcast, send_to_radio, send_to_socket
-        from rlchest.flowgraphs.sockets import SampleOutlet
+    antennas = link.rx_antennas if args.channels is None else checked_channels(args.channels, "--channels")
+    with stop_on_signal() as stop:
+        from rlchest.flowgraphs.sending import Broadcast
 
         sent = Broadcast(file, link, transfer, args.repeat or 1)
-        status = status_line(lambda: f"{sent.bursts} bursts, {sent.bytes} bytes")
-        if end == "zmq":
-            antennas = link.rx_antennas if args.channels is None else checked_channels(args.channels, "--channels")
-            rate, socket = rate_from(args, link), stack.enter_context(SampleOutlet(args.zmq))
-            name = socket.name
-            note(f"sending {link.name} to {name} ({antennas} x {rate / 1e6:.10g} MS/s) once a receiver connects")
-            with status as draw:
-                drained = send_to_socket(sent, socket, antennas, rate, stop, draw)
-        else:
-            tuning = tuning_from(args, end, rate_from(args, link), link.tx_antennas, link.symbol_rate)
-            radio = open_radio(tuning, sending=True)
-            name = f"the radio at {radio.frequency / 1e6:.10g} MHz"
-            for text in radio.notes:
-                note(text)
-            note(f"sending {link.name} to {name} ({radio.channels} x {radio.sample_rate / 1e6:.10g} MS/s)")
-            with status as draw:
-                drained = send_to_radio(sent, radio, stop, draw)
-
+        name, drained = send_live(args, end, sent, rate_from(args, link), antennas, stop)
         if sent.rounds < sent.times and not (sent.rounds and stop()):
             where = "the repeats were over" if sent.rounds else "the end of the file"
             note(f"{'interrupted' if stop() else 'the receiver left'} before {where}")

@@ -16,6 +16,7 @@ from rlchest.blocks.transmitter import transmitter
 from rlchest.flowgraphs.running import chain, run
 from rlchest.links.link import Link
 from rlchest.recordings import Recording, RecordingWriter
+from rlchest.recordings.segments import gaps_of
 from rlchest.simulation.channels.radio import Impairments
 
 Progress = Callable[[int], None]  # gets the bytes or samples read so far
@@ -81,6 +82,7 @@ def impair_recording(
     source = RecordingSource(recording)
     channel = fading_channel(link, recording.sample_rate, output_rate=output_rate, **asdict(impairments))
     radio = channel.radio
+    radio.add_gaps(gaps_of(recording.segments, recording.sample_rate or link.sample_rate))
     with RecordingWriter(
         output,
         channels=radio.antennas,
@@ -90,10 +92,10 @@ def impair_recording(
         frequency=recording.frequency,
     ) as writer:
         for segment in recording.segments:
-            sample = segment.sample and int((segment.sample + impairments.delay) * radio.stretch)
+            sample = segment.sample and radio.output_index(segment.sample)
             writer.start_segment(segment._replace(sample=sample, skipped=int(segment.skipped * radio.stretch)))
         for start, count, label in recording.iter_annotations():
-            writer.annotate(int((start + impairments.delay) * radio.stretch), int(count * radio.stretch), label)
+            writer.annotate(radio.output_index(start), int(count * radio.stretch), label)
         sink = RecordingSink(writer, radio.antennas)
         run(chain(source, channel, sink), [source, channel, sink], lambda: progress(source.samples_read))
     return sink

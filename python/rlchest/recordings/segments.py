@@ -1,6 +1,7 @@
 """When, and at which frequency, the samples of a stream were taken."""
 
 from collections import deque
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 
@@ -45,3 +46,14 @@ class SegmentClock:
         while self._pending and self._pending[0][0] <= seconds + margin:
             self._current = self._pending.popleft()[1]
         return self._current._replace(elapsed=seconds + self._current.elapsed)
+
+
+def gaps_of(segments: Sequence[Segment], sample_rate: float) -> Iterator[tuple[int, int]]:
+    """The sample after each gap, and the samples that it lacks. Dates are coarse, and count only if no index does."""
+    clock, indexed, before = SegmentClock(sample_rate), any(segment.skipped for segment in segments), 0
+    for segment in segments:
+        clock.add(segment._replace(date=None) if indexed else segment)
+        lost = round(clock.at(segment.sample / sample_rate).elapsed * sample_rate) - segment.sample
+        if lost > before:
+            yield segment.sample, lost - before
+            before = lost

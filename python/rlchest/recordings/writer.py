@@ -27,7 +27,7 @@ _EXTENSION = {"name": "rlchest", "version": "1.0.0", "optional": True}
 _READ_ONLY_ENDINGS = (".wav", ".npy", COLLECTION, *archives.ENDINGS)
 _STEP_SAMPLES = 1 << 15  # interleaved at a time, so that the transposition stays in the L2 cache
 _MAX_LABEL_CHARACTERS = 1 << 16
-_MAX_SEGMENTS = 50_000  # more would pass `MAX_METADATA_BYTES`
+MAX_SEGMENTS = 50_000  # more would pass `MAX_METADATA_BYTES`
 _FREED_SHARE, _MAX_FREED_BYTES = 0.1, 256 << 20  # of a recording that has filled its disk
 
 
@@ -43,6 +43,7 @@ class RecordingWriter:
 
     Attributes:
         paths: the files that it makes; of a pair, the metadata first.
+        has_metadata: false for raw samples, which keep no segments or annotations.
         samples: written so far, on each channel.
         clipped: samples so far, over all channels, that an integer format could not hold.
     """
@@ -64,6 +65,7 @@ class RecordingWriter:
         self._capture, self._whole = capture, True
         self._datatype = _datatype_for(str(path), datatype)
         self._data_name, self._meta_name = _names(str(path))
+        self.has_metadata = self._meta_name is not None
         self.paths = [Path(name) for name in (self._meta_name, self._data_name) if name not in (None, "-")]
         if frequency is not None and not abs(frequency) <= MAX_SAMPLE_RATE:
             raise InputError(f"the frequency is {frequency}; give it in Hz, such as 915e6")
@@ -137,7 +139,7 @@ class RecordingWriter:
         """Note a date, a retuning or a gap. Give them in order; one at the same sample replaces the last."""
         if segment.sample == self._segments[-1].sample:
             self._segments[-1] = segment
-        elif len(self._segments) < _MAX_SEGMENTS:
+        elif len(self._segments) < MAX_SEGMENTS:
             self._segments.append(segment)
 
     def annotate(self, start: int, count: int, label: str) -> None:

@@ -21,7 +21,7 @@ from rlchest.wifi.search.finder import check_rates
 
 EXAMPLE_SEED = 0b1011101  # that of the standard's worked example (Annex I)
 LEVEL = 0.25  # a packet's rms over all antennas. One sample in 1e7 would pass 1, and its packet is scaled down.
-_SILENCE_BEFORE, _SILENCE_AFTER = 16, 304  # samples: room for a resampler's ringing, and with that a SIFS
+SILENCE_BEFORE, _SILENCE_AFTER = 16, 304  # samples: room for a resampler's ringing, and with that a SIFS
 
 
 def transmit(
@@ -71,6 +71,15 @@ def _waveform(field: Field) -> Complex:
     return samples
 
 
+def as_burst(packet: Complex, step: float = 1) -> Complex:
+    """A packet between silences, at `LEVEL`. ``step`` is the bandwidth over the sample rate."""
+    samples = np.pad(packet, ((0, 0), (SILENCE_BEFORE, _SILENCE_AFTER)))
+    if step != 1:
+        resampler = Resampler(step, np.zeros(len(samples)))
+        samples = np.hstack([resampler.push(samples), resampler.finish()])
+    return samples * np.float32(min(LEVEL, 0.999 / abs(samples).max()))
+
+
 class PacketModulator:
     """Makes one burst at a time, each with the next scrambler seed. Bursts may follow each other at once."""
 
@@ -108,11 +117,7 @@ class PacketModulator:
             lone = isinstance(frames, bytes | bytearray | memoryview)
             frames = mac.append_fcs(frames) if lone else list(map(mac.append_fcs, frames))  # type: ignore[arg-type]
         packet = transmit(frames, self.rate, short_guard=self._short_guard, seed=next(self._seeds))
-        samples = np.pad(packet, ((0, 0), (_SILENCE_BEFORE, _SILENCE_AFTER)))
-        if self._step != 1:
-            resampler = Resampler(self._step, np.zeros(len(samples)))
-            samples = np.hstack([resampler.push(samples), resampler.finish()])
-        return samples * np.float32(min(LEVEL, 0.999 / abs(samples).max()))
+        return as_burst(packet, self._step)
 
 
 @explains_wrong_types

@@ -31,6 +31,10 @@ class Schedule:
         self._read_at, self._reading = -math.inf, 0.0
         self._free = 0  # the first sample, counted from the clock's zero, at which a burst may start
 
+    def pause(self, samples: int) -> None:
+        """Leave so many samples between the last burst and the next, if that is more than the radio needs."""
+        self._free += max(samples - math.ceil(_GAP * self._rate), 0)
+
     def reserve(self, samples: int) -> Any:
         """The tag's value for the next burst: whole seconds and their fraction."""
         if time.monotonic() - self._read_at > _READING_LIFE:

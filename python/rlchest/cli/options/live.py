@@ -5,13 +5,16 @@ import math
 from typing import TYPE_CHECKING
 
 from rlchest.cli.options.link import positive
-from rlchest.errors import InputError
+from rlchest.cli.session.console import status_line
+from rlchest.errors import InputError, note
+from rlchest.flowgraphs.signals import Stop
 from rlchest.links.link import Link
 from rlchest.recordings.limits import checked_rate
 from rlchest.waveform.dsp.resample import check_rate
 
 if TYPE_CHECKING:
     from rlchest.flowgraphs.radios import Tuning
+    from rlchest.flowgraphs.sending import Programme
 
 _ENDS = ("uhd", "soapy", "zmq")
 _RADIO_FLAGS = ("gain", "antenna", "clock_source", "time_source", "filter_width", "lo_offset", "wire_format")
@@ -109,3 +112,26 @@ def tuning_from(args: argparse.Namespace, driver: str, sample_rate: float, chann
         args.lo_offset or 0.0,
         args.wire_format,
     )
+
+
+def send_live(
+    args: argparse.Namespace, end: str, sent: "Programme", sample_rate: float, socket_antennas: int, stop: Stop
+) -> tuple[str, bool]:
+    """Send to the radio or socket of `live_end`. Returns its name, and whether all that was queued has left."""
+    from rlchest.flowgraphs.radios import open_radio
+    from rlchest.flowgraphs.sending import send_to_radio, send_to_socket
+    from rlchest.flowgraphs.sockets import SampleOutlet
+
+    if end == "zmq":
+        with SampleOutlet(args.zmq) as socket:
+            name, shape = socket.name, f"{socket_antennas} x {sample_rate / 1e6:.10g} MS/s"
+            note(f"sending {sent.name} to {name} ({shape}) once a receiver connects")
+            with status_line(sent.status) as draw:
+                return name, send_to_socket(sent, socket, socket_antennas, sample_rate, stop, draw)
+    radio = open_radio(tuning_from(args, end, sample_rate, sent.antennas, sent.bandwidth), sending=True)
+    name = f"the radio at {radio.frequency / 1e6:.10g} MHz"
+    for text in radio.notes:
+        note(text)
+    note(f"sending {sent.name} to {name} ({radio.channels} x {radio.sample_rate / 1e6:.10g} MS/s)")
+    with status_line(sent.status) as draw:
+        return name, send_to_radio(sent, radio, stop, draw)

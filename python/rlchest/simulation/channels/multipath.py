@@ -7,6 +7,7 @@ import numpy as np
 from rlchest.arrays import Complex
 from rlchest.runtime.jit import kernel
 from rlchest.simulation.channels.profiles import Multipath, Road
+from rlchest.simulation.channels.walker import Walker
 
 # The windowed sincs that delay a path: their half span in samples, and Kaiser's beta.
 NARROW = 8, 6.5  # accurate to -55 dB over 0.72 of the sample rate, which our own links occupy
@@ -20,7 +21,7 @@ class MultipathStream:
 
     def __init__(
         self,
-        profile: Multipath | Road,
+        profile: Multipath | Road | Walker,
         rng: np.random.Generator,
         sample_rate: float,
         rx: int,
@@ -31,7 +32,7 @@ class MultipathStream:
         self._spacing = int(np.clip(_KNOT_CYCLES * sample_rate / max(profile.doppler, 1e-9), 1, _WIDEST_KNOTS))
         self._gains = profile.start(rng, (rx, tx), self._spacing / sample_rate)
         late = half_span + profile.delays * sample_rate
-        time = np.arange(math.ceil(late[-1]) + half_span) - late[:, None]
+        time = np.arange(math.ceil(late.max()) + half_span) - late[:, None]
         window = np.i0(beta * np.sqrt(np.maximum(1 - (time / half_span) ** 2, 0))) / np.i0(beta)
         self._filters = (np.sinc(time) * window * (abs(time) < half_span)).astype(np.complex64)
         self._kept, self._position = np.zeros((tx, time.shape[1] - 1), np.complex64), 0
@@ -42,6 +43,9 @@ class MultipathStream:
         taps = self._gains(first + np.arange((into + count) // self._spacing + 2.0)) @ self._filters
         self._kept, self._position = buffer[:, count:], self._position + count
         return _convolve(buffer, taps, into, self._spacing)
+
+    def skip(self, count: int) -> None:
+        self._position += count
 
 
 @kernel

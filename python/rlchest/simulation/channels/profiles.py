@@ -1,4 +1,4 @@
-"""Frequency-selective fading: 3GPP's delay profiles, and those between vehicles."""
+"""Frequency-selective fading: 3GPP's delay profiles, those between vehicles, and a room with a walker."""
 
 import math
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ import numpy as np
 from rlchest.arrays import Complex, Real
 from rlchest.errors import InputError, plain
 from rlchest.simulation.channels.fading import SINUSOIDS, Fading, Process, Shape, parse_fading, sum_rays
+from rlchest.simulation.channels.walker import WALKER_FORM, Walker
 
 # Each path's delay in ns and power in dB, and the Doppler shift in Hz if none is given (3GPP TS 36.104, annex B.2).
 _PROFILES = {
@@ -26,7 +27,7 @@ _ROADS = {
     "highway-nlos": ((0, 200, 433, 700), (0, -2, -5, -7), (0, 689, -492, 886)),
 }
 VEHICULAR_PROFILES = tuple(_ROADS)
-PROFILE_FORMS = f"{'|'.join(_PROFILES)}[:DOPPLER_HZ], {', '.join(_ROADS)}"
+PROFILE_FORMS = f"{'|'.join(_PROFILES)}[:DOPPLER_HZ], {', '.join(_ROADS)}, {WALKER_FORM}"
 _MAX_DOPPLER = 5000.0
 
 
@@ -73,9 +74,11 @@ class Road(NamedTuple):
         return gains
 
 
-def parse_multipath(text: str) -> Multipath | Road | None:
+def parse_multipath(text: str) -> Multipath | Road | Walker | None:
     """One of `PROFILE_FORMS`. None for any other kind of fading."""
     name, colon, given = (part.strip() for part in text.lower().partition(":"))
+    if name == "walker":
+        return Walker.parse(text)
     for road, (delays, levels, shifts) in _ROADS.items():
         if plain(name) == plain(road):
             if colon:

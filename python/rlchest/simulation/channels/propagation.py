@@ -21,6 +21,9 @@ class Propagation(Protocol):
     def push(self, samples: Complex) -> Complex:
         """(tx, n) -> (rx, n), a new array."""
 
+    def skip(self, count: int) -> None:
+        """Let the time of so many samples pass."""
+
 
 def propagation(link: Link, fading: str, rng: np.random.Generator, sample_rate: float) -> Propagation:
     if profile := parse_multipath(fading):
@@ -55,9 +58,13 @@ class FlatStream:
             self._knots = np.concatenate([self._knots, self._draw(new)])
         time = np.arange(self._position, end) / self._spacing - self._first_knot
         out = _apply(np.ascontiguousarray(samples), self._knots, time, self._smooth)
-        spent = int(end / self._spacing) - self._first_knot
-        self._knots, self._first_knot, self._position = self._knots[spent:], self._first_knot + spent, end
+        self.skip(samples.shape[1])
         return out
+
+    def skip(self, count: int) -> None:
+        self._position += count
+        spent = int(self._position / self._spacing) - self._first_knot
+        self._knots, self._first_knot = self._knots[spent:], self._first_knot + spent
 
 
 @kernel

@@ -1,6 +1,8 @@
 """The channel and the radio impairments between a transmitter's samples and a receiver's."""
 
 import math
+from collections import deque
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -15,6 +17,7 @@ from rlchest.simulation.channels.pulses import PULSE_HELP, Pulses, PulseTrain
 from rlchest.waveform.dsp.resample import Resampler
 
 _OFF = -math.inf
+_MAX_GAP = 1 << 38  # samples, nearly four hours at 20 MS/s. A longer gap counts as this, to keep the times precise.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +49,27 @@ class Impairments:
         for field in fields(self):
             object.__setattr__(self, field.name, checked(field, getattr(self, field.name)))
         Pulses.parse(self.pulses)
+
+
+class _Gaps:
+    """Passes a stream through ``process``, and calls ``skip`` with the length of each gap as it is reached."""
+
+    def __init__(self, process: Callable[[Complex], Complex], skip: Callable[[int], None]) -> None:
+        self._process, self._skip, self._position = process, skip, 0
+        self.ahead = deque[tuple[int, int]]()  # the sample after each gap, and the gap's length
+
+    def push(self, samples: Complex) -> Complex:
+        parts, first = [], self._position
+        end = first + samples.shape[1]
+        while self.ahead and self.ahead[0][0] < end:
+            sample, length = self.ahead.popleft()
+            if sample > self._position:
+                parts.append(self._process(samples[:, self._position - first : sample - first].copy()))
+                self._position = sample
+            self._skip(length)
+        rest = samples[:, self._position - first :]
+        self._position = end
+        return np.hstack([*parts, self._process(rest.copy())]) if parts else self._process(samples)
 
 
 class RadioChannel:
@@ -88,6 +112,21 @@ class RadioChannel:
         self._pulses = pulses and PulseTrain(pulses, rx, self.output_rate / link.symbol_rate, pulse_rng)
         self._phase = 0.0
         self._made = 0
+        self._air = _Gaps(self._propagate.push, self._propagate.skip)
+        self._receiver = _Gaps(self._receive, self._run_oscillators)
+
+    def add_gaps(self, gaps: Iterable[tuple[int, int]]) -> None:
+        """Say where the input lacks samples: the index after each gap and its length, in order and in advance.
+
+        The fading and the oscillators move on through a gap. The output lacks it too.
+        """
+        for sample, length in gaps:
+            self._air.ahead.append((sample, min(length, _MAX_GAP)))
+            self._receiver.ahead.append((self.output_index(sample), round(min(length, _MAX_GAP) * self.stretch)))
+
+    def output_index(self, sample: int) -> int:
+        """Where an input sample is in the output."""
+        return int((sample + self._given.delay) * self.stretch)
 
     def push(self, samples: Complex) -> Complex:
         samples = np.asarray(samples, np.complex64)
@@ -95,14 +134,20 @@ class RadioChannel:
             error = complex_normal(self._evm_rng, samples.shape[::-1]).T
             oversampling = self.output_rate / self.stretch / self._link.symbol_rate
             samples = samples * (1 + error * np.float32(_amplitude(self._given.evm) * oversampling**0.5))
-        samples = self._propagate.push(self._tx_skew.push(samples) if self._tx_skew else samples)
-        return self._receive(self._clock.push(samples) if self._clock else samples)
+        samples = self._air.push(self._tx_skew.push(samples) if self._tx_skew else samples)
+        return self._receiver.push(self._clock.push(samples) if self._clock else samples)
 
     def finish(self) -> Complex:
         """The samples that the filters still hold."""
         held = self._tx_skew.finish() if self._tx_skew else np.zeros((self._link.tx_antennas, 0), np.complex64)
-        held = self._propagate.push(held)
-        return self._receive(np.hstack([self._clock.push(held), self._clock.finish()]) if self._clock else held)
+        held = self._air.push(held)
+        return self._receiver.push(np.hstack([self._clock.push(held), self._clock.finish()]) if self._clock else held)
+
+    def _run_oscillators(self, count: int) -> None:
+        seconds = count / self.output_rate
+        walk = self._phase_rng.standard_normal() * math.sqrt(2 * np.pi * self._given.phase_noise * seconds)
+        self._phase += walk + 2 * np.pi * (self.cfo * seconds % 1)
+        self._made += count
 
     def _receive(self, samples: Complex) -> Complex:
         given, count = self._given, samples.shape[1]
