@@ -29,6 +29,7 @@ COMMANDS = {
     "rx": "recover a file from a recording or a radio",
     "wifi": "decode 802.11 packets from a recording or a radio to a pcap",
     "wifi-tx": "turn a pcap or made-up traffic into 802.11 packets, for a recording or a radio",
+    "plot": "draw a recording's 802.11 packets, one packet, or a transmitter's channel",
     "info": "describe a recording",
     "links": "list the preset links, or print one as a link file",
     "sweep": "measure error rates against SNR",

@@ -29,6 +29,7 @@ class Recording:
         datatype: the SigMF name of the stored format.
         is_raw: true if no header states that format.
         link: the link that the metadata describes, if any.
+        metadata: the SigMF metadata of each file or stream, or None where it has none.
         notes: what to tell the user. A pipe may add one when it ends.
     """
 
@@ -50,6 +51,7 @@ class Recording:
         self.segments = _first([source.segments or None for source in sources]) or []
         self.start_time = _first([source.segments[0].date for source in sources if source.segments])
         self.link = _first([source.link for source in sources])
+        self.metadata = [source.metadata for source in sources]
         self.notes = list(dict.fromkeys(note for source in sources for note in source.notes))
         self._left = self._shortest_file()
         self.samples = None if self._pipes else self._left

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import PurePath
 from typing import Any
 
@@ -12,7 +13,7 @@ from rlchest.recordings.datatypes import Datatype
 from rlchest.recordings.limits import MAX_SAMPLE_RATE, checked_channels, checked_rate
 from rlchest.recordings.segments import Segment
 from rlchest.recordings.sigmf_meta import LINK_KEY, Fields, read_annotations, read_sections, unix_time
-from rlchest.recordings.sources import Annotation, FileBytes, Source, Span, reporting_damage
+from rlchest.recordings.sources import Annotation, FileBytes, Metadata, Source, Span, reporting_damage
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 
@@ -94,6 +95,10 @@ def open_pair(place: Disk | Archive, meta: str, files: ExitStack) -> Source:
     stored = FileBytes(place.open(data, files), spans, sum(length for _, length in spans))
     source = Source(place.describe(data), stored, datatype, channels, annotations=annotations)
     _add_description(source, fields, captures)
+    on_disk = isinstance(place, Disk)
+    plain = on_disk and fields.get("dataset") is None and stored.size == size
+    first_index = _first_index(fields, (_index(capture, "sample_start", None) or 0 for capture in captures))
+    source.metadata = Metadata(origin, partial(place.open, meta), first_index, on_disk, data if plain else None)
     return source
 
 

@@ -1,9 +1,11 @@
 """SigMF metadata, read leniently: whatever departs from the specification but has only one meaning is accepted."""
 
+import json
 import math
 import re
+import sqlite3
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from datetime import datetime, timedelta
 from typing import IO, Any
 
@@ -61,40 +63,86 @@ def date_text(seconds: float) -> str | None:
     return None
 
 
-def read_sections(file: IO[bytes], origin: str, wanted: set[str]) -> dict[str, Any]:
-    """The `wanted` members of the top-level object. Reading stops at annotations that follow them all."""
+def read_sections(file: IO[bytes], origin: str, wanted: set[str] | None) -> dict[str, Any]:
+    """The top-level members but the annotations. Reading stops at annotations that follow all the `wanted` ones.
+
+    With None, all are read, and those that SigMF does not define keep their spelling.
+    """
     stream = JsonStream(file, origin)
     sections: dict[str, Any] = {}
     room = MAX_METADATA_BYTES
-    for key in stream.keys():  # noqa: SIM118
-        key = key.strip().lower()
+    for spelt in stream.keys():  # noqa: SIM118
+        key = spelt.strip().lower()
         if key == "annotations":
-            if wanted <= sections.keys():
+            if wanted is not None and wanted <= sections.keys():
                 break
             before = stream.characters_decoded
             for _ in stream.elements():
                 pass
             room += stream.characters_decoded - before
         else:
-            sections[key] = stream.value()
+            sections[key if wanted or key in ("global", "captures") else spelt] = stream.value()
         if stream.characters_decoded > room:
             raise stream.too_large()
     return sections
 
 
-def read_annotations(file: IO[bytes], origin: str, first_index: int) -> Iterator[Annotation]:
-    """Starts are counted from the dataset's first sample. An entry without a usable position is skipped."""
+def annotation_entries(file: IO[bytes], origin: str) -> Iterator[Any]:
+    """As they are stored, one at a time."""
     stream = JsonStream(file, origin)
     for key in stream.keys():  # noqa: SIM118
-        if key.strip().lower() != "annotations":
+        if key.strip().lower() == "annotations":
+            yield from stream.elements()
+        else:
             stream.value()
+
+
+def read_annotations(file: IO[bytes], origin: str, first_index: int) -> Iterator[Annotation]:
+    """Starts are counted from the dataset's first sample. An entry without a usable position is skipped."""
+    for entry in annotation_entries(file, origin):
+        fields = Fields(entry, origin)
+        try:
+            start, count = fields.count("sample_start", -1), fields.count("sample_count")
+        except InputError:
             continue
-        for entry in stream.elements():
-            fields = Fields(entry, origin)
-            try:
-                start, count = fields.count("sample_start", -1), fields.count("sample_count")
-            except InputError:
-                continue
-            if start >= 0:
-                label = fields.get("label") or fields.get("comment") or ""
-                yield start - first_index if start >= first_index else start, count, str(label)
+        if start >= 0:
+            label = fields.get("label") or fields.get("comment") or ""
+            yield start - first_index if start >= first_index else start, count, str(label)
+
+
+def start_of(entry: object) -> int | None:
+    """The first sample of a capture or an annotation, if it has a usable one."""
+    with suppress(InputError):
+        if 0 <= (start := Fields(entry, "").count("sample_start", -1)) < 1 << 63:
+            return start
+    return None
+
+
+class AnnotationSpool:
+    """SigMF requires sorted annotations. SQLite's temporary database sorts them on disk, in constant memory."""
+
+    def __init__(self) -> None:
+        self._database = sqlite3.connect("", check_same_thread=False)
+        self._database.execute("CREATE TABLE annotations (start, entry)")
+
+    def add(self, entry: object) -> None:
+        with _reporting_spool_faults():
+            self._database.execute("INSERT INTO annotations VALUES (?, ?)", (start_of(entry), json.dumps(entry)))
+
+    def write(self, file: IO[bytes]) -> None:
+        """The elements of the JSON list, a line each."""
+        with _reporting_spool_faults():
+            rows = self._database.execute("SELECT entry FROM annotations ORDER BY start, rowid")
+            for number, (entry,) in enumerate(rows):
+                file.write(f"{',' * (number > 0)}\n    {entry}".encode())
+
+    def close(self) -> None:
+        self._database.close()
+
+
+@contextmanager
+def _reporting_spool_faults() -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.OperationalError as error:
+        raise InputError(f"cannot store the annotations: {error}; set TMPDIR to a folder with room") from None

@@ -7,9 +7,9 @@ import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from rlchest.errors import InputError
 from rlchest.recordings.datatypes import Datatype
@@ -121,6 +121,16 @@ def await_pipes(pipes: Sequence[PipeBytes], unit: int, count: int, timeout: floa
             pipe.receive()
 
 
+class Metadata(NamedTuple):
+    """The SigMF metadata file of a source."""
+
+    name: str
+    open: Callable[[ExitStack], IO[bytes]]
+    first_index: int  # the number that it gives the first sample
+    on_disk: bool  # and not in an archive, so that `name` is its path
+    dataset: str | None  # the path of its .sigmf-data, if that holds the samples and nothing else
+
+
 @dataclass
 class Source:
     """One run of interleaved samples, with what its file says of them. None is what the file does not say."""
@@ -136,3 +146,4 @@ class Source:
     annotations: Callable[[], Iterable[Annotation]] = tuple
     notes: list[str] = field(default_factory=list)
     is_raw: bool = False
+    metadata: Metadata | None = None

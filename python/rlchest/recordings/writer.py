@@ -2,10 +2,8 @@
 
 import errno
 import json
-import sqlite3
 import sys
-from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +18,7 @@ from rlchest.recordings.datatypes import Datatype
 from rlchest.recordings.limits import MAX_METADATA_BYTES, MAX_SAMPLE_RATE, checked_channels, checked_rate
 from rlchest.recordings.segments import Segment
 from rlchest.recordings.sigmf_files import COLLECTION, DATA, META
-from rlchest.recordings.sigmf_meta import LINK_KEY, date_text
+from rlchest.recordings.sigmf_meta import LINK_KEY, AnnotationSpool, date_text, start_of
 
 _SIGMF_VERSION = "1.2.0"
 _EXTENSION = {"name": "rlchest", "version": "1.0.0", "optional": True}
@@ -28,6 +26,10 @@ _READ_ONLY_ENDINGS = (".wav", ".npy", COLLECTION, *archives.ENDINGS)
 _STEP_SAMPLES = 1 << 15  # interleaved at a time, so that the transposition stays in the L2 cache
 _MAX_LABEL_CHARACTERS = 1 << 16
 MAX_SEGMENTS = 50_000  # more would pass `MAX_METADATA_BYTES`
+_STORAGE_KEYS = {  # they describe the files that the samples came from, and would be wrong for a copy
+    *("datatype", "num_channels", "sample_rate", "version", "sha512", "offset", "dataset", "metadata_only"),
+    *("collection", "trailing_bytes", "header_bytes", "sample_start"),
+}
 _FREED_SHARE, _MAX_FREED_BYTES = 0.1, 256 << 20  # of a recording that has filled its disk
 
 
@@ -80,19 +82,17 @@ class RecordingWriter:
             LINK_KEY: link,
         }
         self._segments = [Segment(0, None, frequency)]
-        head = json.dumps({"global": _stated(fields)}, indent=2)
-        if len(head) > MAX_METADATA_BYTES:
+        self._sections: dict[str, Any] = {"global": _stated(fields)}
+        self._inherited_captures: dict[int, dict[str, Any]] = {}
+        if len(json.dumps(self._sections, indent=2)) > MAX_METADATA_BYTES:
             raise InputError(f"the metadata is over {MAX_METADATA_BYTES >> 20} MiB; shorten the description")
-        self._head = head.removesuffix("\n}")
 
     def __enter__(self) -> "RecordingWriter":
         if self._data_name == "-" and sys.stdout.isatty():
             raise InputError("standard output is a terminal; pipe the samples on, or name a file")
         self._output = OutputFiles(*filter(None, (self._meta_name, self._data_name)), visible=self._capture)
         self._data = self._output.files[-1]
-        # SigMF requires sorted annotations. SQLite's temporary database sorts on disk, in constant memory.
-        self._spool = sqlite3.connect("", check_same_thread=False)
-        self._spool.execute("CREATE TABLE annotations (start, count, label)")
+        self._spool = AnnotationSpool()
         return self
 
     def __exit__(self, failure: type[BaseException] | None, *_: Any) -> None:
@@ -146,10 +146,25 @@ class RecordingWriter:
         """Mark `count` samples from `start`, in any order. A raw file has no place for it."""
         if start < 0 or count < 0:
             raise ValueError(f"an annotation cannot have start {start} and count {count}")
+        place = {"core:sample_start": int(start), "core:sample_count": int(count)}
+        self.add_annotation(place | {"core:label": label[:_MAX_LABEL_CHARACTERS]})
+
+    def add_annotation(self, entry: object) -> None:
+        """As `annotate`, for a whole SigMF annotation."""
         if self._meta_name:
-            row = (int(start), int(count), json.dumps(label[:_MAX_LABEL_CHARACTERS]))
-            with _reporting_spool_faults():
-                self._spool.execute("INSERT INTO annotations VALUES (?, ?, ?)", row)
+            self._spool.add(entry)
+
+    def inherit(self, sections: dict[str, Any], first_index: int) -> None:
+        """Keep what the samples' earlier metadata says, but for how they were stored and for its annotations.
+
+        ``first_index`` is the number that it gives their first sample.
+        """
+        sections = dict(sections)
+        captures = sections.pop("captures", None)
+        self._sections = sections | {"global": self._sections["global"] | _portable(sections["global"])}
+        for capture in captures if isinstance(captures, list) else [captures]:
+            if (start := start_of(capture)) is not None:
+                self._inherited_captures[start - first_index] = _portable(capture)
 
     def _finish_capture(self, whole: bool) -> None:
         try:
@@ -178,35 +193,34 @@ class RecordingWriter:
         if rewritten:
             file.seek(0)  # without truncating, which could lose its place on a full disk
         later = [] if provisional else [each for each in self._segments[1:] if each.sample < self.samples]
-        captures = ",\n    ".join(json.dumps(_capture_entry(each)) for each in (self._segments[0], *later))
-        file.write(f'{self._head},\n  "captures": [\n    {captures}\n  ],\n  "annotations": ['.encode())
-        with _reporting_spool_faults():
-            rows = () if provisional else self._spool.execute("SELECT * FROM annotations ORDER BY start, rowid")
-            for number, (start, count, label) in enumerate(rows):
-                entry = f'{{"core:sample_start": {start}, "core:sample_count": {count}, "core:label": {label}}}'
-                file.write(f"{',' * (number > 0)}\n    {entry}".encode())
+        entries = (
+            _capture_entry(each, self._inherited_captures.get(each.sample, {})) for each in (self._segments[0], *later)
+        )
+        head, captures = (
+            json.dumps(self._sections, indent=2).removesuffix("\n}"),
+            ",\n    ".join(map(json.dumps, entries)),
+        )
+        file.write(f'{head},\n  "captures": [\n    {captures}\n  ],\n  "annotations": ['.encode())
+        if not provisional:
+            self._spool.write(file)
         file.write(b"\n  ]\n}\n")
         file.flush()
         if rewritten:
             file.truncate()
 
 
-def _capture_entry(segment: Segment) -> dict[str, Any]:
+def _capture_entry(segment: Segment, inherited: dict[str, Any]) -> dict[str, Any]:
     entry = {
         "core:sample_start": segment.sample,
         "core:global_index": segment.sample + segment.skipped if segment.skipped else None,
         "core:frequency": None if segment.frequency is None else float(segment.frequency),
         "core:datetime": None if segment.date is None else date_text(segment.date),
     }
-    return _stated(entry)
+    return _stated(entry) | inherited | _stated({"core:frequency": entry["core:frequency"]})  # a flag may correct it
 
 
-@contextmanager
-def _reporting_spool_faults() -> Iterator[None]:
-    try:
-        yield
-    except sqlite3.OperationalError as error:
-        raise InputError(f"cannot store the annotations: {error}; set TMPDIR to a folder with room") from None
+def _portable(fields: Any) -> dict[str, Any]:
+    return {key: value for key, value in fields.items() if key.lower().removeprefix("core:") not in _STORAGE_KEYS}
 
 
 def _stated(fields: dict[str, Any]) -> dict[str, Any]:

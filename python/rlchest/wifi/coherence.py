@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rlchest.arrays import Complex
+from rlchest.arrays import Complex, Real
 from rlchest.wifi.report import PacketReport
 
 _MEMORY = 200  # packets over which a reference follows the channel; what moves faster stays in the series
@@ -24,14 +24,19 @@ class Aligner:
         if (csi := report.csi) is None:
             return report
         # An ACK names only its receiver, which mostly has one partner.
-        mean, sender = csi.mean.astype(complex), report.transmitter or ("to", report.receiver)
+        correction = self.correction(csi.mean, csi.frequencies, report.transmitter or ("to", report.receiver))
+        return report._replace(csi=csi.times_gain(correction.astype(np.complex64)))
+
+    def correction(self, channel: Complex, frequencies: Real, sender: object = None) -> Complex:
+        """The gain (subcarriers, 1, 1) that aligns the sender's next channel (subcarriers, antennas, streams)."""
+        mean = channel.astype(complex)
         reference, count = self._references.pop(series := (sender, mean.shape), (mean, 0))
-        tones = csi.frequencies / np.diff(csi.frequencies).min()
+        tones = frequencies / np.diff(frequencies).min()
         correction = _correction(np.sum(mean * reference.conj(), axis=(1, 2)), tones)[:, None, None]
         self._references[series] = reference + (mean * correction - reference) / min(count + 1, _MEMORY), count + 1
         if len(self._references) > _MAX_SERIES:
             del self._references[next(iter(self._references))]
-        return report._replace(csi=csi.times_gain(correction.astype(np.complex64)))
+        return correction
 
 
 def _correction(cross: Complex, tones: Complex) -> Complex:

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from rlchest.cli.options.live import refuse_flags
 from rlchest.cli.options.recording import refuse_overwriting
 from rlchest.errors import InputError
-from rlchest.recordings import RecordingWriter
+from rlchest.recordings import Recording, RecordingWriter
+from rlchest.sensing.annotations import pair_names, shares_samples
 from rlchest.sensing.csi_file import CsiWriter
 from rlchest.sensing.packet_log import PacketLog, PacketOutput
 from rlchest.wifi.measurement import Wanted
@@ -21,6 +22,11 @@ def add_packet_arguments(parser: argparse.ArgumentParser) -> None:
         "--log-format", choices=("table", "json"), help="json is JSON lines (default: that for .jsonl or .json)"
     )
     packets.add_argument("--bad-fcs", action="store_true", help="also put frames with a wrong FCS in the pcap, flagged")
+    packets.add_argument(
+        "--annotate",
+        metavar="NAME",
+        help="a SigMF recording with the packets marked; the input's name changes the input",
+    )
     csi = parser.add_argument_group("channel state information")
     csi.add_argument("--csi", metavar="FILE.h5", help="each decoded packet's mean channel, as HDF5")
     csi.add_argument("--csi-symbols", action="store_true", help="the channel at every symbol, too")
@@ -35,8 +41,8 @@ def check_packet_arguments(args: argparse.Namespace) -> None:
         refuse_flags(args, ("log_format",), "--log")
     if args.output is None:
         refuse_flags(args, ("bad_fcs",), "-o")
-    if not (outputs := _outputs(args)):
-        raise InputError("there is nothing to write; give -o PCAP, --csi FILE.h5 or --log FILE")
+    if not (outputs := _outputs(args)) and args.annotate is None:
+        raise InputError("there is nothing to write; give -o PCAP, --csi FILE.h5, --log FILE or --annotate NAME")
     wanted_from(args)
     if args.log == "-" and args.json:
         raise InputError("--json and --log - both need standard output; give --log a file")
@@ -44,20 +50,23 @@ def check_packet_arguments(args: argparse.Namespace) -> None:
     if args.record not in (None, "-"):
         recorded = RecordingWriter(args.record, channels=1, sample_rate=1).paths  # it opens nothing yet
         writers = dict.fromkeys(map(os.path.realpath, recorded), "--record")
-    for flag, path in outputs.items():
+    annotated = [] if args.annotate is None else [("--annotate", path) for path in pair_names(args.annotate)]
+    for flag, path in [*outputs.items(), *annotated]:
         if (other := writers.setdefault(os.path.realpath(path), flag)) != flag and path != os.devnull:
             raise InputError(f"{other} and {flag} both write {path}; choose another name for one")
 
 
-def protect_from_packet_outputs(args: argparse.Namespace, *others: str | None) -> None:
+def protect_from_packet_outputs(args: argparse.Namespace, recording: Recording | None, *others: str | None) -> None:
     """As `protect_inputs`."""
     for flag, path in _outputs(args).items():
         refuse_overwriting(path, [*args.recordings, *others], as_recording=False, flag=flag)
+    if args.annotate is not None and not (recording and shares_samples(args.annotate, recording)):
+        refuse_overwriting(args.annotate, [*args.recordings, *others], as_recording=True, flag="--annotate")
 
 
 def wanted_from(args: argparse.Namespace) -> Wanted:
     wanted = wanted_csi(args.csi is not None, ",".join(args.transmitter or ()), args.coherent)
-    return wanted._replace(quality=args.log is not None)
+    return wanted._replace(quality=args.log is not None or args.annotate is not None)
 
 
 def open_packet_outputs(args: argparse.Namespace) -> Iterator[PacketOutput]:

@@ -9,8 +9,12 @@ from rlchest.errors import InputError
 from rlchest.recordings import RecordingWriter
 
 
-def add_session_arguments(parser: argparse.ArgumentParser) -> None:
+def add_swap_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--swap-iq", action="store_true", help="undo a swap of I and Q, or a mirrored spectrum")
+
+
+def add_session_arguments(parser: argparse.ArgumentParser) -> None:
+    add_swap_argument(parser)
     parser.add_argument("--threads", type=count, metavar="N", help="that decode (default: one a core, up to 4)")
     parser.add_argument("--json", action="store_true", help="print the account as JSON")
     parser.add_argument("--record", metavar="REC", help="also save the samples, as SigMF")

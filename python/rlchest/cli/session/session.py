@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any, BinaryIO
@@ -27,12 +28,22 @@ class Recorder:
     def __init__(self, path: str | None) -> None:
         self._path, self._notes = path, list[str]()
         self._writer: RecordingWriter | None = None
+        self._finishing = threading.Lock()  # annotations come from another thread than samples
 
     def start(self, antennas: int, sample_rate: float, frequency: float | None, link: dict[str, Any] | None) -> None:
         if self._path is not None:
             self._writer = RecordingWriter(
                 self._path, channels=antennas, sample_rate=sample_rate, link=link, frequency=frequency, capture=True
             ).__enter__()
+
+    def inherit(self, sections: dict[str, Any], first_index: int) -> None:
+        if self._writer:
+            self._writer.inherit(sections, first_index)
+
+    def add_annotation(self, entry: object) -> None:
+        with self._finishing:
+            if self._writer:
+                self._writer.add_annotation(entry)
 
     def mark(self, segment: Segment) -> None:
         if self._writer:
@@ -48,7 +59,8 @@ class Recorder:
 
     def finish(self, whole: bool) -> list[str]:
         """Unless the run's result is ``whole``, it replaces no older recording. Returns what to tell the user."""
-        writer, self._writer = self._writer, None
+        with self._finishing:
+            writer, self._writer = self._writer, None
         if writer is None:
             return self._notes
         if not whole:
@@ -77,6 +89,7 @@ class Session:
         self.output_path: str | None = None
         self._output_name = os.devnull if args.output is None else args.output
         self._recorder, self._latest = Recorder(args.record), np.zeros((1, 0), np.complex64)
+        self.recorders = [self._recorder]  # all get the samples; a subclass starts and finishes those that it adds
         short = source.length is not None and source.length * source.antennas < self.min_pooled_samples
         self.threads: int | None = args.threads or (1 if short else None)
 
@@ -153,14 +166,17 @@ class Session:
     def push(self, samples: Complex) -> None:
         """It may keep the samples."""
         self.samples, self._latest = self.samples + samples.shape[1], samples
-        self._recorder.write(samples)
+        for recorder in self.recorders:
+            recorder.write(samples)
         samples = np.conj(samples) if self.args.swap_iq else samples
         if not self.frames:  # after the first, no diagnosis needs the excerpt
             self.excerpt.hear(samples)
         self._push(samples)
 
     def mark(self, segment: Segment) -> None:
-        self._recorder.mark(self.clock.add(segment))
+        segment = self.clock.add(segment)
+        for recorder in self.recorders:
+            recorder.mark(segment)
 
     def status(self) -> str:
         if not self.samples:

@@ -35,6 +35,7 @@ class Source:
     frequency: float | None
     raw_format: str | None  # if no header states the samples' format
     length: int | None = None  # samples on each antenna, if all are stored
+    recording: Recording | None = None
     live = False  # the samples arrive in real time
     overflows: int | None = 0  # None if they cannot be seen
     notes: list[str]
@@ -54,6 +55,7 @@ class Replay(Source):
     """``sample_rate`` stands in if the recording gives none. ``frequency`` overrides the recording's own."""
 
     def __init__(self, recording: Recording, sample_rate: float, frequency: float | None = None) -> None:
+        self.recording = recording
         self._recording, self._label = recording, frequency
         self.antennas, self.length, self.notes = recording.channels, recording.samples, recording.notes
         self.sample_rate, self.frequency = recording.sample_rate or sample_rate, frequency or recording.frequency

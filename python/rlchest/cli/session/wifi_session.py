@@ -8,12 +8,13 @@ from functools import partial
 from typing import Any, BinaryIO
 
 from rlchest.cli.options.packets import open_packet_outputs, wanted_from
-from rlchest.cli.session.session import Session
+from rlchest.cli.session.session import Recorder, Session
 from rlchest.cli.session.source import Push, Source
 from rlchest.diagnosis.wifi import Assumed, likely_cause
 from rlchest.errors import InputError
 from rlchest.estimation.own import OwnEstimator, name_of
 from rlchest.recordings.segments import Moment
+from rlchest.sensing.annotations import AnnotatedPair, PacketAnnotations, carry_over, shares_samples
 from rlchest.sensing.packet_log import PacketOutput, describe
 from rlchest.wifi import pcap
 from rlchest.wifi.coherence import Aligner
@@ -61,6 +62,8 @@ class WifiSession(Session):
         finder = PacketFinder(source.antennas, self._bandwidth, source.sample_rate)
         for output in open_packet_outputs(self.args):
             self._others.append(output)
+        if self.args.annotate is not None:
+            self._start_annotating(self.args.annotate)
         file.write(pcap.FILE_HEADER)
         file.flush()
         live, stored = source.live and not self.args.full_effort, source.length is not None
@@ -69,6 +72,20 @@ class WifiSession(Session):
             yield stream.push
         finally:
             stream.finish()
+
+    def _start_annotating(self, name: str) -> None:
+        source, recording = self.source, self.source.recording
+        annotations = partial(PacketAnnotations, sample_rate=source.sample_rate, bandwidth=self._bandwidth)
+        if recording and shares_samples(name, recording):
+            pair = AnnotatedPair(name, recording, source.sample_rate, self.args.frequency)
+            self._others.append(annotations(pair, length=lambda: source.length or 0, numbering=pair.numbering))
+            return
+        recorder = Recorder(name)
+        recorder.start(source.antennas, source.sample_rate, source.frequency, None)
+        self.recorders.append(recorder)
+        self._others.append(annotations(recorder, length=lambda: source.length or self.samples))
+        if recording:
+            carry_over(recording, recorder)
 
     def _write(self, file: BinaryIO, reports: list[PacketReport]) -> None:
         for report in reports:
