@@ -63,6 +63,12 @@ def test_a_filter_and_coherence_reach_the_file(run, air):
     assert len(load_csi("c.h5")["time"]) == 2
 
 
+def test_a_file_is_little_larger_than_its_numbers(run, air):
+    np.save("long.npy", np.tile(air, 60))
+    run("wifi long.npy --csi c.h5 --csi-symbols")
+    assert Path("c.h5").stat().st_size < 1.2 * 12 * load_csi("c.h5", symbols=True)["symbols/channel"].size
+
+
 def test_format_1_opens():
     series = load_csi(FIXTURE, OTHER, symbols=True)
     assert (series["rate"].tolist(), series["symbols/channel"].shape[1:]) == (["MCS1", "MCS9"], (56, 2, 2))
@@ -148,7 +154,7 @@ def test_a_full_disk_leaves_a_file_that_opens(run, air):
     run("wifi air.npy --csi warm.h5")  # so that no kernel has to be saved
     np.save("long.npy", np.tile(air, 60))
     program = (
-        "import resource as r, sys; r.setrlimit(r.RLIMIT_FSIZE, (8 << 20,) * 2); from rlchest.cli.main import main"
+        "import resource as r, sys; r.setrlimit(r.RLIMIT_FSIZE, (6 << 20,) * 2); from rlchest.cli.main import main"
     )
     words = "wifi", "long.npy", "--csi", "c.h5", "--csi-symbols", "--threads", "1"
     done = subprocess.run(

@@ -88,7 +88,7 @@ class CsiWriter:
             return
         frequencies = self._file["frequencies"][:] if self._open(held[0][1]) else _frequencies(held[0][1])
         columns = self._columns(held, frequencies)
-        self._reserve(sum(2 * each.nbytes + 2 * _CHUNK_BYTES + _INDEX_BYTES for each in columns.values()))
+        self._require_room(sum(2 * each.nbytes + 2 * _CHUNK_BYTES + _INDEX_BYTES for each in columns.values()))
         if self._file is None:
             self._create(frequencies)
         for name, column in columns.items():
@@ -115,15 +115,16 @@ class CsiWriter:
         )
         self._file["frequencies"] = frequencies
 
-    def _reserve(self, size: int) -> None:
-        """HDF5 leaves a file unreadable if the disk fills while it writes, so the room is claimed beforehand."""
+    def _require_room(self, size: int) -> None:
+        """HDF5 leaves a file unreadable if the disk fills while it writes, so the room is tried beforehand."""
         with open(self._output.paths[0], "ab") as file:
             try:
                 if hasattr(os, "posix_fallocate"):
                     os.posix_fallocate(file.fileno(), file.tell(), size)
             except OSError as error:
-                file.truncate(file.tell())
                 raise OSError(error.errno, error.strerror, self._path) from None
+            finally:
+                file.truncate(file.tell())
 
     def _columns(self, held: list[tuple[Entry, Csi]], frequencies: Any) -> dict[str, Any]:
         columns: dict[str, Any] = {}

@@ -72,7 +72,7 @@ def fit_channel(received: Complex, sent: Complex, starts: Index, numerology: Num
     """
     runs = [_Run(received[rows], sent[rows], starts[rows]) for rows in _runs(starts, numerology.fft_size)]
     degrees_of_freedom = max(sum(run.degrees_of_freedom for run in runs), 1)
-    floor = 1e-12 * np.mean(abs(received) ** 2) + 1e-300  # under single precision's rounding
+    floor = 1e-12 * np.mean(_power(received)) + 1e-300  # under single precision's rounding
     noise_var = np.maximum(sum(run.residual_energy for run in runs) / degrees_of_freedom, floor)
     channels, errors, mean_errors = zip(*(run.smoothed(numerology, delays, noise_var) for run in runs), strict=True)
     mean_error = np.tensordot([(len(run.basis) / len(starts)) ** 2 for run in runs], mean_errors, 1)
@@ -103,7 +103,7 @@ class _Run:
         self._solver, self._variance = _solver(self._model)
         clean = self._without_hits()
         self._remove_phase_jitter(clean)
-        self.residual_energy = np.sum(abs(self.received - self._fitted())[:, clean] ** 2, axis=(0, 1))
+        self.residual_energy = np.sum(_power(self.received - self._fitted())[:, clean], axis=(0, 1))
         self.degrees_of_freedom = subcarriers * max(np.count_nonzero(clean) - self._model.shape[2], 0)
 
     def _fitted(self) -> Complex:
@@ -115,7 +115,7 @@ class _Run:
         for _ in range(_HIT_ROUNDS):
             fitted = self._fitted()
             phasors = np.exp(1j * np.angle(np.sum(self.received * fitted.conj(), axis=(0, 2))))
-            power = np.sum(abs(self.received - fitted * phasors[:, None]) ** 2, axis=(0, 2))
+            power = np.sum(_power(self.received - fitted * phasors[:, None]), axis=(0, 2))
             # A hit also spoils its neighbours' fit, so only the worst go in each round.
             limit = max(_HIT * np.median(power), power[clean].max() / _HIT) + 1e-9 * np.vdot(fitted, fitted).real
             if (power[clean] <= limit).all() or np.count_nonzero(clean & (power <= limit)) < 2 * self._model.shape[2]:
@@ -128,8 +128,8 @@ class _Run:
         """The common phase that is too quick for the polynomials, shrunk by as much as noise explains of it."""
         fitted = self._fitted()
         phase = np.angle(np.sum(self.received * fitted.conj(), axis=(0, 2))) * clean
-        left = abs(self.received - fitted * np.exp(1j * phase)[:, None])[:, clean] ** 2
-        by_chance = np.mean(left) / (2 * np.sum(abs(fitted) ** 2) / len(phase) + 1e-300)
+        left = _power(self.received - fitted * np.exp(1j * phase)[:, None])[:, clean]
+        by_chance = np.mean(left) / (2 * np.sum(_power(fitted)) / len(phase) + 1e-300)
         self.received *= np.exp(-1j * phase * max(1 - by_chance / (np.mean(phase**2) + 1e-300), 0))[:, None]
 
     def smoothed(self, numerology: Numerology, delays: Real, noise_var: Real) -> tuple[Complex, Real, Real]:
@@ -142,13 +142,17 @@ class _Run:
 
         projected = windows.projectors @ terms
         # Akaike's criterion: a dimension is worth keeping if it holds twice the noise's energy.
-        score = np.sum(abs(projected) ** 2, axis=1) / variance.mean(axis=0) - 2 * windows.dimensions[:, None]
+        score = np.sum(_power(projected), axis=1) / variance.mean(axis=0) - 2 * windows.dimensions[:, None]
         score[~windows.cover_guard, : self._streams * antennas] = -np.inf
         best, columns = score.argmax(axis=0), np.arange(terms.shape[1])
         terms = projected[best, :, columns].T.reshape(shape) * ramps
         variance = (windows.leverage[best] @ variance.T[:, :, None])[:, :, 0].T.reshape(shape)
         channel = np.tensordot(self.basis, terms, (1, 1)).swapaxes(2, 3)
         return channel, np.tensordot(self.basis**2, variance, (1, 1)).swapaxes(2, 3), variance[:, 0].swapaxes(1, 2)
+
+
+def _power(values: Complex) -> Real:
+    return values.real**2 + values.imag**2
 
 
 def _solver(model: Complex) -> tuple[Complex, Real]:

@@ -47,8 +47,8 @@ def with_measurements(
     layout, numerology, streams = data_layout(packet), packet.rate.numerology, packet.space_time_streams
     known = len(layout.starts) - packet.symbols
     rows, used = np.r_[:known, known + np.flatnonzero(verified)], numerology.long_training != 0
-    sent = filled_layout(packet, bits)[rows][:, used]
-    received = demodulated.received.transpose(1, 2, 0)[rows][:, used]
+    sent = filled_layout(packet, bits)[rows][:, used].astype(complex)
+    received = demodulated.received.transpose(1, 2, 0)[rows][:, used].astype(complex)
     # The detected time lies amid the cyclic shifts of the legacy preamble.
     shifts = packet.rate.format.cyclic_shifts[:streams], packet.rate.format.legacy_shifts[:streams]
     fit = fit_channel(received, sent, layout.starts[rows], numerology, np.subtract(shifts[0], np.mean(shifts[1])))
