@@ -204,6 +204,14 @@ def test_a_damaged_capture_is_read_or_refused(content, changes, data):
         assert all(slot.pause >= 0 for slot in Timetable(CapturedTraffic(reader)))
 
 
+def test_a_delay_moves_every_packet_alike(run):
+    Path("in.pcap").write_bytes(pcap(MIXED))
+    run("wifi-tx in.pcap -o sent")
+    run("channel sent -o late --fading none --delay 1000")
+    run("wifi late -o out.pcap")
+    assert_same_times("out.pcap", [(time + 50, data) for time, data in MIXED])
+
+
 def test_channel_takes_the_link_and_frequency_and_keeps_the_times(run):
     Path("in.pcap").write_bytes(pcap(MIXED))
     run("wifi-tx in.pcap -o sent")

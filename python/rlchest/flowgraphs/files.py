@@ -93,6 +93,8 @@ def impair_recording(
     ) as writer:
         for segment in recording.segments:
             sample = segment.sample and radio.output_index(segment.sample)
+            if sample and segment.date is not None:  # the segment begins later, as its signal does
+                segment = segment._replace(date=segment.date + impairments.delay * radio.stretch / radio.output_rate)
             writer.start_segment(segment._replace(sample=sample, skipped=int(segment.skipped * radio.stretch)))
         for start, count, label in recording.iter_annotations():
             writer.annotate(radio.output_index(start), int(count * radio.stretch), label)
