@@ -31,7 +31,7 @@ _PLANES = "channel", "error", "training", "symbols/channel", "symbols/error"  # 
 _ABSENT = {"f": math.nan, "i": -1, "S": ""}
 _CHUNK_BYTES = 1 << 16
 _MAX_HELD_BYTES, _MAX_HELD_SECONDS = 1 << 20, 1.0  # of the rows that wait to be written
-_INDEX_BYTES = 1 << 14  # by which one write may grow a dataset's index
+_SPARE_BYTES = 3 << 13  # for a new chunk of a plain column, and the growth of its index
 
 
 class CsiWriter:
@@ -88,7 +88,7 @@ class CsiWriter:
             return
         frequencies = self._file["frequencies"][:] if self._open(held[0][1]) else _frequencies(held[0][1])
         columns = self._columns(held, frequencies)
-        self._require_room(sum(2 * each.nbytes + 2 * _CHUNK_BYTES + _INDEX_BYTES for each in columns.values()))
+        self._require_room(sum(each.nbytes + _SPARE_BYTES * (1 if each.ndim == 1 else 8) for each in columns.values()))
         if self._file is None:
             self._create(frequencies)
         for name, column in columns.items():
