@@ -46,6 +46,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     doppler = parser.add_argument_group("the Doppler spectrum")
     doppler.add_argument("--window", type=positive, metavar="S", help="of each transform (default: about 0.25)")
     doppler.add_argument("--max-doppler", type=positive, metavar="HZ", help="the end of its axis")
+    doppler.add_argument(
+        "--keep-common", action="store_true", help="keep changes that all subcarriers share, such as of gain"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -83,7 +86,7 @@ def _check(args: argparse.Namespace, is_csi: bool) -> None:
     if is_csi:
         refuse_flags(args, ("format", "channels", "rate", "bandwidth", "swap_iq"), "a recording")
     elif args.transmitter is None:
-        refuse_flags(args, ("window", "max_doppler"), "--transmitter or a CSI file")
+        refuse_flags(args, ("window", "max_doppler", "keep_common"), "--transmitter or a CSI file")
     if args.transmitter is not None:
         args.transmitter = parse_address(args.transmitter)
 
@@ -130,7 +133,8 @@ def _of_transmitter(
 ) -> tuple[Any, str]:
     series = series_of(csi, *_part(args))
     series = series._replace(centre_frequency=args.frequency or series.centre_frequency)
-    doppler, count = doppler_spectrum(series.times, series.channel, args.window, args.max_doppler), len(series.times)
+    doppler = doppler_spectrum(series, args.window, args.max_doppler, keep_common=args.keep_common)
+    count = len(series.times)
     if series.left_out:
         notes.append(f"packets of another format, number of streams or frequency are left out: {series.left_out}")
     if doppler is None:

@@ -164,7 +164,8 @@ class RecordingWriter:
         self._sections = sections | {"global": self._sections["global"] | _portable(sections["global"])}
         for capture in captures if isinstance(captures, list) else [captures]:
             if (start := start_of(capture)) is not None:
-                self._inherited_captures[start - first_index] = _portable(capture)
+                implied = {"core:global_index": start} if first_index else {}  # its default is the start, which moves
+                self._inherited_captures[start - first_index] = implied | _portable(capture)
 
     def _finish_capture(self, whole: bool) -> None:
         try:

@@ -19,7 +19,8 @@ _OUTCOMES = dict(zip((DECODED, FAILED, OTHER_FORMAT, CUT, BAD_HEADER, FAULT), _C
 _EMPTY = "0.88"  # the grey where there is no data
 _WIDTH, _DPI = 10.0, 160  # inches
 _DIGITS_ACROSS = 115  # of packet numbers that fit on the time axis
-_MAX_BOXES, _MAX_POINTS, _MAX_PATHS, _MAX_COLUMNS = 80, 20_000, 4, 800
+_DASHES = "-", "--", "-.", ":"  # one for each pair of antenna and stream that is drawn
+_MAX_BOXES, _MAX_POINTS, _MAX_PATHS, _MAX_COLUMNS = 80, 20_000, len(_DASHES), 800
 _LIGHT = 299_792_458.0  # m/s
 _FREQUENCY = "Frequency from the centre (MHz)"
 
@@ -56,11 +57,12 @@ def draw_recording(overview: Overview, name: str) -> Any:
 
     density = spectrogram.density
     level = _decibels(density)
-    low, high = np.percentile(level[density > 0], [5, 99.9]) if density.any() else (-200, -100)
+    low, high = np.percentile(level[density > 0], [2, 99.9]) if density.any() else (-200, -100)
     left, bin_half = start + shift + spectrogram.delay, half / density.shape[1]
     times = scale * left, scale * (left + len(density) * spectrogram.column_seconds)
     extent = *times, centre - half - bin_half, centre + half - bin_half
-    limits = {"vmin": max(min(low, high - 20), high - 70), "vmax": high + 3}
+    low = max(min(low, high - 20), high - 60)
+    limits = {"vmin": low, "vmax": high + 0.3 * (high - low)}  # short of black, on which no outline would show
     image = axes.imshow(level.T, "Greys", aspect="auto", origin="lower", extent=extent, **limits)
     figure.colorbar(image, ax=axes, pad=0.015, label="Power density (dBFS/Hz)")
     axes.set_xlim(scale * (start + shift), scale * (end + shift))
@@ -101,6 +103,8 @@ def draw_packet(detail: PacketDetail, name: str) -> Any:
     """The constellation, and the channel over frequency and over the packet."""
     entry = detail.entry
     outcome = entry["outcome"] + (f" ({entry['cause']})" if entry["cause"] else "")
+    if entry["outcome"] not in _OUTCOMES:
+        outcome = f"not decoded ({outcome})"
     forms = {"length": "{} bytes", "transmitter": "from {}", "snr_db": "SNR {:.1f} dB", "evm_db": "EVM {:.1f} dB"}
     facts = [f"{entry['format'] or ''} {detail.rate}".strip()]
     facts += [form.format(entry[key]) for key, form in forms.items() if entry[key] is not None]
@@ -138,17 +142,17 @@ def _draw_constellation(axes: Any, detail: PacketDetail) -> None:
     reach = float(np.clip(1.1 * np.percentile(np.nan_to_num(abs(streams)), 98), 1.5, 4))
     axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
     if len(streams) > 1:
-        axes.legend(fontsize=8, markerscale=2, ncols=2, loc="upper center", frameon=False, borderaxespad=0)
+        axes.legend(fontsize=8, markerscale=2, ncols=2, loc="upper center", framealpha=1)
 
 
 def _draw_response(amplitude: Any, phase: Any, detail: PacketDetail, channel: Complex) -> None:
     """At the first symbol, which is the time of the training."""
     megahertz, paths = detail.frequencies / 1e6, list(np.ndindex(channel.shape[2:]))
-    for colour, (antenna, stream) in zip(_COLOURS, paths[:_MAX_PATHS], strict=False):
+    for colour, dashes, (antenna, stream) in zip(_COLOURS, _DASHES, paths, strict=False):
         fitted = channel[0, :, antenna, stream]
         angle, label = np.unwrap(np.angle(fitted)), f"antenna {antenna}, stream {stream}"
-        amplitude.plot(megahertz, _decibels(abs(fitted) ** 2), color=colour, label=label if len(paths) > 1 else None)
-        phase.plot(megahertz, angle, color=colour)
+        amplitude.plot(megahertz, _decibels(abs(fitted) ** 2), dashes, color=colour, label=label)
+        phase.plot(megahertz, angle, dashes, color=colour)
         if detail.training is not None:
             training, dots = detail.training[:, antenna, stream], {"color": colour, "markersize": 3, "alpha": 0.6}
             amplitude.plot(megahertz, _decibels(abs(training) ** 2), "o", **dots)
@@ -162,7 +166,10 @@ def _draw_response(amplitude: Any, phase: Any, detail: PacketDetail, channel: Co
         amplitude.legend(
             fontsize=8, ncols=2, title=f"{_MAX_PATHS} of {len(paths)}" if len(paths) > _MAX_PATHS else None
         )
-    for axes in (amplitude, phase):
+    for axes, least in ((amplitude, 2.0), (phase, 0.2)):  # dB and radians, so that a flat channel looks flat
+        low, high = axes.get_ylim()
+        margin = max(least - (high - low), 0) / 2
+        axes.set_ylim(low - margin, high + margin)
         axes.grid(alpha=0.3)
 
 
@@ -212,15 +219,18 @@ def _draw_amplitude(axes: Any, times: Real, frequencies: Real, channel: Complex)
 
 def _draw_profile(axes: Any, series: Series) -> None:
     delays = np.linspace(-0.25, 0.5, 769) / np.diff(series.frequencies).min()  # a guard interval is a quarter
-    power = delay_profile(series.channel, series.frequencies, delays)
+    channel = series.channel[..., :1]  # the other streams' cyclic shifts would look like paths
+    power = delay_profile(channel, series.frequencies, delays)
     nanoseconds, peak = 1e9 * (delays - delays[power.argmax()]), power.max() or 1
     level = _decibels(power / peak)
     axes.plot(nanoseconds, level, color=_COLOURS[0], label="whole channel")
     if len(series.times) > 1:
-        varying = delay_profile(series.channel - series.channel.mean(axis=0), series.frequencies, delays)
+        varying = delay_profile(channel - channel.mean(axis=0), series.frequencies, delays)
         axes.plot(nanoseconds, _decibels(varying / peak), "--", color=_COLOURS[1], label="varying part")
-    axes.set(title="Power delay profile", xlabel="Delay from the strongest path (ns)", ylabel="Relative power (dB)")
+    title = "Power delay profile" + ", stream 0" * (series.channel.shape[3] > 1)
+    axes.set(title=title, xlabel="Delay from the strongest path (ns)", ylabel="Relative power (dB)")
     axes.set(xlim=(0.5e9 * delays[0], 0.625e9 * delays[-1]), ylim=(-70, 3))
+    axes.locator_params("x", nbins=7, steps=[1, 2.5, 5, 10])
     axes.grid(alpha=0.3)
     axes.legend(fontsize=8, loc="upper right")
 
@@ -231,7 +241,7 @@ def _draw_doppler(axes: Any, doppler: DopplerSpectrum, scale: float, centre_freq
     extent = scale * (times[0] - step / 2), scale * (times[-1] + step / 2), shifts[0] - cell / 2, shifts[-1] + cell / 2
     floor = float(np.nanmedian(level))
     high = max(float(np.nanmax(level)), floor + 15)  # so that noise alone stays dark
-    image = _image(axes, level, extent, "magma", max(floor - 2, high - 40), high)
+    image = _image(axes, level, extent, "magma", max(floor - 2, high - 30), high)
     axes.set_title(f"{axes.get_title()} ({1e3 * doppler.window:.4g} ms windows)")
     axes.figure.colorbar(image, ax=axes, pad=0.015, label="Power over the channel's (dB)")
     if centre_frequency:

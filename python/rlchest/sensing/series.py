@@ -13,7 +13,7 @@ MIN_PACKETS = 8  # in a window of the Doppler spectrum
 _WINDOW = 0.25  # seconds, over which a walker's speed is about constant
 _PACKETS_A_WINDOW = 24  # on average, at least; sparser traffic gets a longer window
 _CELLS = 32  # of width 1 / window, on each side of 0 Hz
-_FREQUENCIES, _MAX_WINDOWS, _STEPS_A_WINDOW = 257, 600, 8
+_FREQUENCIES, _MAX_WINDOWS, _STEPS_A_WINDOW = 257, 600, 16
 _NEIGHBOURS = 6  # from which an unused tone is interpolated
 
 
@@ -90,14 +90,18 @@ def _filling(tones: Real, grid: Real) -> Real:
 
 
 def doppler_spectrum(
-    times: Real, channel: Complex, window: float | None = None, max_doppler: float | None = None
+    series: Series, window: float | None = None, max_doppler: float | None = None, *, keep_common: bool = False
 ) -> DopplerSpectrum | None:
     """A short-time DFT at the packets' own times, or None if they are too few.
 
     ``P(f) = mean |sum_n w_n (H_n - S) exp(-2j pi f t_n)|^2 / mean |H|^2``, where the Hann weights ``w`` sum to 1,
     the static channel is ``S = sum_n w_n H_n``, and the means are over subcarriers, antennas and streams.
+
+    Unless ``keep_common``, each ``H_n`` also loses its part along ``S`` and ``S`` times the frequency, which is what a
+    small change of gain, phase or timing adds. Aligning removes only the imaginary half of an echo's part there, and
+    the real half would show at both ``f`` and ``-f``.
     """
-    steps = np.diff(times)
+    times, channel, steps = series.times, series.channel, np.diff(series.times)
     if np.count_nonzero(steps) < 2 * MIN_PACKETS - 1:
         return None
     span, rows = float(times[-1] - times[0]), channel.reshape(len(times), -1)
@@ -106,6 +110,7 @@ def doppler_spectrum(
     frequencies = np.linspace(-limit, limit, _FREQUENCIES)
     count = int(min(max(_STEPS_A_WINDOW * (span / window - 1), 0) + 2, _MAX_WINDOWS))
     middles = np.linspace(times[0] + window / 2, times[-1] - window / 2, count)
+    slopes = np.repeat(series.frequencies / abs(series.frequencies).max(), channel[0, 0].size)
     power = np.full((count, len(frequencies)), np.nan)
     for spectrum, middle in zip(power, middles, strict=True):
         part = slice(*np.searchsorted(times, (middle - window / 2, middle + window / 2)))
@@ -113,7 +118,11 @@ def doppler_spectrum(
         if len(offsets) >= MIN_PACKETS and weights.any():
             weights /= weights.sum()
             transform = np.exp(-2j * np.pi * np.outer(frequencies, offsets)) * weights
-            spectrum[:] = np.mean(abs(transform @ (rows[part] - weights @ rows[part])) ** 2, axis=1)
+            moving = rows[part] - (static := weights @ rows[part])
+            if not keep_common:
+                common = np.linalg.qr(np.stack([static, static * slopes], axis=1))[0]
+                moving -= moving @ common.conj() @ common.T
+            spectrum[:] = np.mean(abs(transform @ moving) ** 2, axis=1)
     if np.isnan(power).all():
         return None
     return DopplerSpectrum(middles, frequencies, power / (np.mean(abs(rows) ** 2, dtype=float) or 1), window)

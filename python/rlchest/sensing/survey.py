@@ -143,7 +143,8 @@ class Survey:
         if not len(spectrogram.density):
             length = self._clock().at(self._samples / self._rate).elapsed
             whole = f"the recording ends at {length:.6g} s; " * (self._samples <= last)
-            raise InputError(f"there are too few samples to draw; {whole}see --start and --duration")
+            whole = whole or "that part is too short, or lies in a gap between captures; "
+            raise InputError(f"too few samples to draw: {whole}see --start and --duration")
         span, clock = (first / self._rate, min(last, self._samples) / self._rate), self._clock()
         opening, closing = clock.at(span[0]), clock.at(span[1], -0.5 / self._rate)
         return Overview(
