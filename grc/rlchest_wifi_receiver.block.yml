@@ -55,6 +55,32 @@ parameters:
     default: 'False'
     options: ['False', 'True']
     option_labels: [Hold up the input, Skip refinement]
+-   id: csi
+    label: CSI output
+    dtype: bool
+    default: 'False'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
+    hide: ${ 'none' if csi else 'part' }
+-   id: transmitters
+    label: CSI only of
+    dtype: string
+    default: ''
+    hide: ${ 'none' if transmitters else 'part' if csi else 'all' }
+-   id: coherent
+    label: Coherent CSI
+    dtype: bool
+    default: 'False'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
+    hide: ${ 'none' if coherent else 'part' if csi else 'all' }
+-   id: measure
+    label: Measure packets
+    dtype: bool
+    default: 'False'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
+    hide: ${ 'none' if measure else 'part' }
 
 inputs:
 -   domain: stream
@@ -74,6 +100,10 @@ outputs:
 -   domain: message
     id: telemetry
     optional: true
+-   domain: message
+    id: csi
+    optional: true
+    hide: ${ not csi }
 
 asserts:
 - ${ bandwidth in (20e6, 10e6, 5e6) }
@@ -81,6 +111,7 @@ asserts:
 - ${ frequency >= 0 }
 - ${ antennas >= 1 }
 - ${ threads >= 0 }
+- ${ csi or not (transmitters or coherent) }
 
 templates:
     imports: from gnuradio import rlchest
@@ -95,6 +126,10 @@ templates:
             symbols=${symbols},
             threads=${threads},
             live=${live},
+            csi=${csi},
+            transmitters=${transmitters},
+            coherent=${coherent},
+            measure=${measure},
         )
     callbacks:
     - set_estimator(${estimator})
@@ -119,9 +154,20 @@ documentation: |-
     When behind: for a radio, skip refinement. A packet that has waited 0.1 s then gets only the first pass, so that \
     no samples are lost. For a recording, hold up the input, and the result never depends on timing.
 
+    CSI output: adds the port csi, with the channel that is measured on each packet that gave a frame.
+
+    CSI only of: transmitters' MAC addresses, separated by commas. Empty is all.
+
+    Coherent CSI: removes the timing and phase offsets by which one transmitter's packets differ.
+
+    Measure packets: adds the EVM, the cause of a failure and some equalised symbols to the telemetry, for the Wi-Fi \
+    Monitor.
+
     pdus: each frame whose FCS is right, without that FCS, and with gr-ieee802-11's metadata.
 
-    telemetry: a PDU for each preamble. Its vector is the channel estimate; its dictionary has time, outcome, rate, \
-    snr_db, frequency_offset, frames and from_pilots.
+    telemetry: a PDU for each preamble. Its vector is the channel estimate; its dictionary has time, outcome, format, \
+    rate, length, transmitter, receiver, snr_db, frequency_offset, frames and from_pilots.
+
+    csi: its vector is the channel of every verified symbol, for the Wi-Fi CSI Sink or the Wi-Fi Monitor.
 
 file_format: 1

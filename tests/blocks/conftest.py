@@ -1,7 +1,17 @@
+import os
+
 import pytest
 
 from rlchest.blocks.base import ports
 from rlchest.blocks.stages import estimators
+
+
+@pytest.fixture(scope="session")
+def application():
+    """Qt's, without a display."""
+    os.environ["QT_QPA_PLATFORM"] = "offscreen"
+    widgets = pytest.importorskip("PyQt5.QtWidgets")
+    return widgets.QApplication.instance() or widgets.QApplication([])
 
 
 @pytest.fixture

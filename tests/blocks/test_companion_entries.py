@@ -61,8 +61,13 @@ def complaints(block):
     return [text for _, text in block.iter_error_messages() if "is not connected" not in text]
 
 
+def call_of(block):
+    """A Qt block's entry goes on to place its widget."""
+    return ast.parse(block.templates.render("make")).body[0].value
+
+
 def built(block):
-    return eval(block.templates.render("make"), {"rlchest": rlchest})
+    return eval(ast.unparse(call_of(block)), {"rlchest": rlchest})
 
 
 def assert_same_ports(block, made):
@@ -81,7 +86,7 @@ def needed(tmp_path):
     """The values that an entry has no default for."""
     with RecordingWriter(tmp_path / "rec", channels=4, sample_rate=2e6):
         pass
-    return lambda name: {"path": str(tmp_path / "rec")} if name.startswith(("recording", "pcap")) else {}
+    return lambda name: {"path": str(tmp_path / "rec")} if name.startswith(("recording", "pcap", "csi")) else {}
 
 
 def test_every_block_has_an_entry():
@@ -89,7 +94,9 @@ def test_every_block_has_an_entry():
 
 
 @pytest.mark.parametrize("name", BLOCKS)
-def test_an_entry_builds_its_block_with_the_same_ports_and_callbacks(platform, name, needed):
+def test_an_entry_builds_its_block_with_the_same_ports_and_callbacks(platform, name, needed, request):
+    if "need_qt_gui" in ENTRIES[name]["flags"]:
+        request.getfixturevalue("application")
     block = placed(platform, name, **needed(name))
     assert complaints(block) == []
     made = built(block)
@@ -104,7 +111,7 @@ def test_an_entry_builds_its_block_with_the_same_ports_and_callbacks(platform, n
 @pytest.mark.parametrize("name", BLOCKS)
 def test_an_entry_passes_every_parameter_and_is_documented(platform, name, needed):
     entry, signature = ENTRIES[name], inspect.signature(getattr(rlchest, name))
-    call = ast.parse(placed(platform, name, **needed(name)).templates.render("make"), mode="eval").body
+    call = call_of(placed(platform, name, **needed(name)))
     given = signature.bind(*call.args, **{each.arg: each.value for each in call.keywords}).arguments
     assert set(given) == set(signature.parameters) - FOR_SCRIPTS
     if "impairments" in given:
@@ -128,6 +135,7 @@ def test_an_entry_passes_every_parameter_and_is_documented(platform, name, neede
         ("error_counter", {"stream": "True"}),
         ("wifi_receiver", {"antennas": "3", "symbols": "True", "bandwidth": "10e6"}),
         ("wifi_receiver", {"antennas": "9"}),
+        ("wifi_receiver", {"csi": "True", "transmitters": "02:00:00:00:00:01", "coherent": "True", "measure": "True"}),
         ("wifi_transmitter", {"rate": "MCS12", "short_guard": "True"}),
         ("vehicular_channel", {"tx_antennas": "2", "rx_antennas": "9"}),
     ],
@@ -145,6 +153,7 @@ def test_ports_follow_the_link_and_the_options(platform, name, values):
         ("demapper", {"link": '"alamouti-2x1"'}, "family == 'flat'"),
         ("receiver", {"estimator": "psam-fft"}, "estimators"),
         ("synchroniser", {"sample_rate": "-1"}, "sample_rate >= 0"),
+        ("wifi_receiver", {"coherent": "True"}, "csi or not"),
         ("link", {"source": "mimo-2x5"}, "did you mean"),
         ("link", {"changes": "dict(blocks=0)"}, "blocks must be"),
         ("link", {"tx_antennas": "-1"}, "tx_antennas must be"),

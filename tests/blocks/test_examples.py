@@ -23,7 +23,7 @@ ROOT = Path(__file__).parents[2]
 EXAMPLES = {path.stem: yaml.safe_load(path.read_text()) for path in sorted((ROOT / "examples").glob("*.grc"))}
 DATA = np.random.default_rng(0).bytes(5000)
 
-# Shows the window until every counter has seen some frames, then moves every slider.
+# Shows the window until every counter and monitor has seen some frames, then moves every slider.
 DRIVE_QT = """
 import runpy, sys, time
 from PyQt5 import Qt
@@ -31,8 +31,11 @@ application = Qt.QApplication([])
 flowgraph = runpy.run_path(sys.argv[1])[sys.argv[2]]()
 ours = [block for block in vars(flowgraph).values() if "faults" in getattr(block, "__dict__", ())]
 counters = [block for block in ours if hasattr(block, "frames_lost")]
+monitors = [block.model for block in ours if hasattr(block, "widget")]
+def counts():
+    return [(c.frames, c.frames - c.frames_lost) for c in counters] + [(m.packets, m.decoded) for m in monitors]
 def wait_for_frames(count):
-    while any(counter.frames < count for counter in counters) and not any(block.faults.error for block in ours):
+    while any(seen < count for seen, _ in counts()) and not any(block.faults.error for block in ours):
         application.processEvents()
         time.sleep(0.02)
 flowgraph.start()
@@ -43,8 +46,8 @@ for slider in flowgraph.findChildren(Qt.QSlider):
 wait_for_frames(6)
 flowgraph.stop()
 flowgraph.wait()
-assert counters and not any(block.faults.error for block in ours)
-assert any(counter.frames_lost < counter.frames for counter in counters)
+assert not any(block.faults.error for block in ours)
+assert any(decoded for _, decoded in counts())
 print("decoded")
 """
 

@@ -31,6 +31,8 @@ _HOMES = {
     "wifi_transmitter": "wifi.transmitter",
     "wifi_receiver": "wifi.receiver",
     "pcap_sink": "wifi.pcap_sink",
+    "csi_sink": "wifi.csi_sink",
+    "wifi_monitor": "wifi.monitor.block",
     "vehicular_channel": "wifi.vehicular",
 }
 __all__ = list(_HOMES)

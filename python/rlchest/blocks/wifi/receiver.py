@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,13 +15,21 @@ from rlchest.blocks.base.ports import Ports
 from rlchest.blocks.base.relay import Relay
 from rlchest.blocks.base.results import RESULT_PORTS, SYMBOLS
 from rlchest.blocks.stages.frames import LENGTH_KEY
-from rlchest.blocks.wifi.messages import frame_pdus, telemetry_pdu
+from rlchest.blocks.wifi.messages import csi_pdu, frame_pdus, packet_entry, telemetry_pdu
 from rlchest.errors import InputError
 from rlchest.estimation.own import OwnEstimator
 from rlchest.runtime.background import BackgroundPool
+from rlchest.wifi.coherence import Aligner
 from rlchest.wifi.report import PacketReport
 from rlchest.wifi.search.finder import PacketFinder, RawPacket
-from rlchest.wifi.stream import PacketStream, background_decoding, check_antennas, checked_estimator, warm_up
+from rlchest.wifi.stream import (
+    PacketStream,
+    background_decoding,
+    check_antennas,
+    checked_estimator,
+    wanted_csi,
+    warm_up,
+)
 
 
 class wifi_receiver(Relay):
@@ -31,6 +39,10 @@ class wifi_receiver(Relay):
     ``sample_rate`` defaults to the ``bandwidth``. ``frequency``, the centre in Hz, only labels the PDUs. With
     ``symbols`` it has an output of equalised symbols. Set ``live`` behind a radio: when the host falls behind,
     it skips refinement so that the radio loses no samples. ``not_refined`` counts such packets.
+
+    With ``csi`` it has a port of that name, for the channel that is measured on each packet that gave a frame, or only
+    on those of these ``transmitters``. ``coherent`` removes their timing and phase offsets. ``measure`` adds each
+    packet's EVM, the cause of a failure and some equalised symbols to the telemetry.
     """
 
     @explains_wrong_types
@@ -46,8 +58,14 @@ class wifi_receiver(Relay):
         symbols: bool = False,
         threads: int | None = None,
         live: bool = False,
+        csi: bool = False,
+        transmitters: str | Iterable[str] = "",
+        coherent: bool = False,
+        measure: bool = False,
     ) -> None:
         check_antennas(antennas)
+        self._wanted = wanted_csi(csi, transmitters, coherent)._replace(quality=bool(measure), symbols=bool(measure))
+        self._align = Aligner() if coherent else None
         self._finder = PacketFinder(antennas, bandwidth, sample_rate or None)
         self._ports, self._timeline = Ports.of(antennas, vector), Timeline(sample_rate or bandwidth)
         self._bandwidth, self._symbols, self._threads, self._number = bandwidth, symbols, threads, 0
@@ -56,8 +74,9 @@ class wifi_receiver(Relay):
         warm_up(estimator)
         self._estimator = checked_estimator(estimator)
         self._pool = self._new_pool()
+        self._results = [*RESULT_PORTS, "csi"] if csi else list(RESULT_PORTS)
         super().__init__(
-            "Wi-Fi receiver", self._ports.signature, publishes=RESULT_PORTS, side_outputs=SYMBOLS.signature * symbols
+            "Wi-Fi receiver", self._ports.signature, publishes=self._results, side_outputs=SYMBOLS.signature * symbols
         )
 
     @property
@@ -90,7 +109,7 @@ class wifi_receiver(Relay):
             self._renew_pool()
 
     def _new_pool(self) -> BackgroundPool[list[RawPacket], list[PacketReport]]:
-        return background_decoding(self._bandwidth, self._estimator, self._symbols, self._threads)
+        return background_decoding(self._bandwidth, self._estimator, self._symbols, self._threads, self._wanted)
 
     def _renew_pool(self) -> None:
         old, self._pool = self._pool, self._new_pool()
@@ -100,14 +119,10 @@ class wifi_receiver(Relay):
         return self._pool.call(packets)
 
     def _deliver(self, reports: list[PacketReport]) -> None:
-        pdus, telemetry = (self.mailbox.listeners(port) for port in RESULT_PORTS)
+        wired = {port for port in self._results if self.mailbox.listeners(port)}
         for report in reports:
-            report = report._replace(time=self._timeline.start_time + self._timeline.elapsed(report.time))
-            for message in frame_pdus(report, self._number, self._bandwidth, self._frequency) if pdus else ():
-                self.mailbox.publish("pdus", message)
-            if telemetry:
-                self.mailbox.publish("telemetry", telemetry_pdu(report, self._number))
-            if report.symbols is not None:
+            self._publish(self._on_radio_clock(report), wired)
+            if self._symbols and report.symbols is not None:
                 symbols = report.symbols.astype(np.complex64).ravel()
                 self.send_aside(Chunk([symbols], [(0, LENGTH_KEY, pmt.from_long(len(symbols)))]))
             if report.shed and not self.not_refined:
@@ -115,3 +130,17 @@ class wifi_receiver(Relay):
                     f"{self.faults.name}: the host has fallen behind, so some packets are not refined", file=sys.stderr
                 )
             self._number, self.not_refined = self._number + 1, self.not_refined + report.shed
+
+    def _on_radio_clock(self, report: PacketReport) -> PacketReport:
+        time = self._timeline.start_time + self._timeline.elapsed(report.time)
+        csi = report.csi and report.csi._replace(times=report.csi.times - report.time + time)
+        return report._replace(time=time, csi=csi)
+
+    def _publish(self, report: PacketReport, wired: set[str]) -> None:
+        for message in frame_pdus(report, self._number, self._bandwidth, self._frequency) if "pdus" in wired else ():
+            self.mailbox.publish("pdus", message)
+        entry = packet_entry(report, self._number, self._frequency) if wired - {"pdus"} else {}
+        if "telemetry" in wired:
+            self.mailbox.publish("telemetry", telemetry_pdu(report, entry, self._wanted.symbols))
+        if "csi" in wired and (csi := (self._align(report) if self._align else report).csi):
+            self.mailbox.publish("csi", csi_pdu(csi, entry, self._align is not None))
