@@ -15,6 +15,7 @@ from gnuradio.grc.core.Config import Config
 from gnuradio.grc.core.platform import Platform
 from gnuradio.grc.core.utils import epy_block_io
 
+from rlchest.grid.estimators.table import GRID_ESTIMATORS
 from rlchest.links.catalogue import PRESETS
 from rlchest.modulation.constellation import CONSTELLATIONS
 from rlchest.recordings import RecordingWriter
@@ -165,6 +166,10 @@ def test_the_lists_of_presets_and_estimators_are_whole():
     assert set(options("receiver", "estimator")) == set(options("link", "estimator")) == {"", *estimators}
     assert set(options("link", "modulation")) == {"", *CONSTELLATIONS}
     assert set(options("wifi_receiver", "estimator")) == set(ESTIMATORS)
+    assert set(options("grid_refiner", "estimator")) == {"", *rlchest.link("ofdm-2x2").estimators}
+    assert options("ofdm_equaliser", "estimator") == list(GRID_ESTIMATORS)
+    for each in (each for entry in ENTRIES.values() for each in entry["parameters"] if "option_labels" in each):
+        assert len(each["option_labels"]) == len(each["options"]), each["id"]
     assert options("wifi_transmitter", "rate") == [rate.name for rate in RATES.values()]
     assert options("vehicular_channel", "profile") == list(VEHICULAR_PROFILES)
 

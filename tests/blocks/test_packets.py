@@ -12,7 +12,7 @@ from rlchest import InputError
 from rlchest.blocks.base.messages import pdu
 from rlchest.blocks.base.relay import Relay
 from rlchest.flowgraphs.running import chain
-from rlchest.transfer import packets
+from rlchest.transfer import framing
 
 LINK = SMALL.replace(rx_antennas=2)
 PACKETS = [np.random.default_rng(size).bytes(size) for size in (1500, 0, CAPACITY, CAPACITY + 1, 1)]
@@ -56,7 +56,7 @@ def test_a_lost_frame_costs_its_packet_and_no_other(lost):
 
 def test_a_packet_has_a_largest_size_at_both_ends(monkeypatch):
     frames = packets.packet_frames(bytes(30), 10, 0)
-    monkeypatch.setattr(packets, "LARGEST_PACKET", 29)
+    monkeypatch.setattr(framing, "LARGEST_PACKET", 29)
     assert not any(map(packets.Reassembler().add, frames))
     with pytest.raises(InputError, match="over the limit"):
         packets.packet_frames(bytes(30), 10, 0)

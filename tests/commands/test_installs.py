@@ -77,10 +77,10 @@ import os, signal, sys
 sys.modules["fcntl"] = None
 del os.fork, os.O_NONBLOCK, os.O_ACCMODE, signal.SIGPIPE, signal.SIGKILL
 from rlchest.cli import main
-from rlchest.cli.options import outputs
+from rlchest.cli.options import recording
 for name in main.COMMANDS:
     main._parser(name)
-outputs.refuse_overwriting("new", [], as_recording=True)
+recording.refuse_overwriting("new", [], as_recording=True)
 sys.exit(main.main(["links", "siso"]))
 """
     done = shell(sys.executable, "-c", code)

@@ -11,10 +11,9 @@ from helpers import generators, normal
 from rlchest import receive_wifi
 from rlchest.errors import FaultWarning
 from rlchest.runtime import cache
-from rlchest.wifi import receiver, stream
+from rlchest.wifi import headers, receiver, stream
 from rlchest.wifi.loop import LoopDecoder
 from rlchest.wifi.mac import append_fcs
-from rlchest.wifi.search import finder
 from rlchest.wifi.transmitter import transmit
 
 DAMAGE = st.sampled_from(["end", "zeros", "nan", "inf", "spike", "noise", "dropped", "silent", "one antenna"])
@@ -186,7 +185,7 @@ def test_long_packets_that_fail_leave_no_more_than_the_caches_budget(rng, monkey
     assert (outcomes.count("failed") > 25, held < 8 << 20) == (True, True)
 
 
-@pytest.mark.parametrize(("module", "name"), [(receiver, "first_pass"), (finder, "decode_signal")])
+@pytest.mark.parametrize(("module", "name"), [(receiver, "first_pass"), (headers, "decode_signal")])
 def test_a_fault_of_ours_costs_one_packet_with_one_note(module, name, rng, monkeypatch):
     sent, works, calls = [frame(rng) for _ in range(3)], getattr(module, name), iter([1, 0, 1])
     monkeypatch.setattr(module, name, lambda *arguments: 1 / next(calls) and works(*arguments))

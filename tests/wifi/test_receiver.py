@@ -152,7 +152,8 @@ def test_headers_that_all_lie_do_not_multiply_the_memory(rng):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert [each.header.length for each in packets] == [10_000] * 100
-    assert peak < 10 * packets[0].samples.nbytes
+    assert len({id(each.samples.base) for each in packets}) == 1
+    assert peak < 4 * samples.nbytes  # one buffer, with room to grow
 
 
 def test_one_nan_erases_just_its_symbol(rng):

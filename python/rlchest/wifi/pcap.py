@@ -50,12 +50,12 @@ def record(
         raise InputError(f"pcap cannot hold the time {epoch + time:g} s; it counts from 1970 to 2106")
     microseconds = max(round(time * 1e6), 0)  # a packet can start just before the stream does
     level = None if signal_db is None or not math.isfinite(signal_db) else min(max(round(signal_db), -128), 127)
-    start, middle = _radiotap(packet, bandwidth, frequency, level)
+    start, middle, end = _radiotap(packet, bandwidth, frequency, level)
     preamble = packet.preamble_samples / bandwidth if packet else 0.0
     frame = start + struct.pack("<Q", max(round((time + preamble) * 1e6), 0)) + middle
     if packet and packet.aggregate:
         frame += struct.pack("<IHxx", reference % 2**32, 0 if last is None else _LAST_KNOWN | _IS_LAST * last)
-    frame += mpdu
+    frame += end + mpdu
     seconds, fraction = divmod(round(epoch * 1e6) + microseconds, 1_000_000)
     return struct.pack("<IIII", seconds, fraction, len(frame), len(frame)) + frame
 
@@ -75,8 +75,8 @@ _RATE_FIELDS = {"LEGACY": _rate_field, "HT": _mcs_field}  # by format
 @lru_cache(1024)
 def _radiotap(
     packet: Packet | None, bandwidth: float, frequency: float | None, level: int | None
-) -> tuple[bytes, bytes]:
-    """What many frames' headers share: the bytes before the TSFT, and those from there to the A-MPDU's status."""
+) -> tuple[bytes, bytes, bytes]:
+    """What many frames' headers share: the bytes before the TSFT, from there to the A-MPDU's status, and after that."""
     megahertz = round(frequency / 1e6) if frequency and 0 < frequency < 65535e6 else 0
     band = _BAND_2_GHZ if 2400 <= megahertz < 2500 else _BAND_5_GHZ if 4900 <= megahertz < 5950 else 0
     fields = {  # each with its alignment
@@ -91,8 +91,9 @@ def _radiotap(
     if packet and packet.aggregate:
         fields[_AMPDU] = 4, bytes(8)
 
-    body = b""
-    for _, (alignment, value) in sorted(fields.items()):
+    body, status = b"", None
+    for field, (alignment, value) in sorted(fields.items()):
         body += bytes(-len(body) % alignment) + value
+        status = len(body) - len(value) if field == _AMPDU else status
     start = struct.pack("<xxHI", 8 + len(body), sum(1 << field for field in fields))
-    return start, body[8 : -8 if _AMPDU in fields else None]
+    return start, body[8:status], body[status + 8 :] if status else b""
