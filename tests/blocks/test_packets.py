@@ -47,19 +47,19 @@ def test_packets_arrive_as_they_were_sent(staged):
 @given(st.sets(st.integers(0, 11)))
 def test_a_lost_frame_costs_its_packet_and_no_other(lost):
     sent = [bytes([n]) * 30 for n in range(4)]  # of one length, so that offsets alone would mix them
-    frames = [frame for n, packet in enumerate(sent) for frame in packets.packet_frames(packet, 10, n)]
-    reassembler = packets.Reassembler()
+    frames = [frame for n, packet in enumerate(sent) for frame in framing.packet_frames(packet, 10, n)]
+    reassembler = framing.Reassembler()
     joined = [reassembler.add(frame) for n, frame in enumerate(frames) if n not in lost]
     spoiled = {n // 3 for n in lost}
     assert [each.payload for each in joined if each] == [each for n, each in enumerate(sent) if n not in spoiled]
 
 
 def test_a_packet_has_a_largest_size_at_both_ends(monkeypatch):
-    frames = packets.packet_frames(bytes(30), 10, 0)
+    frames = framing.packet_frames(bytes(30), 10, 0)
     monkeypatch.setattr(framing, "LARGEST_PACKET", 29)
-    assert not any(map(packets.Reassembler().add, frames))
+    assert not any(map(framing.Reassembler().add, frames))
     with pytest.raises(InputError, match="over the limit"):
-        packets.packet_frames(bytes(30), 10, 0)
+        framing.packet_frames(bytes(30), 10, 0)
 
 
 def full_buffers(size):
