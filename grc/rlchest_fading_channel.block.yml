@@ -22,7 +22,7 @@ parameters:
     label: Fading
     dtype: string
     default: static
-    options: [static, block, 'jakes:1e-5', 'gauss-markov:0.001', 'rician:10']
+    options: [static, block, 'jakes:1e-5', 'gauss-markov:0.001', 'rician:10', walker]
 -   id: pulses
     label: Pulses
     dtype: string

@@ -41,7 +41,7 @@ class CsiWriter:
         if is_stream(path):
             raise InputError(f"cannot write CSI to {path}: HDF5 needs a regular file")
         self._path, self._every_symbol, self.rows = str(path), every_symbol, 0
-        self._output = OutputFiles(path, visible=True)
+        self.output = OutputFiles(path, visible=True)
         self._file: Any = None
         self._held: list[tuple[Entry, Csi]] = []
         self._held_bytes, self._written_at = 0, time.monotonic()
@@ -78,9 +78,9 @@ class CsiWriter:
         if file is not None:
             file.close()
         if not self.rows:
-            self._output.discard()
+            self.output.discard()
             return [f"no packet gave CSI, so {self._path} was not written"]
-        return saved(self._output, self._path, whole, f"the CSI of {self.rows} packet{'s' * (self.rows > 1)}")
+        return saved(self.output, self._path, whole, f"the CSI of {self.rows} packet{'s' * (self.rows > 1)}")
 
     def _write(self) -> None:
         held, self._held, self._held_bytes, self._written_at = self._held, [], 0, time.monotonic()
@@ -101,7 +101,7 @@ class CsiWriter:
         import h5py
 
         if self._file is None and self.rows:
-            self._file = h5py.File(self._output.paths[0], "r+", locking=False, rdcc_nbytes=0)
+            self._file = h5py.File(self.output.paths[0], "r+", locking=False, rdcc_nbytes=0)
         if self._file is not None and (antennas := self._file["channel"].shape[2]) != csi.channel.shape[2]:
             raise InputError(f"{self._path} holds {antennas} antennas, not {csi.channel.shape[2]}; use another file")
         return self._file is not None
@@ -109,7 +109,7 @@ class CsiWriter:
     def _create(self, frequencies: Any) -> None:
         import h5py
 
-        self._file = h5py.File(self._output.paths[0], "w", locking=False, rdcc_nbytes=0)
+        self._file = h5py.File(self.output.paths[0], "w", locking=False, rdcc_nbytes=0)
         self._file.attrs.update(
             format=FORMAT, version=VERSION, generator=f"gr-rlchest {__version__}", coherent=int(self.coherent)
         )
@@ -117,7 +117,7 @@ class CsiWriter:
 
     def _require_room(self, size: int) -> None:
         """HDF5 leaves a file unreadable if the disk fills while it writes, so the room is tried beforehand."""
-        with open(self._output.paths[0], "ab") as file:
+        with open(self.output.paths[0], "ab") as file:
             try:
                 if hasattr(os, "posix_fallocate"):
                     os.posix_fallocate(file.fileno(), file.tell(), size)

@@ -51,12 +51,12 @@ def record(
     if not (math.isfinite(time) and holds_time(epoch + max(time, 0))):
         raise InputError(f"pcap cannot hold the time {epoch + time:g} s; it counts from 1970 to 2106")
     microseconds = max(round(time * 1e6), 0)  # a packet can start just before the stream does
-    start, middle = _radiotap(packet, bandwidth, frequency, _level(signal_db), _level(noise_db), bad_fcs)
+    start, middle, end = _radiotap(packet, bandwidth, frequency, _level(signal_db), _level(noise_db), bad_fcs)
     preamble = packet.preamble_samples / bandwidth if packet else 0.0
     frame = start + struct.pack("<Q", max(round((time + preamble) * 1e6), 0)) + middle
     if packet and packet.aggregate:
         frame += struct.pack("<IHxx", reference % 2**32, 0 if last is None else _LAST_KNOWN | _IS_LAST * last)
-    frame += mpdu
+    frame += end + mpdu
     seconds, fraction = divmod(round(epoch * 1e6) + microseconds, 1_000_000)
     return struct.pack("<IIII", seconds, fraction, len(frame), len(frame)) + frame
 
@@ -85,8 +85,8 @@ def _radiotap(
     signal: int | None,
     noise: int | None,
     bad_fcs: bool,
-) -> tuple[bytes, bytes]:
-    """What many frames' headers share: the bytes before the TSFT, and those from there to the A-MPDU's status."""
+) -> tuple[bytes, bytes, bytes]:
+    """What many frames' headers share: the bytes before the TSFT, from there to the A-MPDU's status, and after that."""
     megahertz = round(frequency / 1e6) if frequency and 0 < frequency < 65535e6 else 0
     band = _BAND_2_GHZ if 2400 <= megahertz < 2500 else _BAND_5_GHZ if 4900 <= megahertz < 5950 else 0
     fields = {  # each with its alignment
@@ -102,8 +102,9 @@ def _radiotap(
     if packet and packet.aggregate:
         fields[_AMPDU] = 4, bytes(8)
 
-    body = b""
-    for _, (alignment, value) in sorted(fields.items()):
+    body, status = b"", None
+    for field, (alignment, value) in sorted(fields.items()):
         body += bytes(-len(body) % alignment) + value
+        status = len(body) - len(value) if field == _AMPDU else status
     start = struct.pack("<xxHI", 8 + len(body), sum(1 << field for field in fields))
-    return start, body[8 : -8 if _AMPDU in fields else None]
+    return start, body[8:status], body[status + 8 :] if status else b""

@@ -11,6 +11,7 @@ from rlchest.recordings.atomic import OutputFiles, is_stream
 
 class Writer(Protocol):
     rows: int
+    output: OutputFiles
 
     def finish(self, whole: bool) -> list[str]:
         """As for a `PacketOutput`. Without rows it leaves no file; with some, more may follow."""
@@ -42,11 +43,11 @@ class FileSink(Relay, Generic[_Writer]):
         if not self._writer or (self._is_stream and not (ended or self.faults.error)):
             return
         had_news, self._has_news = self._has_news, False
+        writer = self._writer
         try:
-            notes = self._writer.finish(ended)
+            notes = writer.finish(ended)
         finally:
-            if not (self._writer.rows or self._is_stream):
+            if not (writer.rows or self._is_stream):
                 self._writer = None
-        for note in notes:
-            if had_news and note.startswith(f"{self._path} is left as it was"):
-                print(f"{self.faults.name}: {note}", file=sys.stderr)
+        if had_news and writer.rows and writer.output.displaced:
+            print(f"{self.faults.name}: {'; '.join(notes)}", file=sys.stderr)

@@ -20,16 +20,16 @@ from rlchest.wifi.mac import append_fcs
 class _PcapWriter:
     def __init__(self, path: str | Path) -> None:
         self._path, self._is_open, self.rows = str(path), True, 0
-        self._output = OutputFiles(path, visible=True)
+        self.output = OutputFiles(path, visible=True)
         try:
             self._write(pcap.FILE_HEADER)  # Wireshark waits for it
         except BaseException:
-            self._output.discard()
+            self.output.discard()
             raise
 
     def add(self, record: bytes) -> None:
         if not self._is_open:  # the flowgraph goes on after a stop or a lock
-            self._output.reopen()
+            self.output.reopen()
             self._is_open = True
         self._write(record)
         self.rows += 1
@@ -37,13 +37,13 @@ class _PcapWriter:
     def finish(self, whole: bool) -> list[str]:
         self._is_open = False
         if not (self.rows or is_stream(self._path)):
-            self._output.discard()
+            self.output.discard()
             return []
-        return saved(self._output, self._path, whole, "the capture so far")
+        return saved(self.output, self._path, whole, "the capture so far")
 
     def _write(self, data: bytes) -> None:
-        self._output.files[0].write(data)
-        self._output.files[0].flush()
+        self.output.files[0].write(data)
+        self.output.files[0].flush()
 
 
 class pcap_sink(FileSink[_PcapWriter]):
