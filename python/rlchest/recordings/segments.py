@@ -45,7 +45,8 @@ class SegmentClock:
         """The moment after ``seconds`` of samples; call it in order. A segment within ``margin`` counts as started."""
         while self._pending and self._pending[0][0] <= seconds + margin:
             self._current = self._pending.popleft()[1]
-        return self._current._replace(elapsed=seconds + self._current.elapsed)
+        gaps, epoch, frequency = self._current
+        return Moment(seconds + gaps, epoch, frequency)
 
 
 def gaps_of(segments: Sequence[Segment], sample_rate: float) -> Iterator[tuple[int, int]]:

@@ -62,8 +62,8 @@ def to_tones(
 
 def demodulate(samples: Complex, layout: Layout, early: float, carrier_offset: float) -> Demodulated:
     """The residual CFO and the sampling clock offset are measured on the pilots of the whole packet."""
-    places, training = layout.numerology.pilot_places, int(layout.data.argmax()) // len(layout.tones)
-    period = int(layout.starts[-1] - layout.starts[-2])
+    places, training = layout.numerology.pilot_places, int(layout.data.argmax()) // layout.data.shape[1]
+    period = layout.starts.item(-1) - layout.starts.item(-2)
     dc = packet_dc(samples, carrier_offset)
     received = to_tones(samples, layout, early, carrier_offset, dc)
     phasors = _pilot_phasors(received, layout.pilots, places, training)

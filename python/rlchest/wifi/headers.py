@@ -1,7 +1,5 @@
 """Reads the signal fields (SIGNAL, 17.3.4; HT-SIG, 19.3.9.4.3) of a packet that the search has found."""
 
-import numpy as np
-
 from rlchest.arrays import Complex, Real
 from rlchest.modulation.constellation import CONSTELLATIONS
 from rlchest.wifi.demodulation import packet_dc, to_tones
@@ -20,7 +18,7 @@ def read_headers(
 ) -> tuple[Packet | Unsupported | None, FirstPass]:
     """From `HEADER_SAMPLES` that start with the L-STF."""
     llr, first = _header_llr(samples[:, :LEGACY_PREAMBLE_SAMPLES], carrier_offset, 1)
-    signal, (real, imag) = decode_signal(llr[0, :, 0]), np.einsum("na,na->a", llr[0], llr[0]).tolist()
+    signal, ((real, _), (_, imag)) = decode_signal(llr[0, :, 0]), llr[0].T.dot(llr[0]).tolist()  # each axis's energy
     if imag <= real and not (signal and may_be_later_format(signal)):
         return signal, first
     llr, first = _header_llr(samples, carrier_offset, 3)

@@ -47,7 +47,6 @@ def record(
     An unknown ``frequency`` (Hz) is written as 0. ``signal_db`` and ``noise_db`` go in the dBm fields.
     The frames of an aggregate share a ``reference``, and ``last`` marks its final subframe if that is known.
     """
-    check_bandwidth(bandwidth)
     if not (math.isfinite(time) and holds_time(epoch + max(time, 0))):
         raise InputError(f"pcap cannot hold the time {epoch + time:g} s; it counts from 1970 to 2106")
     microseconds = max(round(time * 1e6), 0)  # a packet can start just before the stream does
@@ -87,6 +86,7 @@ def _radiotap(
     bad_fcs: bool,
 ) -> tuple[bytes, bytes, bytes]:
     """What many frames' headers share: the bytes before the TSFT, from there to the A-MPDU's status, and after that."""
+    check_bandwidth(bandwidth)
     megahertz = round(frequency / 1e6) if frequency and 0 < frequency < 65535e6 else 0
     band = _BAND_2_GHZ if 2400 <= megahertz < 2500 else _BAND_5_GHZ if 4900 <= megahertz < 5950 else 0
     fields = {  # each with its alignment

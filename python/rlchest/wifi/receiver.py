@@ -71,7 +71,8 @@ def decode_packet(
             return report._replace(outcome=reason)
         assert packet
         options = _Options(bandwidth, estimator, detailed, wanted)
-        if raw.samples[:, packet.samples - _SPARE_SYMBOLS * SYMBOL_SAMPLES : packet.samples].any():
+        end = raw.samples[:, packet.samples - _SPARE_SYMBOLS * SYMBOL_SAMPLES : packet.samples]
+        if end.size and (end.item(0) or end.any()):
             report = _decode(report, raw, packet, options)
             report = report if report.frames and report.passes == 1 else _checked_for_truncation(report, raw)
         else:
@@ -91,6 +92,8 @@ def _why_undecodable(raw: RawPacket, estimator: str | OwnEstimator) -> str | Non
         return FAULT if raw.header_pass is None else CUT if missing_samples(raw.samples)[LEAD:].any() else BAD_HEADER
     if not isinstance(header, Packet):
         return header.name(antennas)
+    if header.rate.streams == 1:
+        return None
     max_streams = {TOO_FEW_ANTENNAS: antennas, "two streams with sta": 1 if estimator == "sta" else math.inf}
     return " + ".join(name for name, most in max_streams.items() if header.rate.streams > most)
 
@@ -139,7 +142,11 @@ def _decode(report: PacketReport, raw: RawPacket, packet: Packet, options: _Opti
             report = PacketReport(
                 report.time, *found, *measured, snr_db, 1, 0.0, channel, None, shed, payload.has_last, payload.psdu
             )
-            return report if late else with_measurements(report, payload, demodulated, bandwidth, wanted)
+            return (
+                report
+                if late or not any(wanted)
+                else with_measurements(report, payload, demodulated, bandwidth, wanted)
+            )
     report = PacketReport(report.time, FAILED, report.packet, [], 0, *measured)
     demodulated = _repaired(raw, packet) or demodulated
     report = _refined(report, raw, demodulated, payload, options)
@@ -149,7 +156,7 @@ def _decode(report: PacketReport, raw: RawPacket, packet: Packet, options: _Opti
 def _first_pass(packet: Packet, received: Complex) -> FirstPass:
     if signal := packet.rate.format.signal_signs(packet):
         received, (row, signs) = received.copy(), signal
-        received.view(np.float32)[:, row] *= signs.repeat(2)  # as reals, so that inf gives no warning
+        received[:, row] *= signs
     return first_pass(received, plain_layout(packet)[1], packet.rate.constellation, _detector(packet.rate))
 
 

@@ -62,7 +62,7 @@ class Legacy(Format):
     def fields(self, packet: Packet, grid: Complex) -> list[Field]:
         return preamble_fields(grid, self.legacy_shifts)
 
-    def signal_signs(self, packet: Packet) -> tuple[int, Real]:
+    def signal_signs(self, packet: Packet) -> tuple[int, Complex]:
         return _SIGNAL_ROW, _signal_signs(packet)
 
 
@@ -125,8 +125,8 @@ def signal_points(packet: Packet) -> Real:
 
 
 @lru_cache(LEGACY.max_bytes)
-def _signal_signs(packet: Packet) -> Real:
-    values = np.ones(len(NUMEROLOGY.tones), np.float32)
+def _signal_signs(packet: Packet) -> Complex:
+    values = np.ones(len(NUMEROLOGY.tones), np.complex64)
     values[NUMEROLOGY.is_data] = signal_points(packet)
     return values
 

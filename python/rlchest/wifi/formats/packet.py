@@ -58,7 +58,7 @@ class Format(ABC):
     def fields(self, packet: "Packet", grid: Complex) -> list[Field]:
         """All that is sent, given what is sent on the packet's layout."""
 
-    def signal_signs(self, packet: "Packet") -> tuple[int, Real] | None:
+    def signal_signs(self, packet: "Packet") -> tuple[int, Complex] | None:
         """If `layout` holds a signal field: its row, and what multiplies that row's (subcarriers,) in this packet."""
         return None
 
@@ -123,7 +123,11 @@ class Packet:
     def __post_init__(self) -> None:
         self.rate.format.check(self)
 
-    @property
+    def __hash__(self) -> int:
+        """Several caches look up every packet, and these fields nearly always tell two apart."""
+        return self.length ^ id(self.rate)
+
+    @cached_property
     def space_time_streams(self) -> int:
         """N_STS: the streams that the training, the pilots and the channel have. Without STBC, the spatial ones."""
         return self.rate.streams
