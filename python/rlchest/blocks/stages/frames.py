@@ -83,13 +83,24 @@ def chunk_of(link: Link, packets: Sequence[Packet], stream: Stream) -> Chunk:
         tags.append((first, LENGTH_KEY, pmt.from_long(len(items))))
         tags.append((first, FRAME_KEY, to_pmt({**tag, "link": fields})))
         first += len(items)
-    items = np.concatenate([packet.items for packet in packets])
+    items = _joined(packets)
     return Chunk([items.reshape(-1) if stream.width == 1 else items], tags)
 
 
 def stacked(packets: Sequence[Packet]) -> NDArray[Any]:
     """The items of frames of one length, as (frames, length, width)."""
-    return np.stack([packet.items for packet in packets])
+    return _joined(packets).reshape(len(packets), *packets[0].items.shape)
+
+
+def _joined(packets: Sequence[Packet]) -> NDArray[Any]:
+    """Their items end to end. Frames that already lie so in one array need no copy."""
+    items, whole = [packet.items for packet in packets], packets[0].items.base
+    if isinstance(whole, np.ndarray) and whole.flags.c_contiguous and whole.size == sum(each.size for each in items):
+        starts = itertools.accumulate((each.nbytes for each in items), initial=whole.ctypes.data)
+        pairs = zip(items, starts, strict=False)
+        if all(each.flags.c_contiguous and each.dtype == whole.dtype and each.ctypes.data == at for each, at in pairs):
+            return whole.reshape(-1, *items[0].shape[1:])
+    return np.concatenate(items)
 
 
 class FrameStage(Relay):
