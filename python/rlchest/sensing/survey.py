@@ -18,7 +18,7 @@ from rlchest.sensing.annotations import packet_extent, rate_text
 from rlchest.sensing.csi_file import CsiWriter, load_csi
 from rlchest.sensing.packet_log import Entry, describe
 from rlchest.wifi.csi import least_squares
-from rlchest.wifi.formats.layouts import data_layout
+from rlchest.wifi.formats.layouts import data_layout, training_rows
 from rlchest.wifi.formats.legacy import NUMEROLOGY, TRAINING_SAMPLES
 from rlchest.wifi.measurement import Wanted
 from rlchest.wifi.receiver import decode_packet, demodulate_packet
@@ -245,8 +245,7 @@ def _detail(raw: RawPacket, number: int, moment: Moment, bandwidth: float) -> Pa
     if packet is None or tracked is None:
         channel = raw.header_pass.channel[None, used] if raw.header_pass else None
         return PacketDetail(*known, "from the legacy preamble", frequencies, np.zeros(1), channel, None)
-    layout, signal = data_layout(packet), packet.rate.format.signal_signs(packet)
-    rows = slice(signal[0] if signal else len(layout.starts) - packet.symbols)
+    layout, rows = data_layout(packet), training_rows(packet)
     whole = raw._replace(samples=np.pad(raw.samples, [(0, 0), (0, max(packet.samples - raw.samples.shape[1], 0))]))
     received = demodulate_packet(whole, packet).received.transpose(1, 2, 0)
     training = least_squares(received[rows][:, used], layout.pilots[rows][:, used])

@@ -11,7 +11,7 @@ from rlchest.grid.frame import unbiased_mmse
 from rlchest.waveform.dsp.levels import peaks_are_clipped
 from rlchest.wifi.csi import ChannelFit, Csi, fit_channel, least_squares
 from rlchest.wifi.demodulation import LEAD, Demodulated, without_pulses
-from rlchest.wifi.formats.layouts import data_layout, filled_layout
+from rlchest.wifi.formats.layouts import data_layout, filled_layout, training_rows
 from rlchest.wifi.formats.legacy import SYMBOL_SAMPLES, TRAINING_SAMPLES
 from rlchest.wifi.formats.packet import Packet, Rate
 from rlchest.wifi.payload import PayloadDecoder
@@ -60,8 +60,7 @@ def with_measurements(
         report = report._replace(symbols=symbols)
     if not wanted.csi_of(report):
         return report
-    signal = packet.rate.format.signal_signs(packet)
-    training = slice(signal[0] if signal else known)
+    training = training_rows(packet)
     csi = Csi(
         numerology.tones_in_use * (bandwidth / numerology.fft_size),
         report.time + _middles(packet, layout.starts[rows], demodulated.clock_offset) / bandwidth,

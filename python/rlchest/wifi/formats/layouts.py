@@ -54,3 +54,9 @@ def filled_layout(packet: Packet, coded_bits: Bits) -> Complex:
     grid = layout.pilots.copy()
     grid[layout.data] = packet.rate.constellation.map(coded_bits).reshape(-1, packet.rate.streams)
     return grid
+
+
+def training_rows(packet: Packet) -> slice:
+    """Of `data_layout`: the long training field, without any signal field after it."""
+    signal = packet.rate.format.signal_signs(packet)
+    return slice(signal[0] if signal else len(data_layout(packet).starts) - packet.symbols)
