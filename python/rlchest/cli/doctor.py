@@ -25,6 +25,7 @@ _PACKAGES = {
     "matplotlib": "matplotlib",
     "rich": "rich",
     "cloudpickle": "cloudpickle",
+    "h5py": "h5py",
     "zmq": "pyzmq",
 }
 _NUMPY = "import numpy; print(numpy.__version__)"
