@@ -169,7 +169,7 @@ class Session:
         for recorder in self.recorders:
             recorder.write(samples)
         samples = np.conj(samples) if self.args.swap_iq else samples
-        if not self.frames:  # after the first, no diagnosis needs the excerpt
+        if not self.frames:  # so losses that begin later are judged by the start
             self.excerpt.hear(samples)
         self._push(samples)
 
